@@ -1,0 +1,1 @@
+"""A normal law and a polyhedron in; draws, intervals and tests out."""

@@ -1,0 +1,180 @@
+"""The set ``lb <= C @ x <= ub``, with a readable label for each row."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ._errors import ConstraintError, listing
+from ._limits import require_fits
+from ._typing import Array
+
+# Solvers in other languages write infinity as 1e20 or 1e30, and users carry the habit over.
+INFINITE_BOUND = 1e20
+
+
+@dataclass(frozen=True, eq=False)
+class Polyhedron:
+    """Dense rows with their bounds. `checked` builds one from a user's input.
+
+    `labels` is empty or has one entry a row; a row without one is described by its formula,
+    in the coefficient `names`.
+    """
+
+    C: Array
+    lb: Array
+    ub: Array
+    labels: Sequence[str] = ()
+    names: Sequence[str] = ()
+
+    @classmethod
+    def checked(
+        cls, Cmat: Any, lb: Any = None, ub: Any = None, width: int | None = None, what: str = "Cmat"
+    ) -> Polyhedron:
+        """Copy and validate a matrix and its bounds, which default to 0 and infinity."""
+        C = _as_matrix(Cmat, width, what)
+        upper = _as_bound(np.inf if ub is None else ub, len(C), "ub", what)
+        if lb is None and ub is not None and (upper <= 0).any():
+            raise ConstraintError(
+                f"ub <= 0 was given for {what} without lb, whose default is 0. Give lb as well: "
+                "lb=-np.inf for 'at most ub', or lb equal to ub for an equality."
+            )
+        lower = _as_bound(0.0 if lb is None else lb, len(C), "lb", what)
+        empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+        if empty.any():
+            row = int(empty.argmax())
+            raise ConstraintError(
+                f"Row {row} of {what} has lb = {lower[row]:g} and ub = {upper[row]:g}; expected "
+                "lb <= ub, with a finite number between them."
+            )
+        lower[lower <= -INFINITE_BOUND] = -np.inf
+        upper[upper >= INFINITE_BOUND] = np.inf
+        return cls(C, lower, upper)
+
+    @classmethod
+    def whole_space(cls, width: int) -> Polyhedron:
+        """Return the polyhedron with no rows."""
+        return cls(np.empty((0, width)), np.empty(0), np.empty(0))
+
+    def __len__(self) -> int:
+        return len(self.C)
+
+    @property
+    def is_equality(self) -> Array:
+        return self.lb == self.ub
+
+    @property
+    def restricts(self) -> Array:
+        """Which rows are neither zero nor switched off by two infinite bounds."""
+        return (np.isfinite(self.lb) | np.isfinite(self.ub)) & self.C.any(axis=1)
+
+    def take(self, rows: Array) -> Polyhedron:
+        """Return the rows at these indices, or under this mask."""
+        labels = [self.labels[i] for i in np.arange(len(self))[rows]] if self.labels else ()
+        return Polyhedron(self.C[rows], self.lb[rows], self.ub[rows], labels, self.names)
+
+    def stack(self, *others: Polyhedron) -> Polyhedron:
+        """Return these rows followed by those of the others."""
+        parts = (self, *others)
+        return Polyhedron(
+            np.concatenate([part.C for part in parts]),
+            np.concatenate([part.lb for part in parts]),
+            np.concatenate([part.ub for part in parts]),
+            [label for part in parts for label in part.labels or [""] * len(part)],
+            self.names,
+        )
+
+    def shifted(self, origin: Array) -> Polyhedron:
+        """Return the set of ``x - origin``."""
+        value = self.C @ origin
+        return replace(self, lb=self.lb - value, ub=self.ub - value)
+
+    def label(self, row: int) -> str:
+        """Return the row's own label, or its formula such as ``b - a >= 0``."""
+        if self.labels and self.labels[row]:
+            return self.labels[row]
+        lower, upper, formula = self.lb[row] + 0.0, self.ub[row] + 0.0, self.formula(self.C[row])
+        if lower == upper:
+            return f"{formula} == {lower:g}"
+        if upper == np.inf:
+            return f"{formula} >= {lower:g}"
+        return (
+            f"{formula} <= {upper:g}"
+            if lower == -np.inf
+            else f"{lower:g} <= {formula} <= {upper:g}"
+        )
+
+    def formula(self, weights: Array, limit: int = 6) -> str:
+        """Write a linear combination of the coefficients, abridged past `limit` terms."""
+        columns = np.flatnonzero(weights).tolist()
+        if len(columns) == 2:
+            columns.sort(key=lambda j: weights[j] < 0)
+        terms = []
+        for j in columns if len(columns) <= limit else [*columns[:2], columns[-1]]:
+            size = "" if abs(weights[j]) == 1 else f"{abs(weights[j]):.4g}*"
+            name = self.names[j] if self.names else f"x[{j}]"
+            terms.append(f"{'-' if weights[j] < 0 else '+'} {size}{name}")
+        if len(columns) > limit:
+            terms.insert(2, "+ ...")
+        text = " ".join(terms) or "+ 0"
+        return text[2:] if text[0] == "+" else "-" + text[2:]
+
+
+def _as_numbers(value: Any, what: str) -> Array:
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        return np.array(value, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise ConstraintError(
+            f"{what} must be a rectangular array of real numbers, but got a "
+            f"{type(value).__name__} that is not: {error}"
+        ) from None
+
+
+def _as_matrix(Cmat: Any, width: int | None, what: str) -> Array:
+    if sparse.issparse(Cmat):
+        require_fits(
+            Cmat.shape[0],
+            Cmat.shape[1] if Cmat.ndim == 2 else 1,
+            f"The dense form of {what}",
+            "Leave out redundant rows, such as all but the adjacent pairs of an ordering.",
+            ConstraintError,
+        )
+        Cmat = Cmat.toarray()
+    C = _as_numbers(Cmat, what)
+    if C.ndim == 1:
+        C = C[None, :] if C.size else np.empty((0, width or 0))
+    if C.ndim != 2:
+        raise ConstraintError(f"{what} has {C.ndim} dimensions; expected 2, or 1 for a single row.")
+    if width is not None and C.shape[1] != width:
+        hint = " Is the intercept's column missing?" if C.shape[1] == width - 1 else ""
+        raise ConstraintError(
+            f"{what} has {C.shape[1]} columns; expected {width}, one for each coefficient.{hint}"
+        )
+    if not np.isfinite(C).all():
+        rows = np.flatnonzero(~np.isfinite(C).all(axis=1)).tolist()
+        raise ConstraintError(
+            f"{what} has NaN or infinity in row {listing(rows)}; expected finite numbers."
+        )
+    return C
+
+
+def _as_bound(value: Any, rows: int, name: str, what: str) -> Array:
+    bound = _as_numbers(value, name)
+    if np.isnan(bound).any():
+        raise ConstraintError(
+            f"{name} contains NaN or None; expected numbers, with -np.inf or np.inf for no bound."
+        )
+    if bound.ndim == 0:
+        return np.full(rows, bound)
+    if bound.size != rows or bound.squeeze().ndim > 1:
+        raise ConstraintError(
+            f"{name} has {bound.size} values, but {what} has {rows} rows; expected a scalar or "
+            f"{rows} values, one for each row."
+        )
+    return bound.reshape(rows)
