@@ -1,0 +1,143 @@
+"""Turn the containers and column types that users have into pandas tables and float arrays."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+from scipy.sparse import issparse
+
+from .._typing import Array
+
+PANDAS = (pd.Series, pd.DataFrame)
+_REALS = ("floating", "mixed-integer-float", "decimal")
+_NUMBERS = (*_REALS, "integer", "boolean", "empty")
+
+
+def to_pandas(values: Any) -> Any:
+    """Convert Polars, Arrow and structured-array tables; return anything else as it is."""
+    if isinstance(values, np.ndarray):
+        return pd.DataFrame(values) if values.dtype.names else values
+    library = type(values).__module__.partition(".")[0]
+    if library == "pyarrow":
+        return values.to_pandas()
+    if library != "polars":
+        return values
+    if hasattr(values, "collect"):
+        values = values.collect()
+    if hasattr(values, "get_columns"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in values.get_columns()})
+    return _from_polars(values)
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """Convert one column without pyarrow, which Polars' own ``to_pandas`` needs."""
+    kind = type(column.dtype).__name__
+    if kind == "Enum":
+        values = pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    elif column.dtype.is_integer() and column.null_count():
+        values = pd.array(column.to_list(), dtype="Int64")
+    else:
+        values = column.to_list() if kind in ("List", "Array", "Struct") else column.to_numpy()
+    return pd.Series(values, name=column.name or None)
+
+
+def as_table(data: Any, what: str) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Return a table, and those entries of a dict that are not columns, such as matrices."""
+    data = to_pandas(data)
+    if isinstance(data, pd.DataFrame):
+        return data, {}
+    if isinstance(data, list) and data and isinstance(data[0], Mapping):
+        return pd.DataFrame(data), {}
+    if not isinstance(data, Mapping):
+        raise TypeError(
+            f"{what} must be a table with named columns (a pandas or Polars DataFrame, or a dict "
+            f"of arrays), not {type(data).__name__}."
+        )
+    entries = {name: to_pandas(values) for name, values in data.items()}
+    shapes = {name: np.shape(values) for name, values in entries.items()}
+    lengths = Counter(shape[0] for shape in shapes.values() if shape)
+    n = max(lengths, key=lambda length: (lengths[length], length), default=1)
+    others = {name: entries.pop(name) for name, shape in shapes.items() if shape not in ((), (n,))}
+    labelled = any(isinstance(values, pd.Series) for values in entries.values())
+    return pd.DataFrame(entries, index=None if labelled else pd.RangeIndex(n)), others
+
+
+def as_floats(values: Any, what: str) -> Array:
+    """Return float64 values, with NaN where they are missing, copying only to convert."""
+    if type(values) is np.ndarray and values.dtype == np.float64:
+        return values
+    if isinstance(values, pd.DataFrame):
+        if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in values.dtypes):
+            return values.to_numpy(dtype=float)
+        floats = np.empty(values.shape, order="F")
+        for j, (name, column) in enumerate(values.items()):
+            floats[:, j] = as_floats(column, f"Column {name!r} of {what}")
+        return floats
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        if values.dtype.kind in "biuf":
+            return values.to_numpy(dtype=float, na_value=np.nan)
+    elif isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, as_floats(values.data, what))
+    elif issparse(values):
+        raise TypeError(f"{what} is a sparse matrix; convert it with .toarray().")
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"{what} has rows of different lengths.") from error
+    if array.dtype.kind in "biuf":
+        return array.astype(float, copy=False)
+    present = ~pd.isna(array) if array.ndim else np.array(True)
+    found = array[present]
+    if array.dtype != object or infer_dtype(found) not in _NUMBERS:
+        odd = next((x for x in found if infer_dtype([x]) not in _NUMBERS), array.dtype)
+        raise ValueError(
+            f"{what} must be numeric, but holds {str(odd)!r} ({type(odd).__name__}). Convert it "
+            "to numbers, or use a formula to code a categorical predictor."
+        )
+    floats = np.full(array.shape, np.nan)
+    floats[present] = found
+    return floats
+
+
+def plain_column(column: pd.Series, *, levels: bool, bool_is_number: bool) -> pd.Series:
+    """Return a column in a type that formula engines read correctly, with NaN for missing.
+
+    Numbers become 64 bits wide, so that ``I(x**2)`` cannot overflow a narrow type. With
+    ``levels`` the values only name a factor's levels: integers then stay integers beside a
+    missing value, and the coefficients' names do not depend on whether there is one.
+    """
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "mMc":
+        return column
+    if dtype.kind == "f":
+        return column if levels and isinstance(dtype, np.dtype) else _floats(column)
+    if dtype.kind in "biu" and not column.hasnans:
+        return column.astype(bool if dtype.kind == "b" else np.int64)
+    if dtype.kind in "iu" and not levels:
+        return _floats(column)
+    values = column.to_numpy(dtype=object, copy=True)
+    values[pd.isna(values)] = np.nan
+    content = infer_dtype(values, skipna=True)
+    column = pd.Series(values, index=column.index, name=column.name, dtype=object)
+    if content in _REALS or (content == "boolean" and bool_is_number and not levels):
+        return _floats(column)
+    return column
+
+
+def _floats(column: pd.Series) -> pd.Series:
+    values = as_floats(column, f"Column {column.name!r}")
+    return pd.Series(values, index=column.index, name=column.name, copy=True)
+
+
+def column_names(values: Any) -> list[Any] | None:
+    """Return the names that statsmodels gives to the columns of a pandas object."""
+    if isinstance(values, pd.Series):
+        return [values.name] if values.name else None
+    if not isinstance(values, pd.DataFrame):
+        return None
+    if isinstance(values.columns, pd.MultiIndex):
+        return ["_".join(str(part) for part in name if part != "") for name in values.columns]
+    return values.columns.tolist()

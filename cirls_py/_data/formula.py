@@ -1,0 +1,169 @@
+"""A formula fitted to a table: its knots, levels and variables, whichever engine made them."""
+
+import importlib
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import statsmodels.formula
+
+from .._errors import did_you_mean, listing
+from .._typing import Array
+from .convert import as_floats, as_table, plain_column
+from .names import Names
+from .saving import Lost, freeze, stamped, thaw, unstamped
+
+
+class Formula:
+    """A formula, which `fit` ties to a table and `apply` then evaluates on new data.
+
+    It keeps no rows of the table, and does not change once fitted.
+
+    Attributes
+    ----------
+    text : str
+        The formula as it was written.
+    engine : {"patsy", "formulaic"}
+        The engine that statsmodels was set to use when the formula was read.
+    columns, predictors : list of str
+        The table's columns that the whole formula uses, and that its right side uses.
+    variables : dict
+        The caller's variables and functions that it uses.
+    spec : patsy.DesignInfo or formulaic.ModelSpec
+        The fitted right side.
+    """
+
+    def __init__(self, text: str, table: pd.DataFrame, scopes: list[Any]) -> None:
+        self.text = text
+        options = getattr(statsmodels.formula, "options", None)
+        self.engine: str = getattr(options, "formula_engine", "patsy")
+        left, right = self._evaluator.expressions(text)
+        if not left:
+            raise ValueError(f"The formula {text!r} has no response: write it as 'y ~ x'.")
+        names, on_right = Names(left + right, scopes), Names(right, scopes)
+        self.columns = [name for name in names.values if name in table.columns]
+        self.predictors = [name for name in self.columns if name in on_right.values]
+        self.variables = names.variables(self.columns)
+        self._levels = sorted(names.levels)
+        self._needed = sorted(on_right.called | set(on_right.values))
+        self._by_row = [
+            name
+            for name, value in self.variables.items()
+            if name in on_right.values and _length(value) == len(table)
+        ]
+
+    @property
+    def _evaluator(self) -> Any:
+        return importlib.import_module(f".with_{self.engine}", __package__)
+
+    def plain_columns(self, table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+        """Return a copy of these columns in the types that the engine reads correctly."""
+        columns = {}
+        for name in names:
+            if table[name].ndim > 1:
+                raise ValueError(f"The data have several columns named {name!r}.")
+            columns[name] = plain_column(
+                table[name],
+                levels=name in self._levels,
+                bool_is_number=self._evaluator.BOOL_IS_NUMBER,
+            )
+        return pd.DataFrame(columns, index=table.index, copy=True)
+
+    def fit(
+        self, table: pd.DataFrame, usable: Array, drop_cols: Any
+    ) -> tuple[Array, pd.DataFrame, pd.DataFrame]:
+        """Return which usable rows are complete, and their response and design.
+
+        As in statsmodels and R, terms are evaluated before incomplete rows are dropped, so a
+        lag refers to the table's previous row and a spline spans all its variable's values.
+        """
+        spec, complete, response, exog = self._evaluator.fit(
+            self.text, table, self.variables, usable
+        )
+        if response is None:
+            name = self.text.partition("~")[0].strip()
+            raise ValueError(
+                f"The response {name} is text or categorical, which does not say what to model. "
+                "Make it numeric or boolean, as in \"I(outcome == 'yes') ~ x\"."
+            )
+        design = pd.DataFrame(exog, columns=list(spec.column_names), copy=False)
+        self._kept = None
+        dropped = {drop_cols} if isinstance(drop_cols, str) else set(drop_cols)
+        if unknown := sorted(dropped.difference(design.columns)):
+            raise ValueError(
+                f"drop_cols names {unknown[0]!r}, which is not a column of the design."
+                + did_you_mean(unknown[0], design.columns)
+            )
+        if dropped:
+            design = design.drop(columns=list(dropped))
+            spec = self._evaluator.without(spec, dropped)
+            self._kept = [j for j, name in enumerate(spec.column_names) if name not in dropped]
+        self._numeric = [name for name in self.predictors if table[name].dtype.kind in "if"]
+        self.spec = spec
+        return complete, response, design
+
+    def apply(self, data: Any) -> tuple[Array, pd.Index]:
+        """Return the design rows of new data, NaN where a value is missing, and their index."""
+        if isinstance(data, pd.Series):
+            is_column = data.name in self.predictors and data.name not in data.index
+            data = data.to_frame() if is_column else data.to_frame().T.infer_objects()
+        table, others = as_table(data, "New data for a model made from a formula")
+        for name in self._needed:
+            if isinstance(self.variables.get(name), Lost):
+                self.variables[name]()
+        if absent := [repr(name) for name in self.predictors if name not in table.columns]:
+            raise ValueError(
+                f"The new data lack {listing(absent)}, which the formula needs as a column with "
+                "one value for each row."
+            )
+        given = [name for name in self._by_row if name in table.columns]
+        table = self.plain_columns(table, self.predictors + given)
+        for name in self._numeric:
+            if table[name].dtype.kind not in "if" and name not in self._levels:
+                table[name] = as_floats(table[name], f"Column {name!r} of the new data")
+        if len(table):
+            others = {name: others[name] for name in self._by_row if name in others}
+            rows = self._evaluator.apply(self.spec, table, others)
+        else:
+            rows = np.empty((0, len(self.spec.column_names)))
+        return rows if self._kept is None else rows[:, self._kept], table.index
+
+    # A loaded formula restores its parts on first use, and each part alone, so that a missing
+    # function or engine stops only what needs it.
+
+    @cached_property
+    def variables(self) -> dict[str, Any]:
+        return {name: thaw(value, repr(name)) for name, value in self._frozen_variables.items()}
+
+    @cached_property
+    def spec(self) -> Any:
+        environment = self._evaluator.environment(self.variables)
+        spec = thaw(self._frozen_spec, "its fitted terms", environment)
+        return spec() if isinstance(spec, Lost) else self._evaluator.bind(spec, self.variables)
+
+    @cached_property
+    def _frozen_variables(self) -> dict[str, bytes | str]:
+        return {
+            name: freeze(self.variables[name]) for name in self._needed if name in self.variables
+        }
+
+    @cached_property
+    def _frozen_spec(self) -> bytes | str:
+        return freeze(self.spec)
+
+    def __getstate__(self) -> dict[str, Any]:
+        frozen = {"_frozen_variables": self._frozen_variables, "_frozen_spec": self._frozen_spec}
+        return stamped(vars(self) | frozen, without=("variables", "spec"))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(unstamped(state))
+
+    def __deepcopy__(self, memo: Any) -> "Formula":
+        return self
+
+
+def _length(value: Any) -> int | None:
+    shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
+    return shape[0] if isinstance(shape, tuple) and shape else None

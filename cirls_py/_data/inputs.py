@@ -1,0 +1,188 @@
+"""Gather a model's arrays, from arrays or from a formula, and line up their rows."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from .._errors import did_you_mean, listing
+from .._typing import Array
+from .checks import NonFiniteError, require_finite, where
+from .convert import PANDAS, as_floats, as_table, column_names, to_pandas
+from .formula import Formula
+from .rows import Rows
+
+# With copy-on-write, always on from pandas 3, a shallow copy is as safe as a deep one.
+_COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+
+
+class Origin(NamedTuple):
+    """Where the arrays of a formula model came from."""
+
+    formula: Formula
+    frame: pd.DataFrame
+    frame_rows: Array | None
+    rows: Rows
+
+
+def from_arrays(
+    endog: Any, exog: Any, extras: dict[str, Any], drop: bool
+) -> tuple[Array, Array, dict[str, Array], Rows]:
+    """Return the response and design as float matrices, the other vectors, and their rows."""
+    if exog is None:
+        raise TypeError("exog is required; for an intercept alone, pass a column of ones.")
+    y, x = _matrix(endog, "endog"), _matrix(exog, "exog")
+    if len(y) != len(x):
+        raise ValueError(f"endog has {len(y)} rows, but exog has {len(x)}.")
+    if x.size == 0:
+        raise ValueError(f"The data are empty: exog has {len(x)} rows and {x.shape[1]} columns.")
+    if (
+        isinstance(endog, PANDAS)
+        and isinstance(exog, PANDAS)
+        and not endog.index.equals(exog.index)
+    ):
+        raise ValueError(
+            "The indices of endog and exog are not aligned. Give them the same index, or pass "
+            "endog as an array (.to_numpy()) to match the rows by position."
+        )
+    labelled = [given for given in (exog, endog, *extras.values()) if isinstance(given, PANDAS)]
+    rows = Rows(len(x), next((given.index for given in labelled if len(given) == len(x)), None))
+    vectors = {name: _vector(values, name, rows) for name, values in extras.items()}
+    if drop:
+        # A row's maximum is NaN just when it holds one, and needs no mask of the whole design.
+        missing = np.isnan([y.max(axis=1), x.max(axis=1), *vectors.values()]).any(axis=0)
+        if missing.any():
+            kept = _remaining(~missing)
+            y, x, rows = y[kept], x[kept], rows.select(kept)
+            vectors = {name: values[kept] for name, values in vectors.items()}
+    return y, x, vectors, rows
+
+
+def from_table(
+    text: Any,
+    data: Any,
+    subset: Any,
+    drop_cols: Any,
+    extras: dict[str, Any],
+    drop: bool,
+    scopes: list[Any],
+) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, pd.Series], Origin]:
+    """Evaluate a formula; return its response, design and other vectors on the complete rows."""
+    if isinstance(text, patsy.ModelDesc):
+        text = text.describe()
+    if not isinstance(text, str):
+        raise TypeError(f"formula must be a string such as 'y ~ x', not {type(text).__name__}.")
+    table, others = as_table(data, "data")
+    rows = Rows(len(table), table.index)
+    if subset is not None:
+        positions = pd.Series(np.arange(len(table)), index=table.index)
+        chosen = np.atleast_1d(positions.loc[subset(table) if callable(subset) else subset])
+        table, rows = table.take(chosen), rows.select(chosen)
+    if len(table) == 0:
+        raise ValueError(
+            f"The data are empty: {'data' if subset is None else 'subset'} has no rows."
+        )
+    extras = {name: _column(values, name, table) for name, values in extras.items()}
+    formula = Formula(text, table, [others, *scopes])
+    columns = formula.plain_columns(table, formula.columns)
+
+    # A vector may also be given for the complete rows alone; it is lined up once they are known.
+    usable = np.ones(len(table), dtype=bool)
+    for name, values in extras.items():
+        if np.ndim(values) == 0 or len(values) >= len(table):
+            vector = _vector(values, name, rows)
+            usable &= ~np.isnan(vector)
+            if not drop:
+                require_finite(vector, name, rows)
+    if empty := [repr(name) for name, column in columns.items() if column.isna().all()]:
+        raise ValueError(f"No rows are left: every value of {listing(empty)} is missing.")
+    complete, response, design = formula.fit(
+        columns, usable, () if drop_cols is None else drop_cols
+    )
+    frame_rows = None
+    if not complete.all():
+        if not drop:
+            names = [repr(name) for name, column in columns.items() if column.hasnans]
+            raise NonFiniteError(
+                f"There are missing values (NaN) in {listing(names) or 'a term of the formula'}, "
+                f"in {where(~complete, rows)}. Pass missing='drop' to leave those rows out."
+            )
+        frame_rows = _remaining(complete)
+        rows = rows.select(frame_rows)
+    response.index = design.index = rows.index
+    vectors = {
+        name: pd.Series(_vector(values, name, rows), rows.index, name=getattr(values, "name", None))
+        for name, values in extras.items()
+    }
+    frame = table.copy(deep=not _COPY_ON_WRITE)
+    for name, column in columns.items():
+        frame[name] = column
+    return response, design, vectors, Origin(formula, frame, frame_rows, rows)
+
+
+def new_rows(data: Any, names: list[Any] | None, width: int) -> tuple[Array, pd.Index | None]:
+    """Return new rows of a design, matched by name if both sides have names, and their index."""
+    data = as_table(data, "exog")[0] if isinstance(data, dict) else to_pandas(data)
+    if isinstance(data, pd.Series):
+        is_column = width == 1 and data.index.tolist() != names
+        data = pd.DataFrame(data.to_numpy(), data.index) if is_column else data.to_frame().T
+    if isinstance(data, pd.DataFrame) and names is not None:
+        given = column_names(data) or []
+        unnamed = given == list(range(len(given))) and set(given) != set(names)
+        if given != names and not unnamed:
+            data = data.iloc[:, _positions(names, given)]
+    rows = as_floats(data, "exog")
+    if rows.ndim < 2:
+        rows = rows.reshape((-1, 1) if width == 1 else (1, -1))
+    if rows.ndim != 2 or rows.shape[1] != width:
+        raise ValueError(
+            f"exog has shape {rows.shape}, but the model has {width} columns"
+            + (f": {listing(names)}." if names else ", counting any constant.")
+        )
+    return rows, data.index if isinstance(data, pd.DataFrame) else None
+
+
+def _positions(names: list[Any], given: list[Any]) -> list[int]:
+    if absent := [repr(name) for name in names if name not in given]:
+        raise ValueError(
+            f"exog lacks the model's columns {listing(absent)}. Add them, or pass an array to "
+            "match the columns by position."
+        )
+    if repeated := [name for name in names if given.count(name) > 1 or names.count(name) > 1]:
+        raise ValueError(f"Several columns are named {repeated[0]!r}; pass exog as an array.")
+    return [given.index(name) for name in names]
+
+
+def _matrix(values: Any, what: str) -> Array:
+    matrix = as_floats(values, what)
+    if matrix.ndim not in (1, 2):
+        raise ValueError(f"{what} must have one or two dimensions, but has shape {matrix.shape}.")
+    return matrix[:, None] if matrix.ndim == 1 else matrix
+
+
+def _vector(values: Any, what: str, rows: Rows) -> Array:
+    """Return our own copy of one number for each row."""
+    if isinstance(values, str):
+        raise TypeError(f"{what} can be a column's name only with a formula; pass its values.")
+    if np.ndim(values) == 0:
+        return np.full(rows.count, as_floats(values, what))
+    vector = as_floats(rows.align(values, what), what)
+    if vector.size != rows.count:
+        raise ValueError(f"{what} must have one value for each row, but has shape {vector.shape}.")
+    return vector.flatten()
+
+
+def _column(values: Any, what: str, table: pd.DataFrame) -> Any:
+    if not isinstance(values, str):
+        return to_pandas(values)
+    if values not in table.columns:
+        hint = did_you_mean(values, map(str, table.columns))
+        raise ValueError(f"{what}={values!r} is not a column of the data.{hint}")
+    return table[values]
+
+
+def _remaining(complete: Array) -> Array:
+    if not complete.any():
+        raise ValueError("No rows are left: every row has a missing value.")
+    return np.flatnonzero(complete)

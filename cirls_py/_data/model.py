@@ -1,0 +1,305 @@
+"""A statsmodels GLM whose construction is validated, fast and picklable."""
+
+import copy
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+from statsmodels.genmod.generalized_linear_model import GLM
+
+from .._typing import Array
+from . import checks, design, inputs
+from .container import ArrayData, LabelledData
+from .convert import PANDAS, column_names, to_pandas
+from .names import caller_scopes
+from .rows import Rows
+from .saving import stamped, unstamped
+
+_EXTRAS = ("offset", "exposure", "freq_weights", "var_weights")
+
+# statsmodels 0.14 marks an absent offset by having no such attribute; 0.15 sets it to None.
+_KEEPS_ABSENT_OFFSET = hasattr(GLM, "offset_name")
+
+# What `remove_data` sets to None.
+_BY_ROW = (
+    *_EXTRAS,
+    *("endog", "exog", "weights", "mu", "iweights", "n_trials", "_offset_exposure"),
+    *("_rows", "_frame_rows", "data.endog", "data.exog", "data.orig_endog", "data.orig_exog"),
+    *("data.frame", "data.row_labels", "data.missing_row_idx"),
+)
+
+# All that a plain GLM has, apart from its data and degrees of freedom.
+_PLAIN = (
+    *_EXTRAS,
+    *(f"_has_{name}" for name in _EXTRAS),
+    *(f"_{name}_name" for name in _EXTRAS),
+    *("endog", "exog", "family", "formula", "iweights", "n_trials", "nobs", "wnobs"),
+    *("_offset_exposure", "hasconst"),
+)
+
+
+class CheckedGLM(GLM):
+    """A GLM with statsmodels' arguments and attributes, built in one read of the design.
+
+    ``GLM.__init__`` is not called: it takes up to three SVDs of the design. A row with no
+    weight stays in the arrays, with ``freq_weights`` 0 and ``var_weights`` and ``n_trials`` 1,
+    which makes statsmodels' formulas give what they would without the row.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        family: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        missing: str = "none",
+        **kwargs: Any,
+    ) -> None:
+        origin: inputs.Origin | None = kwargs.pop("_origin", None)
+        self.hasconst = kwargs.pop("hasconst", None)
+        # statsmodels passes n_trials when it rebuilds a binomial model from its proportions.
+        given = zip(
+            (*_EXTRAS, "n_trials"),
+            (offset, exposure, freq_weights, var_weights, kwargs.pop("n_trials", None)),
+        )
+        if kwargs:
+            checks.reject_keywords(type(self), kwargs)
+        self.family = checks.own_family(family)
+        extras = {name: to_pandas(values) for name, values in given if values is not None}
+        endog, exog = to_pandas(endog), to_pandas(exog)
+        drop = checks.missing_option(missing) == "drop"
+        y, self.exog, vectors, rows = inputs.from_arrays(endog, exog, extras, drop)
+        self._rows: Rows = origin.rows if origin else rows
+        self._frame_rows = origin.frame_rows if origin else None
+        self.nobs = len(y)
+
+        xnames, constants = self._check_design(column_names(exog))
+        for name, values in vectors.items():
+            checks.require_finite(values, name, rows)
+        for name in _EXTRAS:
+            label = (getattr(extras[name], "name", None) or name) if name in extras else None
+            setattr(self, f"_has_{name}", name in extras)
+            setattr(self, f"_{name}_name", label)
+        self._set_offset(vectors.get("offset"), vectors.get("exposure"))
+        ynames = column_names(endog) or (
+            ["y"] if y.shape[1] == 1 else [f"y{j + 1}" for j in range(y.shape[1])]
+        )
+        y = self._set_response_and_weights(y, ynames, vectors)
+
+        labelled = isinstance(endog, PANDAS) or isinstance(exog, PANDAS)
+        self.data = (LabelledData if labelled else ArrayData)(
+            y, self.exog, constants, self.hasconst
+        )
+        self.data.xnames, self.data.ynames = xnames, ynames if y.ndim == 2 else ynames[0]
+        self.data.row_labels = rows.index if labelled else None
+        if isinstance(exog, pd.DataFrame):
+            self.data.given_names = list(xnames)
+            if np.may_share_memory(self.exog, exog.iloc[:, 0]):
+                # While this view lives, pandas copies before it writes to the caller's table.
+                self.data.orig_exog = exog.copy(deep=False)
+        if drop or origin:
+            kept = origin.frame_rows if origin else rows.positions
+            count = len(origin.frame if origin else endog)
+            self.data.missing_row_idx = (
+                [] if kept is None else np.delete(np.arange(count), kept).tolist()
+            )
+        if origin:
+            self.formula = self.data.formula = origin.formula.text
+            self.data.fitted_formula, self.data.frame = origin.formula, origin.frame
+        vars(self).update(self._bookkeeping())
+
+    def _check_design(self, names: list[Any] | None) -> tuple[list[Any], list[int]]:
+        """Check that the design is finite; return its columns' names and the constant ones."""
+        sums = design.column_sums(self.exog)
+        for j in (~np.isfinite(sums)).nonzero()[0]:
+            what = f"Column {repr(names[j]) if names else j} of exog"
+            checks.require_finite(self.exog[:, j], what, self._rows)
+            raise ValueError(f"{what} is too large to compute with; change its units.")
+        constants = design.constant_columns(self.exog, sums)
+        if names is None:
+            names = [f"x{j + 1}" for j in range(len(sums) - bool(constants))]
+            if constants:
+                names.insert(constants[0], "const")
+        return names, constants
+
+    def _set_offset(self, offset: Array | None, exposure: Array | None) -> None:
+        self._offset_exposure = 0.0 if offset is None else offset
+        if exposure is not None:
+            if not isinstance(self.family.link, families.links.Log):
+                raise ValueError(
+                    "exposure can only be used with the log link function; use offset with the "
+                    f"{type(self.family.link).__name__} link."
+                )
+            checks.require(exposure > 0, exposure, "exposure must be positive", self._rows)
+            exposure = np.log(exposure)  # statsmodels keeps the logarithm under this name
+            self._offset_exposure = self._offset_exposure + exposure
+        self.offset, self.exposure = offset, exposure
+        self._mark_absent_offset()
+
+    def _mark_absent_offset(self) -> None:
+        for name in ("offset", "exposure"):
+            if not getattr(self, f"_has_{name}"):
+                setattr(self, name, None)
+                if not _KEEPS_ABSENT_OFFSET:
+                    delattr(self, name)
+
+    def _set_response_and_weights(
+        self, y: Array, names: list[Any], vectors: dict[str, Array]
+    ) -> Array:
+        """Set the response, weights and trials; return the response as counts if it came so."""
+        used = None
+        for name in ("freq_weights", "var_weights", "n_trials"):
+            if (values := vectors.get(name)) is not None:
+                checks.require(values >= 0, values, f"{name} must be non-negative", self._rows)
+                used = values > 0 if used is None else used & (values > 0)
+        if used is not None and not used.any():
+            raise ValueError("All weights are zero, so there is nothing to fit.")
+        y = checks.checked_response(y, names, self.family, used, self._rows)
+        ones = np.ones(self.nobs)
+        ones.flags.writeable = False  # several attributes may share it
+        freq, var = vectors.get("freq_weights", ones), vectors.get("var_weights", ones)
+        trials = vectors.get("n_trials", ones)
+        if y.shape[1] == 2:
+            trials = y[:, 0] + y[:, 1]
+            used = trials > 0 if used is None else used & (trials > 0)
+            if not used.any():
+                raise ValueError(
+                    "Every row has zero trials or zero weight: there is nothing to fit."
+                )
+        if used is not None and not used.all():
+            freq, var = np.where(used, freq, 0.0), np.where(used, var, 1.0)
+            trials = np.where(trials > 0, trials, 1.0)
+        self.endog = y[:, 0] / trials if y.shape[1] == 2 else y[:, 0]
+        self.freq_weights, self.var_weights, self.n_trials = freq, var, trials
+        self.iweights = freq if var is ones else freq * var
+        self.wnobs = self.nobs if freq is ones else freq.sum()
+        if isinstance(self.family, families.Binomial):
+            self.family.n = trials if y.shape[1] == 2 or "n_trials" in vectors else 1
+        return y if y.shape[1] == 2 else self.endog
+
+    def _bookkeeping(self) -> dict[str, Any]:
+        """Return the attributes in which statsmodels keeps track of a new model."""
+        init_keys, by_row = [*_EXTRAS, "family"], list(_BY_ROW)
+        if self.hasconst is not None:
+            init_keys.append("hasconst")
+        if isinstance(self.family, families.Binomial):
+            init_keys.append("n_trials")
+            by_row.append("family.n")
+        return {
+            "_init_keys": init_keys,
+            "_data_attr": by_row,
+            "scaletype": None,
+            "_optim_hessian": None,
+        }
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        drop_cols: Any = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Self:
+        """Create a model from a formula and a table.
+
+        Parameters
+        ----------
+        formula : str
+            The model, such as ``"y ~ bs(x, df=4) + C(g)"``. It may use the caller's variables
+            and functions. A boolean response is modelled as the probability of True.
+        data : DataFrame or dict
+            A pandas or Polars table, or a dict of arrays.
+        subset : array_like, optional
+            The rows to use, as booleans or index labels.
+        drop_cols : list of str, optional
+            Columns to leave out of the design matrix.
+        *args, **kwargs
+            The model's other arguments. ``offset``, ``exposure``, ``freq_weights`` and
+            ``var_weights`` may be names of columns, or have a value for every row of ``data``.
+            ``missing`` defaults to ``"drop"``. ``eval_env`` says where to find variables: a
+            depth in the call stack, a dict, or -1 for nowhere.
+
+        Returns
+        -------
+        model
+            An instance of this class, on which later changes to ``data`` have no effect.
+        """
+        for name, value in zip(("family", *_EXTRAS, "missing"), args):
+            if name in kwargs:
+                raise TypeError(f"from_formula() got multiple values for argument {name!r}.")
+            kwargs[name] = value
+        scopes = caller_scopes(kwargs.pop("eval_env", None))
+        drop = checks.missing_option(kwargs.pop("missing", "drop")) == "drop"
+        extras = {name: kwargs[name] for name in _EXTRAS if kwargs.get(name) is not None}
+        endog, exog, vectors, origin = inputs.from_table(
+            formula, data, subset, drop_cols, extras, drop, scopes
+        )
+        return cls(endog, exog, _origin=origin, **(kwargs | vectors))
+
+    @cached_property
+    def _rank(self) -> int:
+        if self.exog is None:
+            raise AttributeError("The rank of the design is unknown: the data were removed.")
+        return design.rank(self.exog, self.freq_weights > 0)
+
+    @cached_property
+    def df_model(self) -> float:
+        """The rank of the design, less one."""
+        return self._rank - 1
+
+    @cached_property
+    def df_resid(self) -> float:
+        """The number of observations, less the rank of the design."""
+        return self.wnobs - self._rank
+
+    @cached_property
+    def k_constant(self) -> int:
+        """1 if the design has a constant, or columns that combine to one, and otherwise 0."""
+        return self.data.k_constant
+
+    def _discard(self, value: Any = None) -> None:
+        """Ignore statsmodels' setting and deleting of its scratch space."""
+
+    # Scratch space for statsmodels' `hessian`, made when needed and never kept.
+    _tmp_like_exog = property(lambda self: np.empty_like(self.exog), _discard, _discard)
+
+    def _align_rows(self, values: Any, what: str) -> Array:
+        """Return values at the model's length, given at that or the data's full length."""
+        if self._rows is None:
+            raise ValueError(f"{what} cannot be matched to the rows: the data were removed.")
+        return np.asarray(self._rows.align(values, what))
+
+    def _design_rows(self, new_data: Any, transform: bool = True) -> tuple[Array, pd.Index | None]:
+        """Return the design matrix of new data, NaN where values are missing, and its index."""
+        if transform and self.data.fitted_formula is not None:
+            return self.data.fitted_formula.apply(to_pandas(new_data))
+        return inputs.new_rows(new_data, self.data.given_names, len(self.data.xnames))
+
+    def _plain_glm(self, rank: int | None = None) -> GLM:
+        """Return a plain GLM on the same arrays. Passing the design's rank saves finding it."""
+        rank = self._rank if rank is None else rank
+        plain = object.__new__(GLM)
+        vars(plain).update({name: vars(self)[name] for name in _PLAIN if name in vars(self)})
+        vars(plain).update(self._bookkeeping())
+        plain.k_constant = self.k_constant
+        plain.df_model, plain.df_resid = rank - 1, self.wnobs - rank
+        # Shallow copies, so that `remove_data` on one model leaves the other whole.
+        plain.data, plain.family = copy.copy(self.data), copy.copy(self.family)
+        if _KEEPS_ABSENT_OFFSET and self.exog is not None:
+            plain._tmp_like_exog = np.zeros(self.exog.shape)  # takes no memory until written
+            plain._data_attr.append("_tmp_like_exog")
+        return plain
+
+    def __getstate__(self) -> dict[str, Any]:
+        return stamped(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(unstamped(state))
+        self._mark_absent_offset()

@@ -1,0 +1,87 @@
+"""Pickle what formulas are made of, and mark saved states with the version of their format."""
+
+import importlib
+import io
+import pickle
+import types
+from collections.abc import Iterable
+from typing import Any, NoReturn
+
+import numpy as np
+import patsy
+
+# Saved results name this package's classes and attributes. To rename one, raise this number
+# and translate the older states in `unstamped`.
+FORMAT = 1
+
+
+def stamped(state: dict[str, Any], without: Iterable[str] = ()) -> dict[str, Any]:
+    """Return a copy of an object's attributes to save, marked with the format."""
+    return {name: value for name, value in state.items() if name not in without} | {
+        "_format": FORMAT
+    }
+
+
+def unstamped(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the attributes in a saved state, if this release can read it."""
+    if state["_format"] > FORMAT:
+        raise pickle.UnpicklingError(
+            "This model was saved by a later release of cirls-py. Upgrade cirls-py to load it."
+        )
+    return {name: value for name, value in state.items() if name != "_format"}
+
+
+class _Pickler(pickle.Pickler):
+    """Also saves modules, by name, and patsy's objects, which are plain but refuse to pickle."""
+
+    def persistent_id(self, obj: Any) -> str | None:
+        return "variables" if isinstance(obj, patsy.EvalEnvironment) else None
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, types.ModuleType):
+            return importlib.import_module, (obj.__name__,)
+        if isinstance(obj, types.FunctionType) and hasattr(obj, "__patsy_stateful_transform__"):
+            return patsy.stateful_transform, (obj.__patsy_stateful_transform__,)
+        from_patsy = any(base.__module__.startswith("patsy.") for base in type(obj).__mro__)
+        if from_patsy and not isinstance(obj, np.ndarray):
+            return object.__new__, (type(obj),), vars(obj)
+        return NotImplemented
+
+
+def freeze(value: Any) -> bytes | str:
+    """Pickle a value on its own, or return the reason why that cannot be done."""
+    stream = io.BytesIO()
+    try:
+        _Pickler(stream, protocol=4).dump(value)
+    except Exception as error:  # a user's object may raise anything
+        return f"it could not be saved ({error})"
+    return stream.getvalue()
+
+
+def thaw(frozen: bytes | str, what: str, environment: Any = None) -> Any:
+    """Undo `freeze`. What cannot be restored becomes a `Lost`, which fails only if it is used."""
+    if isinstance(frozen, str):
+        return Lost(what, frozen)
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, key: Any) -> Any:
+            return environment
+
+    try:
+        return Unpickler(io.BytesIO(frozen)).load()
+    except Exception as error:
+        return Lost(what, f"it could not be loaded ({error})")
+
+
+class Lost:
+    """Stands for a part of a formula that did not survive saving and loading."""
+
+    def __init__(self, what: str, reason: str) -> None:
+        self.message = (
+            f"The formula cannot be applied to new data without {what}: {reason}. Define the "
+            "formula's functions with def in a module that both programs can import, or pass "
+            "rows of the design matrix with transform=False."
+        )
+
+    def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise ValueError(self.message)
