@@ -1,0 +1,5 @@
+"""Quadratic programming with linear constraints, behind one protocol."""
+
+from ._solve import solve
+
+__all__ = ["solve"]

@@ -1,0 +1,50 @@
+"""The step that every backend's answer goes through: polish it, then prove it optimal."""
+
+from math import sqrt
+
+import numpy as np
+
+from . import _hinge
+from ._problem import Answer, Failure, Infeasible, Problem
+
+
+def certify(problem: Problem, answer: Answer) -> Answer:
+    """Return an exact answer with independent working rows, or raise `Failure`."""
+    if answer.basic and _is_optimal(problem, answer):
+        return answer
+    polished = _polish(problem, answer)
+    if not _is_optimal(problem, polished):
+        raise Failure("its answer failed the optimality conditions")
+    return polished
+
+
+def _is_optimal(problem: Problem, answer: Answer) -> bool:
+    """Test feasibility, the multipliers' signs and stationarity."""
+    A, lb, ub, _ = problem
+    x, lagrange = answer.x, answer.lagrange
+    value = A @ x
+    # A row with a multiplier must sit on the bound that the multiplier's sign names.
+    low, high = np.where(lagrange < 0, ub, lb), np.where(lagrange > 0, lb, ub)
+    if not (np.maximum(low - value, value - high) <= 4 * problem.tolerance(x)).all():
+        return False
+    residual = x - lagrange @ A
+    return bool(residual @ residual <= 1e-24 * (lagrange @ lagrange))
+
+
+def _polish(problem: Problem, answer: Answer) -> Answer:
+    """Solve exactly on the rows that the backend found active, which may be dependent."""
+    x, lagrange = answer.x, answer.lagrange
+    if not (np.isfinite(x).all() and np.isfinite(lagrange).all()):
+        raise Failure("its answer was not finite")
+    near = np.abs(problem.violation(x)) <= 1e-4 * sqrt(x @ x) + 4 * problem.tol
+    pressed = np.abs(lagrange) > 1e-9 * np.abs(lagrange).max()
+    rows = np.flatnonzero(near | pressed)
+    if not len(rows):
+        raise Failure("its answer met none of the constraints' bounds")
+    try:
+        exact = _hinge.solve(problem.take(rows), (lagrange * pressed)[rows])
+    except Infeasible:
+        raise Infeasible from None
+    multipliers = np.zeros(len(lagrange))
+    multipliers[rows] = exact.lagrange
+    return Answer(exact.x, multipliers, answer.iterations, True)

@@ -1,0 +1,132 @@
+"""The hinge algorithm (Meyer 2013), run on the dual problem.
+
+The rows are the edges of the polar cone and the multipliers their coefficients. Regress on a
+set of rows, drop those whose multiplier has the wrong sign, add those that are violated. Unlike
+the paper's reduction to a cone, the dual needs no point at which every row meets its bound.
+"""
+
+import numpy as np
+from scipy.linalg.lapack import dpotrs, dpstrf
+
+from .._typing import Array
+from ._problem import Answer, Failure, Infeasible, Problem
+from ._working_set import WorkingSet
+
+# Rounds of block exchange allowed without a new lowest count of wrong rows.
+_PATIENCE = 4
+
+
+def solve(problem: Problem, start: Array | None = None, *, maxiter: int | None = None) -> Answer:
+    """Exchange many rows at a time while that makes progress, then one at a time."""
+    if maxiter is None:
+        maxiter = 200 + 20 * sum(problem.A.shape)
+    if start is None:
+        side = (problem.lb > 0) * 1.0 - (problem.ub < 0)
+    else:
+        # Equalities have either sign; an inequality can only rest on a bound that it has.
+        side = ((start > 0) & (problem.lb > -np.inf)) * 1.0 - ((start < 0) & (problem.ub < np.inf))
+    guess = _exchange_blocks(problem, side, maxiter)
+    return guess if guess.basic else _exchange_singly(problem, guess, maxiter)
+
+
+def _exchange_blocks(problem: Problem, side: Array, maxiter: int) -> Answer:
+    """Return the solution or, not marked `basic`, the guess with the fewest wrong rows.
+
+    `side` is +1 for a row held at its lower bound, -1 at its upper, and 0 for the rest.
+    """
+    A, lb, ub, _ = problem
+    count, width = A.shape
+    best, fewest, patience, rounds = np.zeros(count), count + 1, _PATIENCE, 0
+    while patience and rounds < maxiter:
+        rounds += 1
+        rows = side.nonzero()[0][: 2 * width + 1]
+        rows, x, weights, exact = _regress(problem, rows, side)
+        lagrange = np.zeros(count)
+        lagrange[rows] = weights
+        value = A @ x
+        violation = np.maximum(lb - value, value - ub) - problem.tolerance(x)
+        violation[rows] = 0.0
+        entering = (violation > 0).nonzero()[0]
+        leaving = ((lagrange * side < 0) & (lb != ub)).nonzero()[0]
+        wrong = len(entering) + len(leaving)
+        if not wrong:
+            return Answer(x, lagrange, rounds, exact)
+        lagrange[leaving] = 0.0
+        patience -= 1
+        if wrong < fewest:
+            best, fewest, patience = lagrange, wrong, _PATIENCE
+        if len(entering) > width:
+            entering = entering[np.argsort(-violation[entering])[:width]]
+        side = np.sign(lagrange)
+        side[entering] = np.sign(lb[entering] - value[entering])
+    return Answer(best @ A, best, rounds)
+
+
+def _regress(problem: Problem, rows: Array, side: Array) -> tuple[Array, Array, Array, bool]:
+    """Hold a well-conditioned subset of the rows at their bounds, by the normal equations."""
+    if not len(rows):
+        return rows, np.zeros(problem.A.shape[1]), np.zeros(0), True
+    held = problem.A[rows]
+    factor, order, rank, _ = dpstrf((held @ held.T).T, tol=1e-10, overwrite_a=True)
+    order = order[:rank] - 1
+    rows, held, factor = rows[order], held[order], factor[:rank, :rank]
+    bounds = np.where(side[rows] > 0, problem.lb[rows], problem.ub[rows])
+    weights = dpotrs(factor, bounds)[0]
+    x = weights @ held
+    for _ in range(3):
+        residual = bounds - held @ x
+        if np.abs(residual).max() <= 1e-14 * np.sqrt(x @ x):
+            return rows, x, weights, True
+        correction = dpotrs(factor, residual)[0]
+        weights, x = weights + correction, x + correction @ held
+    return rows, x, weights, False
+
+
+def _exchange_singly(problem: Problem, guess: Answer, maxiter: int) -> Answer:
+    A, lb, ub, _ = problem
+    work = WorkingSet(A, guess.lagrange.nonzero()[0])
+    side = np.sign(guess.lagrange)
+    signed = lb != ub
+    lagrange = np.zeros(len(A))
+    lagrange[work.rows] = guess.lagrange[work.rows]
+
+    def move(change: Array, limit: float) -> float:
+        """Move the multipliers along `change`, dropping the first that reaches zero."""
+        rows = work.rows
+        falling = (signed[rows] & (side[rows] * change < 0)).nonzero()[0]
+        reach = np.abs(lagrange[rows[falling]] / change[falling])
+        step = min(reach.min(initial=np.inf), limit)
+        if step < np.inf:
+            lagrange[rows] += step * change
+        if step < limit:
+            position = int(falling[reach.argmin()])
+            lagrange[rows[position]] = 0.0
+            work.remove(position)
+        return step
+
+    for iteration in range(guess.iterations + 1, maxiter + 1):
+        rows = work.rows
+        x, target = work.solve(np.where(side[rows] > 0, lb[rows], ub[rows]))
+        # The paper drops the most negative multiplier. Dropping the first to reach zero on the
+        # way to the target makes the dual objective rise at each step, so no set can recur.
+        if move(target - lagrange[rows], 1.0) < 1.0:
+            continue
+        lagrange[rows] = np.where(signed[rows] & (side[rows] * target < 0), 0.0, target)
+        violation = problem.violation(x) - problem.tolerance(x)
+        violation[rows] = 0.0
+        row = int(violation.argmax())
+        if violation[row] <= 0:
+            return Answer(x, lagrange, iteration, True)
+        side[row] = 1.0 if A[row] @ x < lb[row] else -1.0
+        # Off a cone, a violated row may depend on the set. It then takes over the multiplier
+        # of one of its rows; if none can give way, together they are a contradiction.
+        while (weights := work.representation(row)) is not None:
+            weights[np.abs(weights) < 1e-13 * np.abs(weights).max()] = 0.0
+            step = move(-side[row] * weights, np.inf)
+            if step == np.inf:
+                certificate = np.zeros(len(A))
+                certificate[work.rows], certificate[row] = -side[row] * weights, side[row]
+                raise Infeasible(certificate)
+            lagrange[row] += side[row] * step
+        work.add(row)
+    raise Failure(f"it reached its limit of {maxiter} iterations")

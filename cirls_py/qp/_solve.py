@@ -1,0 +1,95 @@
+"""The public quadratic programming function."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.blas import dtrsv
+
+from .._linalg import cholesky
+from .._polyhedron import Polyhedron
+from .._typing import Array
+from ._backend import find_backend
+from ._core import Minimiser, Solution
+from ._snap import snap
+
+
+def solve(
+    Q: Any,
+    c: Any,
+    Cmat: Any = None,
+    lb: Any = None,
+    ub: Any = None,
+    solver: Any = "hinge",
+    **qp_pars: Any,
+) -> Solution:
+    """Minimise ``x @ Q @ x / 2 - c @ x`` subject to ``lb <= Cmat @ x <= ub``.
+
+    Parameters
+    ----------
+    Q : array_like
+        Symmetric, and positive definite on the set that the equalities leave.
+    c : array_like
+        The linear term.
+    Cmat : array_like or sparse matrix, optional
+        One row a constraint. Rows may be redundant, and more than the columns.
+    lb, ub : float or array_like, optional
+        Bounds, 0 and infinity by default. ``lb == ub`` is an equality.
+    solver : str or callable
+        "hinge", "quadprog", "osqp", "mpdb", "dykstra", or a function called as
+        ``solver(Q, c, Cmat, lb, ub, **qp_pars)`` that returns `x` or an object with `.x`.
+    **qp_pars
+        Options of the solver.
+
+    Returns
+    -------
+    Solution
+        With `x`, `lagrange`, `active` and `iterations`.
+
+    Raises
+    ------
+    InfeasibleError
+        If the rows contradict each other.
+    """
+    Q, c = _checked_objective(Q, c)
+    width = len(c)
+    polyhedron = (
+        Polyhedron.whole_space(width) if Cmat is None else Polyhedron.checked(Cmat, lb, ub, width)
+    )
+    minimiser = Minimiser(polyhedron, find_backend(solver, qp_pars))
+    root, cond = cholesky(Q)
+    equal = polyhedron.is_equality & polyhedron.restricts
+    if cond > 1e4 and equal.any():
+        # |E @ x - e|^2 is zero on the feasible set, and supplies the curvature that Q lacks.
+        scale = np.sqrt(np.where(Q.diagonal() > 0, Q.diagonal(), Q.diagonal().max() or 1.0))
+        length = np.linalg.norm(polyhedron.C[equal] / scale, axis=1)
+        E = polyhedron.C[equal] / length[:, None]
+        Q, c = Q + E.T @ E, c + (polyhedron.lb[equal] / length) @ E
+        root, cond = cholesky(Q)
+    if not cond < 3e7:
+        raise ValueError(
+            "Q is not positive definite, so the minimiser is not unique or does not exist. Add "
+            "equalities that identify it, or a small multiple of the identity to Q."
+        )
+    # The second step starts at the first one's answer, and so removes its rounding.
+    x, counts = np.zeros(width), []
+    for _ in range(2):
+        x = x + minimiser.step(root, dtrsv(root, c - Q @ x, trans=True), x, cond).move
+        counts.append((found := minimiser.solution(x)).iterations)
+    x = snap(x, polyhedron, found.active)
+    return Solution(x, found.lagrange, found.active, counts[0], found.rank)
+
+
+def _checked_objective(Q: Any, c: Any) -> tuple[Array, Array]:
+    Q = np.asarray(Q.toarray() if sparse.issparse(Q) else Q, dtype=float)
+    c = np.asarray(c, dtype=float)
+    if c.ndim != 1 or not c.size or Q.shape != (len(c), len(c)):
+        raise ValueError(
+            f"Q has shape {Q.shape} and c has shape {c.shape}; expected (p, p) and (p,)."
+        )
+    if not (np.isfinite(Q).all() and np.isfinite(c).all()):
+        raise ValueError("Q or c contains NaN or infinity; expected finite numbers.")
+    size = np.sqrt(np.abs(Q.diagonal()))
+    if (np.abs(Q - Q.T) > 1e-7 * np.outer(size, size)).any():
+        raise ValueError("Q is not symmetric; pass (Q + Q.T) / 2, which has the same objective.")
+    return (Q + Q.T) / 2, c
