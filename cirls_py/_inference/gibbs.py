@@ -7,6 +7,8 @@ target, and they are rotated so that each crosses few of the nearby faces.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 from scipy.linalg.blas import dger
@@ -20,7 +22,12 @@ from .progress import progress
 # Work is counted in slacks visited, of the order of a nanosecond each, never by the clock.
 _BUDGET = 1e10
 _MOVE_COST = 80
-_FIRST_ROUND = 8
+_FIRST_ROUND = 16
+# Every face is far from the start, so unlimited first moves would let the first axes take up all
+# the slack, which returns only slowly. These limit them, in the ellipsoid's standard deviations.
+_OPENING_WINDOWS = (1.0, 1.0, 1.5, 1.5, 2.0, 2.0, 3.0, 4.0)
+# The chains drift if the halves of a run differ by this many standard errors in any direction.
+_DRIFT = 5.0
 # Stopping just short of a face keeps every slack positive in spite of rounding.
 _INSIDE = 1 - 1e-9
 
@@ -29,56 +36,34 @@ def gibbs_draws(
     region: Polyhedron, nsim: int, rng: np.random.Generator, monitor: Array
 ) -> tuple[Array, float, bool]:
     """Return the draws, their least effective size, and whether the chains forgot their start."""
-    with progress(None, "Drawing coefficients", "sweep") as bar:
-        chains = _Chains(region, rng)
-        watched = np.concatenate([monitor @ chains.axes, np.eye(len(chains.axes))])
+    with progress(len(_OPENING_WINDOWS), "Drawing coefficients", "sweep") as bar:
+        chains = _Chains(region, rng, monitor)
         affordable = _BUDGET / chains.sweep_cost
-
-        def run(length: int, thin: int) -> tuple[Array, float]:
-            """Record `length` states of every chain; say how many make one independent draw."""
-            bar.total = bar.n + length * thin
-            states = np.empty((length, *chains.position.shape))
-            for state in states:
-                for _ in range(thin):
-                    chains.sweep()
-                    bar.update()
-                state[:] = chains.position
-            return states, _correlation_time(states, watched)
-
-        # Warm up in rounds of doubling length, until one spans several correlation times.
+        for window in _OPENING_WINDOWS:
+            chains.sweep(window)
+            bar.update()
+        # Warm up in rounds of doubling length, until one is steady for several correlation times.
         sweeps = _FIRST_ROUND
         while True:
-            sweeps *= 2
             thin = max(1, sweeps // 32)
-            memory = thin * run(sweeps // thin, thin)[1]
-            settled = sweeps >= 4 * memory
+            _, memory, steady = chains.run(sweeps // thin, thin, bar)
+            settled = steady and sweeps >= 4 * thin * memory
             if settled or sweeps > max(affordable / 2, 64):
                 break
+            sweeps *= 2
         length = -(-nsim // chains.count)
-        allowed = affordable * max(1, nsim / 10_000) / length
-        states, memory = run(length, max(1, int(min(np.ceil(memory), allowed))))
+        thin = max(1, int(min(np.ceil(thin * memory), affordable * max(1, nsim / 1e4) / length)))
+        states, memory, steady = chains.run(length, thin, bar)
+        if settled and not steady:  # a longer run can see a drift that the warm-up could not
+            states, memory, steady = chains.run(length, thin, bar)
     positions = states.transpose(0, 2, 1).reshape(-1, len(chains.axes))[:nsim]
-    return chains.centre + positions @ chains.axes.T, nsim / max(memory, 1.0), settled
-
-
-def _correlation_time(states: Array, watched: Array) -> float:
-    """Compare the spread of the chains' means with that of single states, in the worst direction.
-
-    The chains are independent, so this needs no model of the autocorrelation.
-    """
-    mean = states.mean(axis=(0, 2))[:, None]
-    total = sum(((watched @ (state - mean)) ** 2).mean(axis=1) for state in states)
-    between = (watched @ states.mean(axis=0)).var(axis=1, ddof=1)
-    varies = total > 0
-    if not varies.any():
-        return float(len(states))
-    return float(len(states) ** 2 * (between[varies] / np.asarray(total)[varies]).max())
+    return chains.centre + positions @ chains.axes.T, nsim / max(memory, 1.0), settled and steady
 
 
 class _Chains:
     """The points ``centre + axes @ position``, a column of `position` for each chain."""
 
-    def __init__(self, region: Polyhedron, rng: np.random.Generator) -> None:
+    def __init__(self, region: Polyhedron, rng: np.random.Generator, monitor: Array) -> None:
         A, b, _ = half_spaces(region)
         self.rng = rng
         self.centre, shape = _inner_ellipsoid(A, b)
@@ -89,16 +74,43 @@ class _Chains:
         last = (crosses * np.arange(len(axes))).max(axis=1)
         order = np.argsort(last, kind="stable")
         self.first_row = np.minimum(np.searchsorted(last[order], np.arange(len(axes))), len(A) - 1)
-        self.axes = axes / np.linalg.norm(axes, axis=0)
+        self.spread = np.linalg.norm(axes, axis=0)
+        self.axes = axes / self.spread
+        self.monitor = monitor[monitor.any(axis=1)] @ self.axes
         self.rates, self.slack = self.axes.T @ A[order].T, slack[order]
         self.gram, self.offset = self.axes.T @ self.axes, self.centre @ self.axes
         self.count = int(np.clip(64_000 // len(A), 100, 500))
         self.position = np.zeros((len(axes), self.count))
         self.sweep_cost = self.count * float((len(A) - self.first_row + _MOVE_COST).sum())
 
-    def sweep(self) -> None:
-        """Move every chain once along each axis."""
-        slack = np.maximum(self.rates.T @ self.position + self.slack[:, None], 1e-200)
+    def run(self, length: int, thin: int, bar: Any) -> tuple[Array, float, bool]:
+        """Return `length` states, how many make one independent draw, and whether they are steady.
+
+        The chains are independent, so the spread of their means measures the error with no model
+        of the autocorrelation. Both answers are for the worst of the watched quantities.
+        """
+        bar.total = bar.n + length * thin
+        states, origin = np.empty((length, *self.position.shape)), self._watched().mean(axis=1)
+        halves, squares = np.zeros((2, len(origin), self.count)), np.zeros(len(origin))
+        for index, state in enumerate(states):
+            for _ in range(thin):
+                self.sweep()
+                bar.update()
+            state[:], watched = self.position, self._watched() - origin[:, None]
+            halves[2 * index // length] += watched
+            squares += (watched**2).mean(axis=1)
+        if length == 1:
+            return states, 1.0, True
+        means = halves.sum(axis=0) / length
+        variance = np.maximum(squares / length - means.mean(axis=1) ** 2, 1e-300)
+        change = halves[1] / (length // 2) - halves[0] / (length - length // 2)
+        steady = np.abs(change.mean(axis=1)) <= _DRIFT * change.std(axis=1) / np.sqrt(self.count)
+        memory = length * (means.var(axis=1, ddof=1) / variance).max()
+        return states, float(memory), bool(steady.all())
+
+    def sweep(self, window: float | None = None) -> None:
+        """Move every chain once along each axis, within a randomly placed window if given."""
+        slack = self._slack()
         work = np.empty_like(slack)
         with np.errstate(divide="ignore"):
             for k, first in enumerate(self.first_row):
@@ -106,11 +118,24 @@ class _Chains:
                 closeness = np.divide(rate[:, None], slack[first:], out=work[first:])
                 back = 1 / np.abs(closeness.max(axis=0, initial=0.0))
                 ahead = 1 / np.abs(closeness.min(axis=0, initial=0.0))
+                if window is not None:
+                    width = window * self.spread[k]
+                    behind = width * self.rng.random(self.count)
+                    back, ahead = np.minimum(back, behind), np.minimum(ahead, width - behind)
                 here = self.gram[k] @ self.position + self.offset[k]
                 move = normal.draw(here - back, here + ahead, self.rng)[0] - here
                 move = np.minimum(np.maximum(move, -back * _INSIDE), ahead * _INSIDE)
                 self.position[k] += move
                 dger(1.0, move, rate, a=slack[first:].T, overwrite_a=True)
+
+    def _slack(self) -> Array:
+        return np.maximum(self.rates.T @ self.position + self.slack[:, None], 1e-200)
+
+    def _watched(self) -> Array:
+        """Return the monitored directions, the axes, and two sums that show a shared drift."""
+        radius = ((self.position / self.spread[:, None]) ** 2).sum(axis=0)
+        crowding = np.log(self._slack() / self.slack[:, None] + 1e-3).sum(axis=0)
+        return np.vstack([self.monitor @ self.position, self.position, radius, crowding])
 
 
 def _inner_ellipsoid(A: Array, b: Array) -> tuple[Array, Array]:

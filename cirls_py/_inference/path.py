@@ -16,7 +16,7 @@ from .._typing import Array
 # A unit vector this near a subspace lies in it.
 ANGLE = 1e-8
 # A change along a vector shorter than this, or longer than its inverse, would cost digits.
-_SAFE_LENGTH = 1e-2
+_SAFE_LENGTH = 1e-4
 
 
 class Face:
@@ -121,7 +121,7 @@ class Path:
         touching = np.flatnonzero((slack <= self.tol) & ~self.held)
         if not touching.size:
             return held, held + (self.speed > 0)
-        rows = np.array([self._column(row, False)[self._z] for row in touching])
+        rows = np.array([self._column(row, False)[self._z] for row in touching.tolist()])
         span, R, _ = qr(rows.T, mode="economic", pivoting=True, check_finite=False)
         span = span[:, np.abs(np.diag(R)) > ANGLE]
         move = self._velocity[self._z]

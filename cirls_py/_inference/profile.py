@@ -65,9 +65,11 @@ class Profile:
         return float(a @ self._first.x)
 
     def test(self, a: Array, free: float, value: float) -> tuple[float, int, float]:
-        """Return T, its degrees of freedom and the p-value; T is infinite for an impossible value."""
+        """Return T, which is infinite for an impossible value, its df and the p-value."""
         scale, a, free, gap = *_unit(a, free), value - self.estimate(a)
         path, distance = self._path(a if gap >= 0 else -a), abs(gap) / scale
+        if distance <= 1e-3 * self._tol:  # the estimate itself, but for rounding
+            distance = 0.0
         statistic, reached = 0.0, 0.0
         for piece in self._pieces(path, free):
             gain = min(max(distance - piece.distance, 0.0), piece.length)
@@ -114,10 +116,14 @@ class Profile:
                 x = nearest_point(both, np.pad(self._first.lagrange, (0, rank))).x
             except InfeasibleError:
                 continue
-            first, value = np.pad(self._first.x, (0, extra)), both.C @ x
-            tight = np.minimum(value - both.lb, both.ub - value) <= give + 2 * margin
+            move, value = x - np.pad(self._first.x, (0, extra)), both.C @ x
+            noise = self._tol + 2 * margin
+            tight = np.minimum(value - both.lb, both.ub - value) <= noise
+            tight[len(region) :] = True
             binding = np.linalg.matrix_rank(both.C[tight], tol=ANGLE) if tight.any() else 0
-            rise = max(float((x - first) @ (x + first)), 0.0)
+            # |x|^2 - |first|^2 by the first fit's optimality, so that nothing large cancels.
+            lagrange, opened = self._first.lagrange, padded.C @ move
+            rise = float(move @ move + 2 * np.abs(lagrange * opened)[np.abs(opened) > noise].sum())
             return self._result(rise, max(1, int(binding) - self._rank))
         return inf, max(rank, 1), 0.0
 
@@ -168,8 +174,8 @@ class Profile:
 
     def _result(self, statistic: float, k: int) -> tuple[float, int, float]:
         if self.df is None:
-            return statistic, k, float(special.chdtrc(k, statistic))
-        return statistic, k, float(special.fdtrc(k, self.df, statistic / k))
+            return float(statistic), k, float(special.chdtrc(k, statistic))
+        return float(statistic), k, float(special.fdtrc(k, self.df, statistic / k))
 
 
 def _unit(a: Array, free: float) -> tuple[float, Array, float]:
