@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import DomainWarning, MissingDataError
 
@@ -108,6 +109,14 @@ def require_finite(values: Array, what: str, rows: Rows) -> None:
     )
 
 
+def present_rows(arguments: Sequence[Any]) -> Array:
+    """Mark the rows in which no argument of a spline or other fitted transform is missing."""
+    values = np.column_stack([np.asarray(argument) for argument in arguments])
+    if values.dtype.kind == "f" and np.isinf(values).any():
+        raise NonFiniteError("its argument has infinite values (inf); correct or remove those rows")
+    return ~pd.isna(values).any(axis=1)
+
+
 def require(valid: Array, values: Array, rule: str, rows: Rows) -> None:
     """Raise an error that states the rule and the rows that break it, if any do."""
     if not valid.all():
@@ -137,7 +146,7 @@ def checked_response(
     elif power > 0 or binomial or isinstance(family, families.Poisson | families.NegativeBinomial):
         valid, rule = endog >= 0, "non-negative"
     else:
-        valid, rule = np.True_, "finite"
+        valid, rule = np.isfinite(endog), "finite"
     valid = valid & np.isfinite(endog)
     endog = endog.copy()
     if valid.all():

@@ -60,18 +60,20 @@ class ArrayData(ModelData):
 
     def __copy__(self) -> "ArrayData":
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(self.__dict__)
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        state = stamped(vars(self), without=("orig_endog", "orig_exog"))
+        state = stamped(self.__dict__, without=("orig_endog", "orig_exog"))
         if self.fitted_formula is not None and self.frame is not None:
             columns = {name: self.frame[name].values for name in self.fitted_formula.columns}
             state["frame"] = (columns, self.frame.index)
+        elif self.fitted_formula is not None:  # the data were removed
+            state["fitted_formula"] = self.fitted_formula.without_rows()
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(unstamped(state))
+        self.__dict__.update(unstamped(state))
         if state.get("frame") is not None:
             columns, index = state["frame"]
             self.frame = pd.DataFrame(

@@ -1,5 +1,7 @@
 """Facts about a design matrix, found without a copy of it and whatever its columns' units."""
 
+from typing import Any
+
 import numpy as np
 
 from .._typing import Array
@@ -47,7 +49,7 @@ def rank(exog: Array, used: Array) -> int:
     if np.linalg.eigvalsh(gram)[0] > 1e-10 * p:
         return p
     # The Gram matrix has lost half the digits, so a doubtful case needs a QR factor.
-    factor = np.zeros((1, p))
+    factor: Any = np.zeros((1, p))
     for block in blocks:
         factor = np.linalg.qr(np.vstack([factor, exog[block][used[block]] / norms]), mode="r")
     return int(np.linalg.matrix_rank(factor, tol=1e-13 * p))

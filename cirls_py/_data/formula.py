@@ -11,6 +11,7 @@ import statsmodels.formula
 
 from .._errors import did_you_mean, listing
 from .._typing import Array
+from .checks import NonFiniteError
 from .convert import as_floats, as_table, plain_column
 from .names import Names
 from .saving import Lost, freeze, stamped, thaw, unstamped
@@ -19,7 +20,7 @@ from .saving import Lost, freeze, stamped, thaw, unstamped
 class Formula:
     """A formula, which `fit` ties to a table and `apply` then evaluates on new data.
 
-    It keeps no rows of the table, and does not change once fitted.
+    It keeps none of the table, and does not change once fitted.
 
     Attributes
     ----------
@@ -51,7 +52,7 @@ class Formula:
         self._by_row = [
             name
             for name, value in self.variables.items()
-            if name in on_right.values and _length(value) == len(table)
+            if name in on_right.positional and _length(value) == len(table)
         ]
 
     @property
@@ -79,9 +80,14 @@ class Formula:
         As in statsmodels and R, terms are evaluated before incomplete rows are dropped, so a
         lag refers to the table's previous row and a spline spans all its variable's values.
         """
-        spec, complete, response, exog = self._evaluator.fit(
-            self.text, table, self.variables, usable
-        )
+        try:
+            spec, complete, response, exog = self._evaluator.fit(
+                self.text, table, self.variables, usable
+            )
+        except Exception as error:
+            if isinstance(error.__cause__, NonFiniteError):  # the engine's text names the term
+                raise NonFiniteError(str(error)) from None
+            raise
         if response is None:
             name = self.text.partition("~")[0].strip()
             raise ValueError(
@@ -129,6 +135,17 @@ class Formula:
         else:
             rows = np.empty((0, len(self.spec.column_names)))
         return rows if self._kept is None else rows[:, self._kept], table.index
+
+    def without_rows(self) -> "Formula":
+        """Return a copy that is saved without the caller's variables that have a value a row."""
+        twin = object.__new__(Formula)
+        twin.__dict__.update(self.__dict__)
+        twin._frozen_variables = {
+            name: value
+            for name, value in self._frozen_variables.items()
+            if name not in self._by_row
+        }
+        return twin
 
     # A loaded formula restores its parts on first use, and each part alone, so that a missing
     # function or engine stops only what needs it.

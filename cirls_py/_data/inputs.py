@@ -182,7 +182,7 @@ def _column(values: Any, what: str, table: pd.DataFrame) -> Any:
     return table[values]
 
 
-def _remaining(complete: Array) -> Array:
+def _remaining(complete: Any) -> Array:
     if not complete.any():
         raise ValueError("No rows are left: every row has a missing value.")
     return np.flatnonzero(complete)

@@ -111,7 +111,7 @@ class CheckedGLM(GLM):
         if origin:
             self.formula = self.data.formula = origin.formula.text
             self.data.fitted_formula, self.data.frame = origin.formula, origin.frame
-        vars(self).update(self._bookkeeping())
+        self.__dict__.update(self._bookkeeping())
 
     def _check_design(self, names: list[Any] | None) -> tuple[list[Any], list[int]]:
         """Check that the design is finite; return its columns' names and the constant ones."""
@@ -286,7 +286,7 @@ class CheckedGLM(GLM):
         """Return a plain GLM on the same arrays. Passing the design's rank saves finding it."""
         rank = self._rank if rank is None else rank
         plain = object.__new__(GLM)
-        vars(plain).update({name: vars(self)[name] for name in _PLAIN if name in vars(self)})
+        vars(plain).update({name: self.__dict__[name] for name in _PLAIN if name in self.__dict__})
         vars(plain).update(self._bookkeeping())
         plain.k_constant = self.k_constant
         plain.df_model, plain.df_resid = rank - 1, self.wnobs - rank
@@ -298,8 +298,8 @@ class CheckedGLM(GLM):
         return plain
 
     def __getstate__(self) -> dict[str, Any]:
-        return stamped(vars(self))
+        return stamped(self.__dict__)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(unstamped(state))
+        self.__dict__.update(unstamped(state))
         self._mark_absent_offset()

@@ -2,7 +2,6 @@
 
 import ast
 import copy
-import numbers
 import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -21,7 +20,7 @@ def caller_scopes(eval_env: Any) -> list[Any]:
         return [eval_env.namespace]
     if isinstance(eval_env, Mapping):
         return [eval_env]
-    if eval_env is not None and not (isinstance(eval_env, numbers.Integral) and eval_env >= -1):
+    if eval_env is not None and not (isinstance(eval_env, int | np.integer) and eval_env >= -1):
         raise TypeError(f"eval_env must be a stack depth, -1 or a dict, not {eval_env!r}.")
     if eval_env == -1:
         return []
@@ -45,6 +44,8 @@ class Names:
         Names of functions.
     values : Counter
         All other uses, ``Q("quoted name")`` among them.
+    positional : set of str
+        The values used outside keyword arguments such as ``knots=``: only these can be data.
     levels : set of str
         The values that appear only as ``C(name)``.
     """
@@ -52,6 +53,7 @@ class Names:
     def __init__(self, expressions: Iterable[str], scopes: list[Any]) -> None:
         self.called: set[str] = set()
         self.values: Counter[str] = Counter()
+        self.positional: set[str] = set()
         self._scopes = scopes
         self._in_factor: Counter[str] = Counter()
         for expression in expressions:
@@ -64,17 +66,19 @@ class Names:
                 ) from None
         self.levels = {name for name, n in self._in_factor.items() if n == self.values[name]}
 
-    def _visit(self, node: ast.AST) -> None:
+    def _visit(self, node: ast.AST, in_keyword: bool = False) -> None:
         children = list(ast.iter_child_nodes(node))
         if (name := self._value_name(node)) is not None:
             self.values[name] += 1
+            if not in_keyword:
+                self.positional.add(name)
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             self.called.add(node.func.id)
             children.remove(node.func)
             if node.func.id == "C" and node.args and (name := self._value_name(node.args[0])):
                 self._in_factor[name] += 1
         for child in children:
-            self._visit(child)
+            self._visit(child, in_keyword or isinstance(node, ast.keyword))
 
     def _value_name(self, node: ast.AST) -> str | None:
         match node:

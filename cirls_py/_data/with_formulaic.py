@@ -16,6 +16,7 @@ from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 
 from .._typing import Array
+from .checks import present_rows
 from .convert import PANDAS
 from .rows import permutation, scatter
 
@@ -43,7 +44,7 @@ def expressions(formula: str) -> tuple[list[str], list[str]]:
 def environment(variables: Mapping[str, Any]) -> dict[str, Any]:
     """Return the namespace in which a design is evaluated."""
     # Here patsy's bs() would choose new knots for each new table, so formulaic's takes its place.
-    return _SKIPPING_MISSING | {
+    return {
         name: value
         for name, value in variables.items()
         if not (name in TRANSFORMS and str(getattr(value, "__module__", "")).startswith("patsy."))
@@ -75,7 +76,7 @@ def fit(
     """Return the design, the complete rows, and their response (None if categorical) and matrix."""
     from statsmodels.formula._manager import FormulaManager
 
-    table, context = _by_position(table, environment(variables))
+    table, context = _by_position(table, _SKIPPING_MISSING | environment(variables))
     with _unseen_levels_raise():
         # statsmodels decides the order of the terms.
         left, right = FormulaManager("formulaic").get_matrices(
@@ -96,7 +97,7 @@ def fit(
 
 def apply(spec: Any, table: pd.DataFrame, others: dict[str, Any]) -> Array:
     """Return the design matrix of new data, with NaN in the incomplete rows."""
-    table, context = _by_position(table, spec.context | others)
+    table, context = _by_position(table, _SKIPPING_MISSING | spec.context | others)
     with _unseen_levels_raise():
         matrix = spec.update(context=context).get_model_matrix(table)
     return scatter(matrix, table.index.isin(matrix.index))
@@ -141,15 +142,15 @@ def _skipping_missing(transform: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(transform)
     def wrapper(x: Any, *args: Any, **kwargs: Any) -> Any:
-        complete = ~pd.isna(np.asarray(x))
-        if complete.ndim != 1 or complete.all() or not complete.any():
+        if np.ndim(x) != 1 or (complete := present_rows([x])).all():
             return transform(x, *args, **kwargs)
-        result = transform(np.asarray(x)[complete], *args, **kwargs)
+        count = complete.sum()
+        result = transform(np.asarray(x)[complete] if count else np.asarray(x), *args, **kwargs)
         values = getattr(result, "__wrapped__", result)
         if isinstance(values, dict):
-            values = {key: scatter(column, complete) for key, column in values.items()}
+            values = {key: scatter(column[:count], complete) for key, column in values.items()}
         else:
-            values = scatter(values, complete)
+            values = scatter(values[:count], complete)
         metadata = getattr(result, "__formulaic_metadata__", None)
         return values if metadata is None else FactorValues(values, metadata=metadata)
 
@@ -157,7 +158,7 @@ def _skipping_missing(transform: Callable[..., Any]) -> Callable[..., Any]:
 
 
 _SKIPPING_MISSING = {
-    name: _skipping_missing(TRANSFORMS[name])  # type: ignore[arg-type]
+    name: _skipping_missing(TRANSFORMS[name])
     for name in ("bs", "cr", "cs", "cc", "center", "scale", "standardize")
     if name in TRANSFORMS
 }

@@ -15,6 +15,7 @@ from patsy.util import SortAnythingKey
 
 from .._errors import listing
 from .._typing import Array
+from .checks import present_rows
 from .rows import scatter
 
 BOOL_IS_NUMBER = False
@@ -188,8 +189,7 @@ def _on_complete_rows(method: Callable[..., Any], *args: Any, **kwargs: Any) -> 
     length = np.shape(args[0])[:1] if args else ()
     by_row = [bool(length) and np.shape(arg)[:1] == length for arg in args]
     if any(by_row):
-        columns = [pd.isna(np.asarray(arg)) for arg, is_data in zip(args, by_row) if is_data]
-        complete = ~np.column_stack(columns).any(axis=1)
+        complete = present_rows([arg for arg, is_data in zip(args, by_row) if is_data])
         if not complete.all():
             # With no complete row, a transform of NaN still tells how many columns it makes.
             rows = complete if complete.any() else slice(1)
