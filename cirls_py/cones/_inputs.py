@@ -1,0 +1,80 @@
+"""Check the arguments that the projections share, and carry pandas labels through them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._linalg import cholesky
+from .._typing import Array
+
+
+def as_real(value: Any, name: str) -> Array:
+    """Return a copy as an array of finite floats."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        array = np.array(value.toarray() if sparse.issparse(value) else value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers, but is not: {error}") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN, None or infinity; expected finite numbers.")
+    return array
+
+
+def as_vector(point: Any) -> Array:
+    vector = as_real(point, "point")
+    if vector.ndim != 1 or not vector.size:
+        raise ValueError(
+            f"point has shape {vector.shape}; expected a vector of one or more numbers."
+        )
+    return vector
+
+
+def covariance_root(cov: Any, width: int) -> tuple[Array, float]:
+    """Return the upper triangular `U` with ``cov = U @ U.T``, and its condition without units."""
+    if cov is None:
+        return np.eye(width), 1.0
+    matrix = as_real(cov, "cov")
+    if matrix.shape != (width, width):
+        raise ValueError(
+            f"cov has shape {matrix.shape}; expected ({width}, {width}) to match point. For "
+            "weights, pass np.diag(1 / weights)."
+        )
+    size = np.sqrt(np.abs(matrix.diagonal()))
+    if (np.abs(matrix - matrix.T) > 1e-7 * np.outer(size, size)).any():
+        raise ValueError("cov is not symmetric; expected a covariance matrix.")
+    root, cond = cholesky((matrix + matrix.T)[::-1, ::-1] / 2)
+    if not cond < 3e7:
+        raise ValueError(
+            "cov is not positive definite, so it defines no distance. Remove the coordinates that "
+            "the others determine, or add a small multiple of the identity."
+        )
+    return root.T[::-1, ::-1], cond
+
+
+def aligned(table: Any, point: Any, name: str, square: bool = False) -> Any:
+    """Put a DataFrame's columns, and rows if `square`, in the order of a Series' labels."""
+    if not (isinstance(table, pd.DataFrame) and isinstance(point, pd.Series)):
+        return table
+    for axis in (0, 1) if square else (1,):
+        labels = table.axes[axis]
+        if labels.equals(point.index) or labels.equals(pd.RangeIndex(len(labels))):
+            continue
+        if not (labels.is_unique and len(labels) == len(point) and labels.isin(point.index).all()):
+            raise ValueError(
+                f"The labels of {name} differ from the index of point. Give them the same labels, "
+                f"or pass {name}.to_numpy() to match them by position."
+            )
+        table = table.reindex(point.index, axis=axis)
+    return table
+
+
+def labelled_like(values: Array, original: Any) -> Any:
+    """Give the values the labels of `original`, if that is a pandas object."""
+    if not isinstance(original, pd.Series | pd.DataFrame):
+        return values
+    if values.ndim == 1:
+        return pd.Series(values, original.index)
+    return pd.DataFrame(values, original.index, original.columns)

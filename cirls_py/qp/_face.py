@@ -1,0 +1,71 @@
+"""Independent rows held at their bounds, with multipliers that keep their signs as they move."""
+
+import numpy as np
+
+from .._typing import Array
+from ._problem import Infeasible, Problem
+from ._working_set import WorkingSet
+
+
+def admissible(problem: Problem, lagrange: Array | None) -> Array:
+    """Return a copy of the multipliers, with zero for each that names a missing bound."""
+    if lagrange is None:
+        return np.zeros(len(problem.A))
+    return np.where(np.isfinite(np.where(lagrange > 0, problem.lb, problem.ub)), lagrange, 0.0)
+
+
+class Face:
+    """A working set; `side` is +1 for a row at its lower bound and -1 at its upper."""
+
+    def __init__(self, problem: Problem, rows: Array, lagrange: Array) -> None:
+        self.problem, self.lagrange = problem, lagrange
+        self.work = WorkingSet(problem.A, rows)
+        self.side = np.where(lagrange < 0, -1.0, 1.0)
+        self.signed = problem.lb != problem.ub
+
+    def bounds(self, rows: Array | int) -> Array:
+        return np.where(self.side[rows] > 0, self.problem.lb[rows], self.problem.ub[rows])
+
+    def nearest(self) -> tuple[Array, Array]:
+        """Return the face's point nearest the origin, and the working rows' multipliers there."""
+        return self.work.solve(self.bounds(self.work.rows))
+
+    def move(self, change: Array, limit: float) -> float:
+        """Add up to `limit` times `change`; stop at, and drop, a multiplier that reaches zero."""
+        rows = self.work.rows
+        falling = np.flatnonzero(self.signed[rows] & (self.side[rows] * change < 0))
+        reach = np.abs(self.lagrange[rows[falling]] / change[falling])
+        step = min(reach.min(initial=np.inf), limit)
+        if step < np.inf:
+            self.lagrange[rows] += step * change
+        if step < limit:
+            self.drop(rows[falling[reach.argmin()]])
+        return step
+
+    def drop(self, row: int) -> None:
+        self.lagrange[row] = 0.0
+        self.work.remove(int((self.work.rows == row).argmax()))
+
+    def enter(self, row: int, optional: bool = False) -> None:
+        """Add a row, trading multipliers without moving their point if it depends on the set.
+
+        A dependent row takes over from a row of the set; if none can give way, they contradict
+        it. If `optional`, one that the face satisfies hands its multiplier to the set instead.
+        """
+        side, tol = self.side[row], self.problem.tol[row]
+        while (weights := self.work.representation(row)) is not None:
+            weights[np.abs(weights) < 1e-13 * np.abs(weights).max()] = 0.0
+            if (
+                optional
+                and side * (self.bounds(row) - weights @ self.bounds(self.work.rows)) <= tol
+            ):
+                self.lagrange[row] -= side * self.move(side * weights, abs(self.lagrange[row]))
+                if not self.lagrange[row]:
+                    return
+            elif (step := self.move(-side * weights, np.inf)) < np.inf:
+                self.lagrange[row] += side * step
+            else:
+                certificate = np.zeros(len(self.side))
+                certificate[self.work.rows], certificate[row] = -side * weights, side
+                raise Infeasible(certificate)
+        self.work.add(row)
