@@ -12,8 +12,9 @@ from scipy.optimize import Bounds, LinearConstraint
 from .._errors import ConstraintError
 from .._polyhedron import Polyhedron
 from ._design import Design
-from ._items import Roughness, Simplex, Target, TermBounds, ZeroSum
+from ._items import Roughness, Shape, Simplex, Target, TermBounds, ZeroSum
 from ._matrices import matrix_rows, term_rows
+from ._shapes import shape_rows
 from ._strings import parse_constraints
 
 
@@ -26,7 +27,10 @@ def build_polyhedron(
     if constraints is None:
         return rows
     items = list(flatten(constraints))
-    return rows.stack(*(_item_rows(design, item) for item in items))
+    shapes = iter(shape_rows(design, [item for item in items if isinstance(item, Shape)]))
+    return rows.stack(
+        *(next(shapes) if isinstance(item, Shape) else _item_rows(design, item) for item in items)
+    )
 
 
 def flatten(items: Any) -> Iterator[Any]:

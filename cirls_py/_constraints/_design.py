@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
@@ -24,8 +24,7 @@ class Design:
     """Coefficient `names` and, where known, the matrix and the formula behind them.
 
     The formula's `spec` was evaluated on the table `frame`, of which the model kept the
-    positions `rows`. `namespace` holds the caller's variables, which formulaic does not keep.
-    Nothing is read until it is needed.
+    positions `rows`. Nothing is read until it is needed.
     """
 
     names: Sequence[str]
@@ -33,7 +32,6 @@ class Design:
     spec: Any = None
     frame: Any = None
     rows: Any = None
-    namespace: Mapping[str, Any] | None = None
 
     @classmethod
     def of(cls, model: Any) -> Design:
@@ -42,10 +40,9 @@ class Design:
         return cls(
             [str(name) for name in model.exog_names],
             model.exog,
-            getattr(data, "model_spec", None) or getattr(data, "design_info", None),
+            getattr(data, "model_spec", None),
             getattr(data, "frame", None),
             getattr(model, "_frame_rows", None),
-            getattr(model, "_formula_namespace", None),
         )
 
     @cached_property
@@ -53,8 +50,7 @@ class Design:
         if self.spec is None:
             factors = [ColumnFactor(name, self.exog, j) for j, name in enumerate(self.names)]
             return [Term(f.code, [j], [f], [Product([f], [None])]) for j, f in enumerate(factors)]
-        length = len(self.frame if hasattr(self.frame, "shape") else self.exog)  # type: ignore[arg-type]
-        terms = read_terms(self.spec, self.frame, length, self.rows, self.namespace or {})
+        terms = read_terms(self.spec, self.frame, self.rows)
         if sum(len(term.columns) for term in terms) != len(self.names):
             raise ConstraintError(
                 "The model lacks some of its formula's columns (drop_cols?), so its terms cannot "

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import copy
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,13 +13,11 @@ from .._typing import Array
 from ._terms import Factor, Product, Stateful, Term, as_matrix
 
 
-def read_terms(
-    spec: Any, frame: Any, length: int, rows: Any, namespace: Mapping[str, Any]
-) -> list[Term]:
+def read_terms(spec: Any, frame: pd.DataFrame, rows: Any) -> list[Term]:
     """Describe a patsy ``DesignInfo`` or a formulaic ``ModelSpec``."""
     if hasattr(spec, "factor_infos"):
-        return _patsy_terms(spec, frame, length, rows)
-    return _formulaic_terms(spec, frame, length, rows, namespace)
+        return _patsy_terms(spec, frame, rows)
+    return _formulaic_terms(spec, frame, rows)
 
 
 class ColumnFactor(Factor):
@@ -44,11 +41,11 @@ class _EngineFactor(Factor):
 
 
 class _PatsyFactor(_EngineFactor):
-    def __init__(self, info: Any, frame: Any, length: int, rows: Any) -> None:
+    def __init__(self, info: Any, frame: pd.DataFrame, rows: Any) -> None:
         # In this code, patsy has replaced ``bs(...)`` by ``<its object>.transform(...)``.
         tree = ast.parse(info.state["eval_code"].strip(), mode="eval").body
-        super().__init__(info.factor.name(), tree, info.categories, length, rows)
-        self._state, self._frame = info.state, {} if frame is None else frame
+        super().__init__(info.factor.name(), tree, info.categories, len(frame), rows)
+        self._state, self._frame = info.state, frame
 
     def _evaluate(self, node: ast.expr) -> Any:
         from patsy.eval import VarLookupDict
@@ -85,10 +82,8 @@ class _PatsyFactor(_EngineFactor):
         return np.asarray(coding.matrix, dtype=float)
 
 
-def _patsy_terms(spec: Any, frame: Any, length: int, rows: Any) -> list[Term]:
-    factors = {
-        key: _PatsyFactor(info, frame, length, rows) for key, info in spec.factor_infos.items()
-    }
+def _patsy_terms(spec: Any, frame: pd.DataFrame, rows: Any) -> list[Term]:
+    factors = {key: _PatsyFactor(info, frame, rows) for key, info in spec.factor_infos.items()}
     terms = []
     for term, span in spec.term_slices.items():
         products = []
@@ -154,13 +149,10 @@ class _FormulaicFactor(_EngineFactor):
         return [key != value.__formulaic_metadata__.drop_field for key in value]
 
 
-def _formulaic_terms(
-    spec: Any, frame: Any, length: int, rows: Any, namespace: Mapping[str, Any]
-) -> list[Term]:
-    table = frame if isinstance(frame, pd.DataFrame) else pd.DataFrame(frame)
-    context = spec.get_materializer(table, context=namespace).layered_context
+def _formulaic_terms(spec: Any, frame: pd.DataFrame, rows: Any) -> list[Term]:
+    context = spec.get_materializer(frame).layered_context
     factors = {
-        factor.expr: _FormulaicFactor(factor, spec, context, length, rows)
+        factor.expr: _FormulaicFactor(factor, spec, context, len(frame), rows)
         for factor in spec.factors
         if factor.eval_method.value != "literal"
     }

@@ -74,6 +74,17 @@ def _places(design: Design, columns: Sequence[int], header: pd.Index, what: str)
     return [place[column] for column in found if column is not None]
 
 
+def square_by_name(design: Design, matrix: Any) -> Any:
+    """Expand a penalty that is labelled by coefficient names; return any other as it is."""
+    if not isinstance(matrix, pd.DataFrame):
+        return matrix
+    columns = range(len(design.names))
+    unlabelled = matrix.reset_index(drop=True)
+    wide = _checked(design, columns, unlabelled, None, None, "penalty").C
+    tall = pd.DataFrame(wide.T, columns=matrix.index)
+    return _checked(design, columns, tall, None, None, "penalty").C.T
+
+
 def _aligned(bound: Any, index: pd.Index, name: str) -> Any:
     """Put a labelled bound in the order of the labelled rows."""
     if not isinstance(bound, pd.Series) or bound.index.equals(index):

@@ -64,6 +64,12 @@ class Factor(ABC):
                 "variables in the data table, and write its constants as numbers."
             ) from error
 
+    def argument(self, call: ast.Call, name: str, position: int, default: Any = None) -> Any:
+        """Return the value of a call's argument, given by keyword or by position."""
+        nodes = [keyword.value for keyword in call.keywords if keyword.arg == name]
+        nodes += call.args[position : position + 1]
+        return self.evaluate(nodes[0]) if nodes else default
+
     def numbers(self, node: ast.expr) -> Array:
         """Return a part's value on the model's rows, as a matrix."""
         return as_matrix(self.evaluate(node))[self._rows]
@@ -120,7 +126,7 @@ def as_matrix(value: Any) -> Array:
     if isinstance(value, dict):
         value = np.column_stack(list(value.values()))
     array = np.asarray(value, dtype=float)
-    return array.reshape(len(array), -1)
+    return array[:, None] if array.ndim == 1 else array
 
 
 @dataclass(frozen=True, eq=False)
