@@ -111,28 +111,29 @@ class Minimiser:
             lagrange[self._rows] = self._lagrange
         return lagrange
 
-    def solution(self, x: Array) -> Solution:
-        """Describe the point `x` that the last step reached."""
+    def solution(self, x: Array, count: int | None = None) -> Solution:
+        """Describe the point `x` that the last step reached, in the first `count` rows."""
         active = (self.polyhedron.lb == 0) | (self.polyhedron.ub == 0)
         rank = iterations = 0
         if self._last is not None:
             problem, answer = self._last
             working = answer.lagrange != 0
             tight = working | (problem.violation(answer.x) >= -8 * problem.tolerance(answer.x))
+            if count is not None and count < len(self.polyhedron):
+                working, tight = working & (self._rows < count), tight & (self._rows < count)
             active[self._rows] = tight
             rank, iterations = int(np.count_nonzero(working)), answer.iterations
             if np.count_nonzero(tight) > rank:
-                independent = independent_rows(problem.A[tight], 1e-11)
-                rank = max(rank, len(independent))
-        return Solution(x, self.lagrange(), active.nonzero()[0], iterations, rank)
+                rank = max(rank, len(independent_rows(problem.A[tight])))
+        return Solution(x, self.lagrange()[:count], active[:count].nonzero()[0], iterations, rank)
 
     def _solve(self, problem: Problem, start: Array | None) -> tuple[Problem, Answer]:
-        """Try the backend; if rounding defeats it, widen the tolerance; last, use hinge."""
+        """Try the backend; if rounding defeats it, relax the bounds by it; last, use hinge."""
         hinge = find_backend("hinge")
         reason: Exception | None = None
-        attempts = [(self.backend, 1.0), (self.backend, 1e2), (hinge, 1.0), (hinge, 1e2)]
+        attempts = [(backend, size) for backend in (self.backend, hinge) for size in (1, 4, 1e2)]
         for backend, widening in [*attempts, (hinge, 1e4), (hinge, 1e6)]:
-            widened = problem if widening == 1 else problem._replace(tol=problem.tol * widening)
+            widened = problem if widening == 1 else problem.relaxed(widening)
             try:
                 answer = certify(widened, backend.solve(widened, start))
             except (Failure, Infeasible, InfeasibleError) as error:
@@ -149,7 +150,7 @@ class Minimiser:
                     "so 'hinge' with its default options was used instead."
                 )
                 warn(self.fallback, ConvergenceWarning)
-            return widened, answer
+            return problem._replace(tol=problem.tol * widening), answer
         raise ConstraintError(
             f"The constraints are too nearly contradictory or dependent to solve ({reason}). "
             "Remove redundant rows (see check_cmat), and centre or rescale the variables."

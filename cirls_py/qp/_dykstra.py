@@ -43,7 +43,7 @@ def solve(
 
 
 def cycle(problem: Problem, x: Array, lagrange: Array) -> tuple[Array, bool]:
-    """Visit each row once, updating `lagrange`; return the new point and whether any step counted."""
+    """Visit each row once, updating `lagrange`; return the new point and whether it moved."""
     A, lb, ub, _ = problem
     moved, x = False, x.copy()
     rows = zip(A, lb.tolist(), ub.tolist(), problem.tolerance(x).tolist(), lagrange.tolist())

@@ -52,13 +52,10 @@ class Face:
         A dependent row takes over from a row of the set; if none can give way, they contradict
         it. If `optional`, one that the face satisfies hands its multiplier to the set instead.
         """
-        side, tol = self.side[row], self.problem.tol[row]
+        side = self.side[row]
         while (weights := self.work.representation(row)) is not None:
             weights[np.abs(weights) < 1e-13 * np.abs(weights).max()] = 0.0
-            if (
-                optional
-                and side * (self.bounds(row) - weights @ self.bounds(self.work.rows)) <= tol
-            ):
+            if optional and self._satisfies(row):
                 self.lagrange[row] -= side * self.move(side * weights, abs(self.lagrange[row]))
                 if not self.lagrange[row]:
                     return
@@ -69,3 +66,8 @@ class Face:
                 certificate[self.work.rows], certificate[row] = -side * weights, side
                 raise Infeasible(certificate)
         self.work.add(row)
+
+    def _satisfies(self, row: int) -> bool:
+        x = self.nearest()[0]
+        shortfall = self.side[row] * (self.bounds(row) - self.problem.A[row] @ x)
+        return bool(shortfall <= self.problem.tolerance(x)[row])

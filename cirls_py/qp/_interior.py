@@ -70,15 +70,20 @@ def _feasible_point(scaled: Polyhedron, original: Polyhedron) -> Array:
         try:
             return _hinge.solve(problem).x
         except Infeasible as contradiction:
+            # Tiny weights are left out of the rows named, but may be all that closes the gap.
             weights = _significant(contradiction)
-            used = np.flatnonzero(weights)
-            bound = np.where(weights[used] > 0, lb[used], ub[used])
-            if weights[used] @ bound > _PRECISION * np.abs(weights[used]) @ np.abs(bound):
-                raise _infeasible(original, rows[used].tolist()) from None
+            if _has_gap(problem, weights) and _has_gap(problem, _significant(contradiction, 0.0)):
+                raise _infeasible(original, rows[weights != 0].tolist()) from None
         except Failure:
             pass
         floor = 1e-14 * max(lb.max(), -ub.min())
         problem = problem._replace(tol=100 * np.maximum(problem.tol, floor))
+
+
+def _has_gap(problem: Problem, weights: Array) -> bool:
+    """Say whether the bounds that these weights combine are further apart than rounding."""
+    bound = np.where(weights > 0, problem.lb, np.where(weights < 0, problem.ub, 0.0))
+    return bool(weights @ bound > _PRECISION * np.abs(weights) @ np.abs(bound))
 
 
 def _rounding(lb: Array, ub: Array) -> Array:
@@ -86,10 +91,10 @@ def _rounding(lb: Array, ub: Array) -> Array:
     return _PRECISION * nearer
 
 
-def _significant(contradiction: Infeasible) -> Array:
+def _significant(contradiction: Infeasible, share: float = 1e-11) -> Array:
     weights = contradiction.weights
     assert weights is not None
-    return np.where(np.abs(weights) > 1e-11 * np.abs(weights).max(), weights, 0.0)
+    return np.where(np.abs(weights) > share * np.abs(weights).max(), weights, 0.0)
 
 
 def _infeasible(polyhedron: Polyhedron, rows: list[int]) -> InfeasibleError:

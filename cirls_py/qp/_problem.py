@@ -38,6 +38,11 @@ class Problem(NamedTuple):
         value = self.A @ x
         return np.maximum(self.lb - value, value - self.ub)
 
+    def relaxed(self, factor: float) -> "Problem":
+        """Move the bounds out by a multiple of their rounding, which may have emptied the set."""
+        room = factor * self.tol
+        return self._replace(lb=self.lb - room, ub=self.ub + room)
+
     def take(self, rows: Array) -> "Problem":
         return Problem(self.A[rows], self.lb[rows], self.ub[rows], self.tol[rows])
 
