@@ -27,14 +27,18 @@ class Face:
 
     def __init__(self, A: Array, held: Array) -> None:
         self.A, self.held, self._rows = A, held.copy(), np.flatnonzero(held)
-        self._span, R = np.linalg.qr(A[self._rows].T)
-        self._dual = solve_triangular(R, self._span.T) if len(R) else self._span.T
+        count = len(self._rows)
+        Q, R = np.linalg.qr(A[self._rows].T, mode="complete")
+        self._dual = solve_triangular(R[:count], Q[:, :count].T) if count else Q[:0]
+        # The directions in which the minimiser can move, and the rate of each slack along them.
+        self.tangents = np.ascontiguousarray(Q[:, count:].T)
+        self.rates = A @ self.tangents.T
         self._columns: dict[tuple[int, bool], Array] = {}
 
     def push(self, force: Array) -> Array:
         """Return the response to a force."""
-        move = force - self._span @ (force @ self._span)
-        return self._stack(move - self._span @ (move @ self._span), self._dual @ force)
+        along = self.tangents @ force
+        return self._stack(along @ self.tangents, self._dual @ force, self.rates @ along)
 
     def column(self, row: int, release: bool) -> Array:
         """Return the response to moving a held row's bound, or to pushing along a free row."""
@@ -43,20 +47,23 @@ class Face:
                 response = self.push(self.A[row])
             elif self.held[row]:
                 move = self._dual[np.searchsorted(self._rows, row)]
-                response = self._stack(move, -self._dual @ move)
+                response = self._stack(move, -(self._dual @ move), self.A @ move)
             else:
                 response = np.zeros(2 * len(self.A) + self.A.shape[1])
             self._columns[row, release] = response
         return self._columns[row, release]
 
-    def _stack(self, move: Array, weights: Array) -> Array:
+    def _stack(self, move: Array, weights: Array, rates: Array) -> Array:
         relief = np.zeros(len(self.A))
         relief[self._rows] = weights
-        return np.concatenate([move, relief, self.A @ move])
+        return np.concatenate([move, relief, rates])
 
 
 class Path:
-    """A minimiser on its way, known by each row's multiplier and slack."""
+    """A minimiser on its way, known by each row's multiplier and slack.
+
+    `speed` is the length of the change in z for a unit of pull.
+    """
 
     def __init__(self, face: Face, lagrange: Array, slack: Array, a: Array, tol: float) -> None:
         self.A, self.held, self.a, self.tol = face.A, face.held.copy(), a, tol
@@ -66,26 +73,18 @@ class Path:
         self._changes, self._signs = np.empty((32 + r // 4, r + 2 * m)), np.empty(32 + r // 4)
         self._restart(face)
 
-    @property
-    def speed(self) -> float:
-        """The length of the change in z for a unit of pull."""
-        move = self._velocity[self._z]
-        length = float(move @ move) ** 0.5
-        return length if length > ANGLE else 0.0
-
     def next_turn(self) -> tuple[float, int]:
         """Return the further pull at which a row starts or stops holding, and that row.
 
         Ties go to the first row, a rule that cannot cycle.
         """
-        speed, relief = self.speed, self._velocity[self._relief]
-        closing = -self._velocity[self._rate] if speed else 0.0
-        falling = np.where(self.held, relief, closing)
-        room = np.where(self.held, self.lagrange, self.slack)
-        rows = np.flatnonzero(falling > np.where(self.held, 1e-11, 1e-13 + 1e-10 * speed))
+        closing = -self._velocity[self._rate] if self.speed else 0.0
+        falling = np.where(self.held, self._velocity[self._relief], closing)
+        rows = (falling > np.where(self.held, 1e-11, 1e-13 + 1e-10 * self.speed)).nonzero()[0]
         if not rows.size:
             return np.inf, -1
-        pulls = np.maximum(room[rows], 0.0) / falling[rows]
+        # Each row has a multiplier or a slack, and the other is zero.
+        pulls = np.maximum(self.lagrange[rows] + self.slack[rows], 0.0) / falling[rows]
         first = pulls.argmin()
         return float(pulls[first]), int(rows[first])
 
@@ -111,17 +110,27 @@ class Path:
         sign = 1.0 if release else -1.0
         self._changes[self._count], self._signs[self._count] = change, sign
         self._count += 1
-        self._velocity += sign * (change[self._z] @ self.a) * change
+        self._steer(self._velocity + sign * (change[self._z] @ self.a) * change)
 
-    def ranks(self, lookahead: float = 0.0) -> tuple[int, int]:
-        """Return the rank of the tight rows, without `a` and with it, `lookahead` further on."""
-        held, slack = int(np.count_nonzero(self.held)), self.slack
+    def touching(self, lookahead: float = 0.0) -> Array:
+        """Return the rows that are tight without being held, `lookahead` further on."""
+        slack = self.slack
         if lookahead and self.speed:
             slack = slack + lookahead * self._velocity[self._rate]
-        touching = np.flatnonzero((slack <= self.tol) & ~self.held)
+        return ((slack <= self.tol) & ~self.held).nonzero()[0]
+
+    def ranks(self, touching: Array) -> tuple[int, int]:
+        """Return the rank of the held and touching rows, without `a` and with it."""
+        held = int(np.count_nonzero(self.held))
         if not touching.size:
             return held, held + (self.speed > 0)
-        rows = np.array([self._column(row, False)[self._z] for row in touching.tolist()])
+        # What is left of each touching row once the held ones are projected out.
+        changes = self._changes[: self._count]
+        loadings = changes[:, self._rate.start + touching].T * self._signs[: self._count]
+        rows = self._face.rates[touching] @ self._face.tangents + loadings @ changes[:, self._z]
+        rows = rows[np.einsum("ij,ij->i", rows, rows) > ANGLE**2]
+        if not len(rows):
+            return held, held + (self.speed > 0)
         span, R, _ = qr(rows.T, mode="economic", pivoting=True, check_finite=False)
         span = span[:, np.abs(np.diag(R)) > ANGLE]
         move = self._velocity[self._z]
@@ -134,4 +143,9 @@ class Path:
         return self._face.column(row, release) + (self._signs[: self._count] * loading) @ changes
 
     def _restart(self, face: Face) -> None:
-        self._face, self._count, self._velocity = face, 0, face.push(self.a)
+        self._face, self._count = face, 0
+        self._steer(face.push(self.a))
+
+    def _steer(self, velocity: Array) -> None:
+        length = float(velocity[self._z] @ velocity[self._z]) ** 0.5
+        self._velocity, self.speed = velocity, length if length > ANGLE else 0.0

@@ -57,7 +57,8 @@ class Profile:
         self._face = Face(A, self._lagrange > 0)
         self._slack = np.where(self._face.held, 0.0, np.maximum(A @ first.x - b, 0.0))
         self._tol = 1e-10 + 1e-13 * float(np.linalg.norm(first.x))
-        self._rank = self._path(np.zeros_like(first.x)).ranks()[0]
+        at_rest = self._path(np.zeros_like(first.x))
+        self._rank = at_rest.ranks(at_rest.touching())[0]
         self._critical: dict[float, Array] = {}
 
     def estimate(self, a: Array) -> float:
@@ -155,21 +156,30 @@ class Profile:
         A rejection does not end the search, since the degrees of freedom may yet rise.
         """
         path, reach, distance, statistic = self._path(a), 0.0, 0.0, 0.0
+
+        def limit(lookahead: float = 0.0) -> float:
+            """Return the critical value here, or a bound on it that already rejects."""
+            rows = np.count_nonzero(path.held) + len(path.touching(lookahead))
+            bound = critical[min(max(rows - self._rank, 0), len(critical) - 1)]
+            return (
+                bound if statistic > bound else critical[self._degrees(path, free, lookahead) - 1]
+            )
+
         for piece in self._pieces(path, free):
-            if piece.statistic > critical[-1]:
+            if statistic > critical[-1]:
                 return reach
-            # More rows may bind at a turn than on either side of it.
-            if reach < piece.distance and statistic <= critical[self._degrees(path, free) - 1]:
+            distance, end = piece.distance + piece.length, piece.statistic_after(piece.length)
+            if end <= critical[0]:
+                reach = distance
+            elif statistic < (inside := limit(min(piece.length / 2, 1.0) / piece.slope)):
+                reach = piece.distance + min(piece.gain_at(inside), piece.length)
+            elif statistic <= limit():  # more rows may bind at a turn than on either side of it
                 reach = piece.distance
-            inside = min(piece.length / 2, 1.0) / piece.slope
-            limit = critical[self._degrees(path, free, inside) - 1]
-            if piece.statistic < limit:
-                reach = piece.distance + min(piece.gain_at(limit), piece.length)
-            distance, statistic = piece.distance + piece.length, piece.statistic_after(piece.length)
-        return distance if statistic <= critical[self._degrees(path, free) - 1] else reach
+            statistic = end
+        return distance if statistic <= limit() else reach
 
     def _degrees(self, path: Path, free: float, lookahead: float = 0.0) -> int:
-        rows, with_functional = path.ranks(lookahead)
+        rows, with_functional = path.ranks(path.touching(lookahead))
         return max(1, (rows + 1 if free else with_functional) - self._rank)
 
     def _result(self, statistic: float, k: int) -> tuple[float, int, float]:
