@@ -3,17 +3,26 @@
 from . import cones, qp
 from ._constraints import bounds, roughness, shape, simplex, zerosum
 from ._errors import ConstraintError, InfeasibleError
+from ._model import ConstrainedGLM
 from ._redundancy import check_cmat
+from ._results.results import ConstrainedGLMResults
+from ._shape_regression import shape_regression
+
+glm = ConstrainedGLM.from_formula
 
 __all__ = [
+    "ConstrainedGLM",
+    "ConstrainedGLMResults",
     "ConstraintError",
     "InfeasibleError",
     "bounds",
     "check_cmat",
     "cones",
+    "glm",
     "qp",
     "roughness",
     "shape",
+    "shape_regression",
     "simplex",
     "zerosum",
 ]

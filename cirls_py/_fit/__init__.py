@@ -1,0 +1,1 @@
+"""Constrained iteratively reweighted least squares: arrays and a family in, a fit out."""

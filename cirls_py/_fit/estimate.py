@@ -1,0 +1,122 @@
+"""From the end of the loop to an estimate: its degrees of freedom, scale and troubles."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import nan
+
+import numpy as np
+from statsmodels.genmod import families
+from statsmodels.tools.sm_exceptions import (
+    CollinearityWarning,
+    ConvergenceWarning,
+    PerfectSeparationWarning,
+)
+
+from .._errors import listing, warn
+from .._polyhedron import Polyhedron
+from .._typing import Array
+from .freedom import dimension
+from .irls import Fit
+
+Scale = str | float
+
+_UNIT_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
+
+
+class SeparationWarning(PerfectSeparationWarning, ConvergenceWarning):
+    """The likelihood has no maximum, so the fit cannot converge."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The facts of a fit, free of its data. Saved results hold these fields by name."""
+
+    params: Array
+    active: Array
+    lagrange: Array
+    inner_iter: int
+    converged: bool
+    iterations: int
+    dimension: float
+    df_resid: float
+    scale: float
+    troubles: tuple[str, ...]
+
+
+def scale_rule(family: families.Family, scale: object) -> Scale:
+    """Return "x2" or "dev" for a scale to be estimated, or else its value."""
+    if scale is None:
+        return 1.0 if isinstance(family, _UNIT_SCALE) else "x2"
+    if isinstance(scale, str) and scale.lower() in ("x2", "dev"):
+        return scale.lower()
+    if isinstance(scale, int | float | np.number) and 0 < scale < np.inf:  # type: ignore[operator]
+        return float(scale)
+    raise ValueError(f"scale must be 'X2', 'dev', a positive number or None, not {scale!r}.")
+
+
+def estimate(fit: Fit, polyhedron: Polyhedron, nobs: float, scale: Scale) -> Estimate:
+    """Summarise a fit to `nobs` observations, counted with their frequencies."""
+    params, solution, null = fit.params, fit.solution, fit.geometry.null
+    if null.size and not len(polyhedron):
+        # Of all the optima, statsmodels reports the shortest.
+        params = params - null @ np.linalg.lstsq(null, params, rcond=None)[0]
+    spent = dimension(fit, polyhedron)
+    if isinstance(scale, str):
+        deviance, pearson = fit.geometry.likelihood.dispersion(params)
+        total = pearson if scale == "x2" else deviance
+        scale = total / (nobs - spent) if nobs - spent > 1e-8 else nan
+    troubles = [message for message, _ in _troubles(fit, polyhedron.names)]
+    return Estimate(
+        params,
+        solution.active,
+        solution.lagrange,
+        solution.iterations,
+        fit.converged,
+        fit.iterations,
+        spent,
+        nobs - spent,
+        scale,
+        (*troubles, fit.fallback) if fit.fallback else tuple(troubles),
+    )
+
+
+def warn_of_troubles(fit: Fit, names: Sequence[str]) -> None:
+    for message, category in _troubles(fit, names):
+        warn(message, category)
+
+
+def _troubles(fit: Fit, names: Sequence[str]) -> Iterator[tuple[str, type[Warning]]]:
+    def named(sizes: Array, floor: float) -> str:
+        return listing([names[j] for j in np.flatnonzero(sizes > floor)], 50)
+
+    null, scale = fit.geometry.null, fit.geometry.scale
+    if fit.endless is not None:
+        drift = np.abs(fit.endless) * scale
+        yield (
+            "The fit did not converge: the data show separation, and the likelihood keeps rising "
+            f"as these coefficients run to infinity: {named(drift, 1e-3 * drift.max())}. Their "
+            "values and uncertainty mean nothing. Bound them, add a penalty, or merge levels.",
+            SeparationWarning,
+        )
+    elif not fit.converged:
+        yield (
+            f"The fit did not converge in {fit.iterations} iterations, so the coefficients are "
+            "feasible but not optimal. Raise maxiter, or try other start_params.",
+            ConvergenceWarning,
+        )
+    if fit.on_edge:
+        yield (
+            f"The optimum is on the edge of the link's domain: {fit.on_edge} fitted means are at "
+            "the boundary of what the family allows, so standard errors and intervals are "
+            "unreliable. Consider a link without such a limit.",
+            ConvergenceWarning,
+        )
+    if null.size:
+        yield (
+            "The design is rank-deficient, and these coefficients are not identified: "
+            f"{named(np.linalg.norm(null, axis=1) * scale, 1e-7)}. Their values are one optimum "
+            "of many, and their uncertainty is NaN. Drop columns, or add equalities.",
+            CollinearityWarning,
+        )

@@ -1,0 +1,159 @@
+"""Factor the curvature, so that a Newton step is a least-squares problem with a square root.
+
+Three kinds of rows join the data's: the penalty's; the equalities', which cost nothing on the
+feasible set and may identify what the design does not; and a light ridge on the step in the
+directions that remain unidentified, which leaves the optimum where it is.
+"""
+
+from __future__ import annotations
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import dtrsv
+
+from .._linalg import cholesky, condition
+from .._polyhedron import Polyhedron
+from .._typing import Array
+from ..qp._interior import implied_equalities
+from .likelihood import Curvature, Expansion, Likelihood
+
+# Normal equations square the condition number; past this one they keep under seven digits.
+_WORST_FOR_GRAM = 3e4
+_RANK_TOLERANCE = 1e-12
+_RIDGE = 1e-4
+
+
+class Metric(NamedTuple):
+    """The Newton step `d` minimises ``|root @ d - target|``; `cond` is `root`'s condition."""
+
+    root: Array
+    target: Array
+    cond: float
+
+
+class Geometry:
+    """What stays fixed through a fit, found from the curvature at the starting means.
+
+    Attributes
+    ----------
+    reference : Metric
+        The metric there; its step, from zero, is the first estimate.
+    scale : ndarray
+        The weighted length of each column.
+    null : ndarray
+        Unidentified directions, one a column, orthonormal once multiplied by `scale`.
+    """
+
+    def __init__(self, likelihood: Likelihood, polyhedron: Polyhedron) -> None:
+        self.likelihood, self.kind = likelihood, Curvature.GRAM
+        width = likelihood.source.width
+        zero, start = np.zeros(width), likelihood.expand(None, Curvature.GRAM)
+        assert start.curvature is not None
+        if not (start.deviance < np.inf and start.curvature.trace() < np.inf):
+            raise ValueError(
+                "The deviance or its curvature overflows at the data's own values. Rescale the "
+                "response, the weights and the columns to moderate sizes."
+            )
+        scale = np.sqrt(start.curvature.diagonal())
+        if not scale.all():
+            scale = np.where(scale > 0, scale, np.median(scale[scale > 0]) if scale.any() else 1.0)
+        self.scale, self.null = scale, np.empty((width, 0))
+        self._hold(polyhedron, polyhedron.is_equality * 1)
+        metric = self._from_gram(start, zero)
+        if metric is None:
+            start = likelihood.expand(None, Curvature.QR)
+            self.null = self._unidentified(start)
+            if self.null.size and len(polyhedron):
+                self._hold(polyhedron, implied_equalities(polyhedron)[0])
+                self.null = self._unidentified(start)
+            metric = self._from_qr(start, zero)
+            if metric.cond > _WORST_FOR_GRAM:
+                self.kind = Curvature.QR
+        self.reference = metric
+
+    def enlarged(self, likelihood: Likelihood) -> Geometry:
+        """Carry a full-rank geometry over from thinned data to the whole."""
+        other, ratio = copy.copy(self), (likelihood.size / self.likelihood.size) ** 0.5
+        root, target, cond = self.reference
+        other.likelihood, other.scale = likelihood, self.scale * ratio
+        other.reference = Metric(root * ratio, target * ratio, cond)
+        if self.equalities is not None:
+            other.equalities = self.equalities[0] * ratio, self.equalities[1] * ratio
+        return other
+
+    def metric(self, params: Array, expansion: Expansion, observed: bool) -> Metric:
+        """Factor the expansion at `params`, with another pass if normal equations will not do."""
+        if expansion.kind is Curvature.GRAM and (metric := self._from_gram(expansion, params)):
+            return metric
+        if expansion.kind is not Curvature.QR:
+            expansion = self.likelihood.expand(params, Curvature.QR, observed)
+        metric = self._from_qr(expansion, params)
+        if not metric.cond < min(1e6 * self.reference.cond, 1e15):
+            # Some weights have all but vanished, and the step along them would be rounding.
+            level = (np.linalg.norm(metric.root, axis=0) / self.scale).max() or 1.0
+            metric = self._from_qr(expansion, params, 3e-7 * level * self.reference.root)
+        return metric
+
+    def at(self, params: Array, observed: bool = False) -> Metric:
+        return self.metric(params, self.likelihood.expand(params, self.kind, observed), observed)
+
+    def reuse(self, metric: Metric, expansion: Expansion) -> Metric:
+        """Keep an earlier root, with the score at a new feasible point."""
+        return metric._replace(target=dtrsv(metric.root, expansion.score, trans=True))
+
+    def _hold(self, polyhedron: Polyhedron, sides: Array) -> None:
+        self.equalities: tuple[Array, Array] | None = None
+        if sides.any() and (held := (sides != 0) & polyhedron.restricts).any():
+            rows, values = polyhedron.C[held], np.where(sides < 0, polyhedron.ub, polyhedron.lb)
+            length = np.linalg.norm(rows / self.scale, axis=1)
+            self.equalities = rows / length[:, None], values[held] / length
+
+    def _steadying_rows(self, params: Array, lengths: Array) -> Array | None:
+        """Return the equalities and the ridge as ``[rows, targets]``, sized to the data's."""
+        parts = []
+        if self.equalities is not None:
+            rows, values = self.equalities
+            parts.append(np.column_stack([rows, values - rows @ params]))
+        if self.null.size:
+            ridge = _RIDGE * self.null.T * self.scale**2
+            parts.append(np.column_stack([ridge, np.zeros(len(ridge))]))
+        return np.concatenate(parts) * ((lengths / self.scale).max() or 1.0) if parts else None
+
+    def _from_gram(self, expansion: Expansion, params: Array) -> Metric | None:
+        gram, score, penalty = expansion.curvature, expansion.score, self.likelihood.penalty
+        assert gram is not None
+        if self.equalities is not None or self.null.size:
+            extra = self._steadying_rows(params, np.sqrt(np.abs(gram.diagonal())))
+            assert extra is not None
+            rows = extra[:, :-1]
+            gram, score = gram + rows.T @ rows, score + extra[:, -1] @ rows
+        root, cond = cholesky(gram if penalty is None else gram + penalty.T @ penalty)
+        if not cond <= _WORST_FOR_GRAM:
+            return None
+        return Metric(root, dtrsv(root, score, trans=True), cond)
+
+    def _from_qr(self, expansion: Expansion, params: Array, damping: Array | None = None) -> Metric:
+        factor, penalty, width = expansion.curvature, self.likelihood.penalty, len(params)
+        assert factor is not None
+        parts = [factor, self._steadying_rows(params, np.linalg.norm(factor[:, :-1], axis=0))]
+        if penalty is not None:
+            # Householder's method is accurate row by row only if the heavy rows come first.
+            heavy = np.linalg.norm(penalty / self.scale) > 1
+            parts.insert(0 if heavy else 1, np.column_stack([penalty, -penalty @ params]))
+        if damping is not None:
+            parts.append(np.column_stack([damping, np.zeros(width)]))
+        parts.append(np.zeros((max(width - len(factor), 0), width + 1)))
+        factor = np.linalg.qr(np.concatenate([p for p in parts if p is not None]), mode="r")
+        root = np.asfortranarray(factor[:width, :width])
+        return Metric(root, factor[:width, width], condition(root, np.linalg.norm(root, axis=0)))
+
+    def _unidentified(self, start: Expansion) -> Array:
+        self.null = self.null[:, :0]
+        root, _, cond = self._from_qr(start, np.zeros(len(self.scale)))
+        if cond < 1e-2 / _RANK_TOLERANCE:
+            return self.null
+        _, sizes, directions = np.linalg.svd(root / self.scale)
+        null = directions[sizes <= _RANK_TOLERANCE * sizes[0]].T
+        return null * (np.abs(null) > 1e-14) / self.scale[:, None]

@@ -1,0 +1,246 @@
+"""The model: a statsmodels GLM with linear constraints on its coefficients."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ._arguments import checked_options, checked_start, unknown_keyword
+from ._constraints import Design, build_penalties, build_polyhedron
+from ._data import CheckedGLM
+from ._fit import irls
+from ._fit.estimate import estimate, scale_rule, warn_of_troubles
+from ._fit.kernel import Kernel, kernel_for
+from ._fit.likelihood import Likelihood
+from ._fit.rows import Rows
+from ._fit.smoothing import choose_weights, weighted_root
+from ._polyhedron import Polyhedron
+from ._results.contrasts import read_hypotheses
+from ._results.results import ConstrainedGLMResults, ConstrainedGLMResultsWrapper
+from ._results.robust import choose_sandwich
+from ._results.uncertainty import checked_method, checked_nsim, checked_seed
+from ._typing import Array
+
+# statsmodels' further keywords for IRLS. The last two choose between means to the same answer.
+_IRLS_KEYWORDS = ("atol", "rtol", "tol_criterion", "wls_method")
+
+
+class ConstrainedGLM(CheckedGLM):
+    """A generalised linear model whose coefficients satisfy ``lb <= Cmat @ params <= ub``.
+
+    Parameters
+    ----------
+    endog, exog, family, offset, exposure, freq_weights, var_weights, missing
+        As in statsmodels' `GLM`.
+    constraints : item or list, optional
+        Strings such as ``"a <= b"``; `shape`, `bounds`, `zerosum` and `simplex`; SciPy's
+        `LinearConstraint` and `Bounds`. Their rows follow those of `Cmat`.
+    Cmat : array_like, sparse matrix, DataFrame or dict, optional
+        One row a constraint. A DataFrame's columns are coefficient names. A dict maps a term, or
+        a tuple of terms, to a matrix for its columns.
+    lb, ub : float, array_like or dict, optional
+        Bounds on the rows of `Cmat`, 0 and infinity by default. ``lb == ub`` is an equality.
+    penalty : array_like, roughness or list, optional
+        A matrix P, for a fit that minimises ``deviance + params @ P @ params``, or `roughness`.
+
+    Examples
+    --------
+    >>> model = ConstrainedGLM([1.0, 3.0, 2.0], np.eye(3), constraints="x1 <= x2 <= x3")
+    >>> model.fit().params
+    array([1. , 2.5, 2.5])
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        family: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        missing: str = "none",
+        *,
+        constraints: Any = None,
+        Cmat: Any = None,
+        lb: Any = None,
+        ub: Any = None,
+        penalty: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            endog, exog, family, offset, exposure, freq_weights, var_weights, missing, **kwargs
+        )
+        design = Design.of(self)
+        self._polyhedron = build_polyhedron(design, Cmat, lb, ub, constraints)
+        self._penalties = [(b.label, b.root, b.lam) for b in build_penalties(design, penalty)]
+        self._weighted_rows = int(np.count_nonzero(self.freq_weights))
+
+    Cmat = property(lambda self: _read_only(self._polyhedron.C), doc="The constraints' rows.")
+    lb = property(lambda self: _read_only(self._polyhedron.lb), doc="Their lower bounds.")
+    ub = property(lambda self: _read_only(self._polyhedron.ub), doc="Their upper bounds.")
+
+    def fit(
+        self,
+        start_params: Any = None,
+        maxiter: int = 100,
+        method: str = "IRLS",
+        tol: float = 1e-8,
+        scale: Any = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: dict[str, Any] | None = None,
+        use_t: bool | None = None,
+        full_output: bool = True,
+        disp: bool = False,
+        max_start_irls: int = 3,
+        *,
+        qp_solver: Any = "hinge",
+        qp_pars: dict[str, Any] | None = None,
+        trace: bool = False,
+        nsim: int = 10_000,
+        seed: Any = 0,
+        ci_method: str = "simulation",
+        **kwargs: Any,
+    ) -> Any:
+        """Maximise the likelihood under the constraints.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+            Need not be feasible, and is rarely needed.
+        maxiter : int
+            The most iterations.
+        method : str
+            "IRLS". statsmodels' other methods are available only without constraints.
+        tol : float
+            Bounds the last step's squared length in standard errors, so it has no units.
+        scale, cov_type, cov_kwds, use_t, full_output, disp, max_start_irls
+            As in `GLM.fit`.
+        qp_solver : str or callable
+            "hinge", "quadprog", "osqp", "mpdb", "dykstra", or a function like `qp.solve`.
+        qp_pars : dict, optional
+            That solver's options.
+        trace : bool
+            Print the deviance at each iteration.
+        nsim, seed, ci_method
+            The defaults for inference on the result: the number of draws, their seed, and
+            "simulation" or "profile" for intervals. The fit itself draws nothing.
+
+        Returns
+        -------
+        ConstrainedGLMResults
+
+        Raises
+        ------
+        InfeasibleError
+            If the constraints contradict each other.
+        """
+        if str(method).lower() != "irls":
+            self._refuse_constraints(f"method={method!r}", "It would ignore them; use 'IRLS'.")
+            common = (tol, scale, cov_type, cov_kwds, use_t, full_output, disp, max_start_irls)
+            return self._plain_glm().fit(start_params, maxiter, method, *common, **kwargs)
+        for name in kwargs.keys() - set(_IRLS_KEYWORDS):
+            raise unknown_keyword(name, [*inspect.signature(self.fit).parameters, *_IRLS_KEYWORDS])
+        if kwargs:
+            tol = max(tol if kwargs.get("atol") is None else kwargs["atol"], kwargs.get("rtol", 0))
+        polyhedron, rows = self._polyhedron, self._all_rows()
+        options = checked_options(maxiter, tol, qp_solver, qp_pars, trace)
+        settings = checked_nsim(nsim, rows.width), checked_seed(seed), checked_method(ci_method)
+        start, rule = checked_start(start_params, polyhedron.names), scale_rule(self.family, scale)
+        sandwich = choose_sandwich(cov_type, cov_kwds, self._align_rows, self.freq_weights)
+
+        likelihood, smoothing = Likelihood(rows, self._kernel), []
+        if self._penalties:
+            labels, roots, given = zip(*self._penalties)
+            lams = choose_weights(likelihood, polyhedron, options, roots, given, self.wnobs)
+            likelihood = likelihood.penalised(weighted_root(roots, lams))
+            smoothing = list(zip(labels, lams, (lam is None for lam in given)))
+        fit = irls.fit(likelihood, polyhedron, options, start)
+        found = estimate(fit, polyhedron, self.wnobs, rule)
+        warn_of_troubles(fit, polyhedron.names)
+
+        self.scaletype, self.scale, self._last_params = rule, found.scale, found.params
+        for name in ("mu", "weights"):
+            vars(self).pop(name, None)
+        results = ConstrainedGLMResults(
+            self,
+            found,
+            history=fit.history,
+            scale_rule=rule,
+            sandwich=sandwich,
+            use_t=bool(use_t),
+            settings=settings,
+            penalty=likelihood.penalty,
+            smoothing=smoothing,
+        )
+        return ConstrainedGLMResultsWrapper(results)
+
+    def fit_constrained(self, constraints: Any, start_params: Any = None, **fit_kwds: Any) -> Any:
+        """Fit under these equalities, written as for `t_test`, as well as the model's own rows."""
+        rows, values = read_hypotheses(constraints, self._polyhedron.names)
+        other = self._twin()
+        other._polyhedron = self._polyhedron.stack(Polyhedron(rows, values, values))
+        return other.fit(start_params, **fit_kwds)
+
+    def fit_regularized(self, *args: Any, **kwargs: Any) -> Any:
+        """Fit statsmodels' elastic net, if there are no constraints."""
+        self._refuse_constraints(
+            "fit_regularized", "It would ignore them; for a ridge, use penalty=."
+        )
+        return self._plain_glm().fit_regularized(*args, **kwargs)
+
+    def score_test(self, *args: Any, **kwargs: Any) -> Any:
+        """Run statsmodels' score test, if there are no constraints."""
+        self._refuse_constraints(
+            "score_test",
+            "It takes the score to be zero at the estimate; use the results' wald_test.",
+        )
+        return super().score_test(*args, **kwargs)
+
+    def _estimate_x2_scale(self, mu: Array) -> float:
+        # statsmodels leaves out the trials of binomial counts.
+        squares = (self.endog - mu) ** 2 / self.family.variance(mu)
+        return squares @ (self.iweights * self.n_trials) / self.df_resid
+
+    @cached_property
+    def mu(self) -> Array:
+        """The means of the latest fit."""
+        return self.predict(self._last_params)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The working weights of the latest fit."""
+        return self.iweights * self.n_trials * self.family.weights(self.mu)
+
+    @property
+    def _kernel(self) -> Kernel:
+        return kernel_for(self.family)
+
+    def _all_rows(self) -> Rows:
+        if self.exog is None:
+            raise ValueError("This needs the model's data, which remove_data has removed.")
+        prior = self.iweights if self.n_trials is self.iweights else self.iweights * self.n_trials
+        offset = self._offset_exposure if self._has_offset or self._has_exposure else None
+        return Rows(self.exog, self.endog, offset, None if (prior == 1).all() else prior)
+
+    def _twin(self) -> Self:
+        """Return a model on the same arrays, whose attributes can change apart from these."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), data=copy.copy(self.data), family=copy.copy(self.family))
+        return twin
+
+    def _refuse_constraints(self, what: str, reason: str) -> None:
+        if self._penalties or self._polyhedron.restricts.any():
+            raise NotImplementedError(
+                f"{what} is not available under constraints or a penalty. {reason}"
+            )
+
+
+def _read_only(values: Array) -> Array:
+    view = values.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,100 @@
+"""Tests and intervals for linear combinations of the coefficients."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.stats.contrast import ContrastResults
+
+from .._constraints import parse_hypotheses
+from .._errors import did_you_mean
+from .._typing import Array
+from .uncertainty import Uncertainty
+
+
+def read_hypotheses(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
+    """Return R and q of ``R @ params == q`` from any form that statsmodels takes."""
+    if isinstance(given, str):
+        return parse_hypotheses(names, given)
+    if isinstance(given, list | tuple) and given and all(isinstance(text, str) for text in given):
+        rows, values = zip(*(parse_hypotheses(names, text) for text in given))
+        return np.concatenate(rows), np.concatenate(values)
+    if isinstance(given, Mapping):
+        given = np.eye(len(names))[[_position(key, names) for key in given]], list(given.values())
+    elif hasattr(given, "constants"):  # patsy's LinearConstraint
+        given = given.coefs, given.constants
+    rows, values = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
+    if isinstance(rows, pd.DataFrame) and sorted(map(str, rows.columns)) == sorted(names):
+        rows = rows.rename(columns=str)[list(names)]
+    R = np.atleast_2d(np.array(rows, dtype=float))
+    q = np.ravel(0.0 if values is None else values).astype(float)
+    if R.ndim != 2 or R.shape[1] != len(names) or q.size not in (1, len(R)):
+        raise ValueError(
+            f"r_matrix has shape {R.shape}, with {q.size} values to test; expected "
+            f"{len(names)} columns, one for each coefficient, and one value or one for each row."
+        )
+    if not (np.isfinite(R).all() and np.isfinite(q).all()):
+        raise ValueError("r_matrix or its values contain NaN or infinity; expected finite numbers.")
+    return R, np.broadcast_to(q, len(R))
+
+
+def _position(key: Any, names: Sequence[str]) -> int:
+    if isinstance(key, int | np.integer):
+        return int(key)
+    if key not in names:
+        raise ValueError(f"The model has no coefficient {key!r}.{did_you_mean(str(key), names)}")
+    return list(names).index(key)
+
+
+def ratio(effect: Array, sd: Array) -> Array:
+    """Return the z statistic, which is NaN for what has no variance."""
+    return effect / np.where(sd > 0, sd, np.nan)
+
+
+class Contrasts(ContrastResults):
+    """The result of `t_test`: profile p-values, and intervals by either method.
+
+    `sd` is simulated, and `statistic` is the effect over it. Each is computed when first used.
+    """
+
+    def __init__(self, uncertainty: Uncertainty, rows: Array, values: Array, use_t: bool) -> None:
+        self._uncertainty, self._rows, self._values, self._use_t = uncertainty, rows, values, use_t
+        self.effect = rows @ uncertainty.estimate.params
+        self.df_denom = uncertainty.df(True)
+        self.distribution = "t" if use_t else "norm"
+        self.dist, self.dist_args = (stats.t, (self.df_denom,)) if use_t else (stats.norm, ())
+        self.c_names = [f"c{i}" for i in range(len(rows))]
+
+    @cached_property
+    def sd(self) -> Array:
+        sd = self._uncertainty.deviations(self._rows)
+        return sd[:, None] if len(sd) == 1 else sd  # statsmodels' shapes
+
+    @cached_property
+    def statistic(self) -> Array:
+        return ratio(self.effect - self._values, self.sd)
+
+    @property
+    def tvalue(self) -> Array:
+        return self.statistic
+
+    @cached_property
+    def pvalue(self) -> Array:
+        return np.squeeze(self._uncertainty.pvalues(self._rows, self._values, self._use_t))
+
+    def conf_int(self, alpha: float = 0.05, method: str | None = None) -> Array:
+        """Return intervals by "simulation" or "profile"; the default is the fit's `ci_method`."""
+        return self._uncertainty.intervals(self._rows, alpha, self._use_t, method)
+
+
+def joint_test(
+    uncertainty: Uncertainty, rows: Array, values: Array, use_f: bool
+) -> ContrastResults:
+    df = uncertainty.df(use_f)
+    statistic, rank = uncertainty.law().joint_test(rows, values, df)
+    if use_f:
+        return ContrastResults(F=statistic / rank, df_denom=df, df_num=rank)
+    return ContrastResults(statistic=statistic, df_denom=rank, distribution="chi2")

@@ -1,0 +1,363 @@
+"""The results of a constrained fit."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cached_property, wraps
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base import wrapper
+from statsmodels.genmod import families
+from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
+
+from .. import _tables
+from .._data.saving import stamped, unstamped
+from .._fit import irls
+from .._fit.estimate import Estimate, Scale, warn_of_troubles
+from .._fit.freedom import face_factor
+from .._fit.likelihood import Likelihood, valid_predictor
+from .._polyhedron import Polyhedron
+from .._typing import Array
+from ..qp._backend import find_backend
+from .expansions import Expansions
+from .inference import InferenceResults
+from .prediction import Prediction, predict_with_uncertainty
+from .robust import Sandwich
+from .summary import Smoothing, constraint_table, notes
+from .uncertainty import USUAL, Uncertainty
+
+_NONROBUST = (
+    "Standard Errors assume that the covariance matrix of the errors is correctly specified."
+)
+_STATISTICS = ("llf", "llnull", "deviance", "null_deviance", "pearson_chi2", "aic", "bic_llf")
+_TITLE = "Constrained Generalized Linear Model Regression Results"
+
+
+def _by_row(compute: Callable[[Any], Array]) -> property:
+    """Cache where statsmodels does, so that `remove_data` finds the value."""
+
+    def get(self: Any) -> Array:
+        if compute.__name__ not in self._cache:
+            self._cache[compute.__name__] = compute(self)
+        return self._cache[compute.__name__]
+
+    return property(get, doc=compute.__doc__)
+
+
+def _unconstrained_only(name: str, reason: str) -> Callable[..., Any]:
+    """Wrap an inherited method that holds for neither constraints nor a penalty."""
+
+    @wraps(getattr(GLMResults, name))
+    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
+        self.model._refuse_constraints(name, f"{reason} Use uncons().{name}() if that will do.")
+        return getattr(self.uncons(), name)(*args, **kwargs)
+
+    return method
+
+
+class ConstrainedGLMResults(InferenceResults):
+    """The results of `ConstrainedGLM.fit`: statsmodels' `GLMResults`, under the constraints.
+
+    Every inherited member accounts for the constraints, or raises an error that says why not.
+
+    Attributes
+    ----------
+    Cmat, lb, ub : ndarray
+        The constraints, with every row that was given, in order.
+    active_cons : ndarray
+        The indices of the rows that bind.
+    lagrange : ndarray
+        One multiplier a row: positive at a lower bound and negative at an upper. At a scale of 1
+        the score is ``-Cmat.T @ lagrange``.
+    inner_iter : int
+        The steps of the last quadratic programme.
+    converged : bool
+    df_model, df_resid : float
+        As in statsmodels, less the rank of the rows that bind and the share of any penalty.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        estimate: Estimate,
+        *,
+        history: Sequence[tuple[Array, float]],
+        scale_rule: Scale,
+        sandwich: Sandwich | None,
+        use_t: bool,
+        settings: tuple[int, int, str],
+        penalty: Array | None,
+        smoothing: Sequence[Smoothing],
+    ) -> None:
+        # GLMResults.__init__ would ask the model for the rank of the design.
+        self.model, self.params, self.family = model, estimate.params.copy(), model.family
+        self.scale, self._use_t, self._cache = estimate.scale, use_t, {}  # type: ignore[var-annotated]
+        self.df_model, self.df_resid = estimate.dimension - 1, estimate.df_resid
+        self.converged, self.inner_iter = estimate.converged, estimate.inner_iter
+        self.active_cons, self.lagrange = estimate.active, estimate.lagrange
+        self.Cmat, self.lb, self.ub = model.Cmat, model.lb, model.ub
+        self.method, self.mle_settings = "IRLS", {"optimizer": "IRLS"}
+        self.fit_history = {
+            "params": [params for params, _ in history],
+            "deviance": [deviance for _, deviance in history],
+            "iteration": estimate.iterations,
+        }
+        self._endog, self._iweights = model.endog, model.iweights
+        self._freq_weights, self._var_weights = model.freq_weights, model.var_weights
+        self._n_trials = model.n_trials if isinstance(self.family, families.Binomial) else 1
+        self.nobs = model._weighted_rows
+        self._data_attr: list[str] = []
+        self._data_in_cache = ["fittedvalues", "null", "mu"]
+        self._scale_rule, self._penalty, self._smoothing = scale_rule, penalty, tuple(smoothing)
+        self._uncertainty = Uncertainty(estimate, model._polyhedron, self._expand, *settings)
+        self._use_sandwich(sandwich)
+
+    def _use_sandwich(self, sandwich: Sandwich | None) -> None:
+        self._sandwich = sandwich
+        self.cov_type = "nonrobust" if sandwich is None else sandwich.cov_type
+        self.cov_kwds = {"description": _NONROBUST} if sandwich is None else sandwich.described
+        if sandwich is not None and sandwich.df is not None:
+            self.df_resid_inference = sandwich.df
+
+    @property
+    def k_constant(self) -> int:
+        return self.model.k_constant
+
+    @_by_row
+    def mu(self) -> Array:
+        """The fitted means."""
+        likelihood = self._expand().likelihood
+        eta = valid_predictor(likelihood.source, likelihood.kernel, likelihood.typical, self.params)  # type: ignore[arg-type]
+        return self.family.fitted(eta)
+
+    @_by_row
+    def null(self) -> Array:
+        """The fitted means of a model with only an intercept and the offset, unconstrained."""
+        likelihood = self._expand().likelihood
+        rows = self.model._all_rows()._replace(exog=np.ones((len(self._endog), 1)))
+        if rows.offset is None:
+            return rows.exog[:, 0] * np.average(rows.endog, weights=rows.prior)
+        null = Likelihood(rows, likelihood.kernel)
+        fit = irls.fit(null, Polyhedron.whole_space(1), irls.Options(find_backend("hinge")))
+        return self.family.fitted(valid_predictor(rows, null.kernel, null.typical, fit.params))
+
+    def constraint_table(self) -> pd.DataFrame:
+        """Return one row a constraint: its label, bounds, value, whether it binds, multiplier."""
+        return constraint_table(self._uncertainty)
+
+    def uncons(self) -> Any:
+        """Return the fit without constraints as plain `GLMResults`; a penalty still applies."""
+        expansions = self._expand()
+        free, plain = expansions.free, self.model._plain_glm(expansions.free.dimension)
+        warn_of_troubles(expansions.free_fit, self._names)
+        factor = face_factor(expansions.free_fit.geometry, free.params, self.Cmat[:0])
+        null = expansions.free_fit.geometry.null
+        # statsmodels' pseudo-inverse is the covariance of the shortest optimum.
+        shortest = np.eye(len(null)) - null @ np.linalg.pinv(null)
+        factor = shortest @ factor
+        results = GLMResults(
+            plain, free.params.copy(), factor @ factor.T, free.scale, use_t=self.use_t
+        )
+        if self._sandwich is not None:
+            factor = shortest @ expansions.expand(free, self.Cmat[:0], False, True, True).factor
+            results.cov_params_default = factor @ factor.T if factor.size else shortest * np.nan
+            copied = ("cov_type", "cov_kwds", "df_resid_inference")
+            vars(results).update({name: vars(self)[name] for name in copied if name in vars(self)})
+        plain.scaletype, plain.scale, plain.mu = self._scale_rule, free.scale, results.mu
+        plain.weights = plain.iweights * plain.n_trials * plain.family.weights(results.mu)
+        results.method, results.mle_settings = self.method, dict(self.mle_settings)
+        results.converged, results.fit_history = free.converged, {"iteration": free.iterations}
+        return GLMResultsWrapper(results)
+
+    def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
+        """Predict at the model's own rows or at new ones, with statsmodels' arguments."""
+        rows, index = self._rows_of(exog, transform)
+        values = self.model.predict(self.params, None if exog is None else rows, *args, **kwargs)
+        return values if index is None or exog is None else pd.Series(np.asarray(values), index)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        transform: bool = True,
+        which: str | None = None,
+        average: bool = False,
+        agg_weights: Any = None,
+        row_labels: Any = None,
+    ) -> Prediction:
+        """Predict with standard errors and intervals; the arguments are statsmodels'.
+
+        Returns
+        -------
+        Prediction
+            With `predicted_mean`, `se_mean`, ``conf_int(method, alpha)`` and
+            ``summary_frame(alpha, method)``.
+        """
+        rows, index = self._rows_of(exog, transform)
+        zero, given = np.zeros(len(self.params)), None if exog is None else rows
+        shift = np.asarray(self.model.predict(zero, given, exposure, offset, which="linear"))
+        labels = index if row_labels is None else row_labels
+        linear = Prediction(self._uncertainty, rows, shift, self.use_t, labels)
+        weights = np.broadcast_to(1.0 if agg_weights is None else agg_weights, len(rows))
+        return predict_with_uncertainty(
+            linear, self.model._kernel, which, weights if average else None
+        )
+
+    def get_distribution(
+        self, exog: Any = None, exposure: Any = None, offset: Any = None, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Return the response's distribution at the fitted means, as in statsmodels."""
+        rows = None if exog is None else self._rows_of(exog, True)[0]
+        return self.model.get_distribution(
+            self.params, self.scale, rows, exposure, offset, *args, **kwargs
+        )
+
+    def get_hat_matrix_diag(self, observed: bool = True) -> Array:
+        """Return each row's leverage, with the binding constraints held as equalities."""
+        expansions, rows = self._expand(), self.model._all_rows()
+        factor = face_factor(
+            expansions.geometry, self.params, self.Cmat[self.active_cons], observed
+        )
+        weights = self._row_terms(self.params, observed)[1]
+        weights = weights if rows.prior is None else weights * rows.prior
+        return weights * np.square(rows.exog @ factor).sum(axis=1)
+
+    def get_margeff(self, *args: Any, **kwargs: Any) -> Any:
+        """Return statsmodels' marginal effects, if there are no inequalities."""
+        self._refuse_inequalities(
+            "get_margeff", "Compute the effects for each draw of coef_simu()."
+        )
+        return super().get_margeff(*args, **kwargs)
+
+    score_test = _unconstrained_only(
+        "score_test", "It takes the score to be zero at the estimate; t_test and wald_test do not."
+    )
+    get_influence = _unconstrained_only(
+        "get_influence", "Leaving a row out may change which constraints bind."
+    )
+    plot_added_variable = _unconstrained_only("plot_added_variable", "It refits without them.")
+    plot_ceres_residuals = _unconstrained_only("plot_ceres_residuals", "It refits without them.")
+
+    def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
+        """Refuse statsmodels' hook for construction."""
+        raise NotImplementedError(
+            "Constrained results cannot be reinitialised; fit the model again."
+        )
+
+    def plot_term(self, name: str, ax: Any = None) -> Any:
+        """Plot a term's effect with its band, beside the unconstrained fit.
+
+        Parameters
+        ----------
+        name : str
+            A variable or a term.
+        ax : matplotlib.axes.Axes, optional
+            By default a new figure's.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from .._plots import plot_term
+
+        return plot_term(self, name, ax)
+
+    def plot_params(self, ax: Any = None) -> Any:
+        """Plot the coefficients with their intervals, beside the unconstrained fit's."""
+        from .._plots import plot_params
+
+        return plot_params(self, ax)
+
+    def summary(
+        self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
+    ) -> _tables.Summary:
+        """Return statsmodels' summary, with the binding constraints and the method of inference."""
+        summary = _tables.Summary()
+        summary.tables = super().summary(yname, xname, title or _TITLE, alpha).tables
+        summary.add_extra_txt(notes(self._uncertainty, self._smoothing, self.cov_type))
+        return summary
+
+    def summary2(
+        self,
+        yname: Any = None,
+        xname: Any = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> _tables.Summary2:
+        """Return the same as `summary` in statsmodels' second layout."""
+        summary = _tables.Summary2()
+        vars(summary).update(vars(super().summary2(yname, xname, title, alpha, float_format)))
+        for line in notes(self._uncertainty, self._smoothing, self.cov_type):
+            summary.add_text(line)
+        return summary
+
+    def remove_data(self) -> None:
+        """Drop the data, first computing what summaries, intervals and predictions need."""
+        if self.model.exog is not None:
+            for name in (*_STATISTICS, "k_constant"):
+                getattr(self, name)
+            self._uncertainty.approximation()
+            with warnings.catch_warnings(action="ignore"):  # they are about laws not yet in use
+                for variant in product((True, False), repeat=3):
+                    if variant[2] or (variant[:2] == USUAL[:2] and self._penalty is not None):
+                        self._uncertainty.approximation(variant)  # type: ignore[arg-type]
+        # A twin loses the data, so that other results of the same model keep theirs.
+        self.model = self.model._twin()
+        self.family, self.model.mu, self.model.weights = self.model.family, None, None
+        self._use_sandwich(self._sandwich and self._sandwich.without_rows())
+        vars(self).pop("_expansions", None)
+        super().remove_data()
+
+    def _rows_of(self, exog: Any, transform: bool) -> tuple[Array, Any]:
+        if exog is not None:
+            return self.model._design_rows(exog, transform)
+        return self.model._all_rows().exog, self.model.data.row_labels
+
+    def _expand(self) -> Expansions:
+        return self._expansions
+
+    @cached_property
+    def _expansions(self) -> Expansions:
+        likelihood = Likelihood(self.model._all_rows(), self.model._kernel, self._penalty)
+        uncertainty, sandwich = self._uncertainty, self._sandwich
+        robust = () if sandwich is None else (self._meat, sandwich.df)
+        return Expansions(
+            likelihood, uncertainty.polyhedron, uncertainty.estimate, self._scale_rule, *robust
+        )
+
+    def _meat(self, params: Array, factor: Array) -> Array:
+        assert self._sandwich is not None
+        scores = self._row_terms(params, False)[0] * self._var_weights * self._n_trials
+        return self._sandwich.meat(self.model.exog @ factor * scores[:, None], self._freq_weights)
+
+    def _row_terms(self, params: Array, observed: bool) -> tuple[Array, Array]:
+        """Return each row's score and curvature by its linear predictor, before its weights."""
+        rows, likelihood = self.model._all_rows(), self._expand().likelihood
+        eta = valid_predictor(rows, likelihood.kernel, likelihood.typical, params)
+        with np.errstate(all="ignore"):
+            _, score, weight = likelihood.kernel.terms(rows.endog, eta, None, observed)
+        used = self._freq_weights > 0
+        return np.where(used, score, 0.0), np.where(used, 1.0 if weight is None else weight, 0.0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = stamped(vars(self), without=("_expansions", "bse", "tvalues", "pvalues"))
+        if self.model.exog is not None:
+            state["_cache"] = {}
+        return state | {"_uncertainty": self._uncertainty.saved()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(unstamped(state))
+        self._uncertainty = Uncertainty(expansions=self._expand, **state["_uncertainty"])
+
+
+class ConstrainedGLMResultsWrapper(GLMResultsWrapper):
+    """Labels the results of a model that was given pandas objects."""
+
+
+wrapper.populate_wrapper(ConstrainedGLMResultsWrapper, ConstrainedGLMResults)
