@@ -82,7 +82,8 @@ def check_cmat(Cmat: Any, lb: Any = None, ub: Any = None) -> CmatCheck:
     )
     # It takes k + 1 or more inequalities to pin k directions, but only k equalities.
     kept, equalities = needed.copy(), needed & (sides != 0)
-    kept[equalities] = _examine(pinned.take(equalities))[0]
+    zero = np.zeros(equalities.sum())
+    kept[equalities] = _examine(Polyhedron(given.C[equalities], zero, zero))[0]
     reduced = pinned.take(kept)
     return CmatCheck(
         np.flatnonzero(~needed), np.flatnonzero(sides), True, (reduced.C, reduced.lb, reduced.ub)

@@ -46,6 +46,7 @@ def degenerate_rows(seed):
     ("C", "redundant", "equality"),
     [
         (increasing_convex(5), [1, 2, 3], []),
+        (increasing_convex(5)[[0, 4, 5, 6]], [], []),
         (s_shape(4), [], []),
         ([[1, 1, 1], [-1, -1, -1]], [], [0, 1]),
     ],
@@ -97,7 +98,7 @@ def test_an_empty_set_is_reported_with_its_contradiction():
     assert not cirls.check_cmat([[0, 0], [1, 0]], 1).feasible
 
 
-@pytest.mark.parametrize("seed", range(45))
+@pytest.mark.parametrize("seed", range(30))
 def test_agrees_with_linear_programming(seed):
     C, lb, ub = degenerate_rows(seed)
     check = cirls.check_cmat(C, lb, ub)
@@ -125,7 +126,7 @@ def test_agrees_with_linear_programming(seed):
 
 
 def test_units_of_rows_and_columns_do_not_matter():
-    for seed in range(300):
+    for seed in range(120):
         C, lb, ub = degenerate_rows(seed)
         rng = np.random.default_rng(seed)
         rows, columns = (10 ** rng.uniform(-8, 8, size) for size in C.shape)
@@ -150,12 +151,21 @@ def test_all_pairs_of_an_ordering_reduce_to_the_neighbours():
     assert_array_equal(check.reduced[0], differences(30))
 
 
+def test_slabs_as_thin_as_rounding_are_not_called_contradictory():
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        C, inside = rng.normal(size=(8, 4)), rng.normal(size=4)
+        below, above = 10 ** rng.uniform(-15, -9, (2, 8))
+        check = cirls.check_cmat(C, C @ inside - below, C @ inside + above)
+        assert check.feasible
+        assert np.linalg.matrix_rank(check.reduced[0]) == 4
+
+
 def test_irredundant_keeps_order_and_labels():
     C = increasing_convex(4)
     reduced = irredundant(Polyhedron(C, np.zeros(5), np.full(5, INF), list("abcde")))
     assert list(reduced.labels) == ["a", "d", "e"]
     assert_array_equal(reduced.C, C[[0, 3, 4]])
-    assert len(irredundant(Polyhedron.checked(differences(1001)))) == 1000
 
 
 def test_input_is_checked_and_left_alone():

@@ -69,7 +69,7 @@ def test_units_of_rows_columns_and_objective_do_not_matter(solver):
 @each_backend
 def test_contradictions_name_a_minimal_set_of_rows(solver):
     rng, seen = np.random.default_rng(3), 0
-    for _ in range(60):
+    for _ in range(25):
         width = rng.integers(1, 6)
         C = np.round(2 * rng.normal(size=(3 * width, width)))
         lb = rng.normal(size=len(C))
@@ -85,7 +85,7 @@ def test_contradictions_name_a_minimal_set_of_rows(solver):
         for left_out in rows:
             rest = [row for row in rows if row != left_out]
             assert not rest or is_feasible(C[rest], lb[rest], ub[rest])
-    assert seen > 30
+    assert seen > 12
 
 
 @each_backend

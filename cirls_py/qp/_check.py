@@ -4,6 +4,7 @@ from math import sqrt
 
 import numpy as np
 
+from .._typing import Array
 from . import _hinge
 from ._problem import Answer, Failure, Infeasible, Problem
 
@@ -16,6 +17,19 @@ def certify(problem: Problem, answer: Answer) -> Answer:
     if not _is_optimal(problem, polished):
         raise Failure("its answer failed the optimality conditions")
     return polished
+
+
+def tight_rows(problem: Problem, answer: Answer) -> Array:
+    """Mark the rows that sit on a bound, to within rounding."""
+    working = answer.lagrange != 0
+    slack, tol = -problem.violation(answer.x), 8 * problem.tolerance(answer.x)
+    tight = working | (slack <= tol)
+    doubtful = (slack <= 1e4 * tol) & ~tight
+    if doubtful.any():
+        # At a degenerate vertex, a row inherits the rounding of the working rows that make it up.
+        weights = np.linalg.lstsq(problem.A[working].T, problem.A[doubtful].T, rcond=None)[0]
+        tight[doubtful] = slack[doubtful] <= tol[working] @ np.abs(weights)
+    return tight
 
 
 def _is_optimal(problem: Problem, answer: Answer) -> bool:

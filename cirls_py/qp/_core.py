@@ -14,7 +14,7 @@ from .._errors import ConstraintError, InfeasibleError, warn
 from .._polyhedron import Polyhedron
 from .._typing import Array
 from ._backend import Backend, find_backend
-from ._check import certify
+from ._check import certify, tight_rows
 from ._interior import require_feasible
 from ._problem import Answer, Failure, Infeasible, Problem
 from ._working_set import independent_rows
@@ -118,7 +118,7 @@ class Minimiser:
         if self._last is not None:
             problem, answer = self._last
             working = answer.lagrange != 0
-            tight = working | (problem.violation(answer.x) >= -8 * problem.tolerance(answer.x))
+            tight = tight_rows(problem, answer)
             if count is not None and count < len(self.polyhedron):
                 working, tight = working & (self._rows < count), tight & (self._rows < count)
             active[self._rows] = tight

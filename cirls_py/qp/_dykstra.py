@@ -29,7 +29,8 @@ def solve(
         raise ValueError(f"finish_every must be a positive integer, not {finish_every!r}.")
     if maxiter is None:
         maxiter = finish_every * (200 + 20 * sum(problem.A.shape))
-    face = Face(problem, np.empty(0, dtype=int), admissible(problem, start))
+    face = Face(problem, np.empty(0, dtype=int), np.zeros(len(problem.A)))
+    face.lagrange = admissible(problem, start)
     x = face.lagrange @ problem.A
     for count in range(1, maxiter + 1):
         x, moved = cycle(problem, x, face.lagrange)
@@ -67,9 +68,6 @@ def _finish(face: Face) -> Array:
     new = np.setdiff1d(np.flatnonzero(lagrange), work.rows)
     for row in new[np.argsort(-np.abs(lagrange[new]))]:
         face.enter(row, optional=True)
-    while True:
-        x, target = face.nearest()
-        if face.move(target - lagrange[work.rows], 1.0) == 1.0:
-            wrong = face.signed[work.rows] & (face.side[work.rows] * target < 0)
-            lagrange[work.rows] = np.where(wrong, 0.0, target)
-            return x
+    while (x := face.approach()) is None:
+        pass
+    return x

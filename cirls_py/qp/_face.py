@@ -18,8 +18,9 @@ class Face:
     """A working set; `side` is +1 for a row at its lower bound and -1 at its upper."""
 
     def __init__(self, problem: Problem, rows: Array, lagrange: Array) -> None:
-        self.problem, self.lagrange = problem, lagrange
-        self.work = WorkingSet(problem.A, rows)
+        self.problem, self.work = problem, WorkingSet(problem.A, rows)
+        self.lagrange = np.zeros(len(lagrange))
+        self.lagrange[self.work.rows] = lagrange[self.work.rows]
         self.side = np.where(lagrange < 0, -1.0, 1.0)
         self.signed = problem.lb != problem.ub
 
@@ -30,10 +31,19 @@ class Face:
         """Return the face's point nearest the origin, and the working rows' multipliers there."""
         return self.work.solve(self.bounds(self.work.rows))
 
+    def approach(self) -> Array | None:
+        """Move the multipliers to those of `nearest`; return it, or None if a row drops first."""
+        rows, (x, target) = self.work.rows, self.nearest()
+        if self.move(target - self.lagrange[rows], 1.0) < 1.0:
+            return None
+        wrong = self.signed[rows] & (self.side[rows] * target < 0)
+        self.lagrange[rows] = np.where(wrong, 0.0, target)
+        return x
+
     def move(self, change: Array, limit: float) -> float:
         """Add up to `limit` times `change`; stop at, and drop, a multiplier that reaches zero."""
         rows = self.work.rows
-        falling = np.flatnonzero(self.signed[rows] & (self.side[rows] * change < 0))
+        falling = (self.signed[rows] & (self.side[rows] * change < 0)).nonzero()[0]
         reach = np.abs(self.lagrange[rows[falling]] / change[falling])
         step = min(reach.min(initial=np.inf), limit)
         if step < np.inf:

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg.lapack import dpotrs, dpstrf
 
 from .._typing import Array
-from ._problem import Answer, Failure, Infeasible, Problem
-from ._working_set import WorkingSet
+from ._face import Face
+from ._problem import Answer, Failure, Problem
 
 # Rounds of block exchange allowed without a new lowest count of wrong rows.
 _PATIENCE = 4
@@ -83,50 +83,17 @@ def _regress(problem: Problem, rows: Array, side: Array) -> tuple[Array, Array, 
 
 
 def _exchange_singly(problem: Problem, guess: Answer, maxiter: int) -> Answer:
-    A, lb, ub, _ = problem
-    work = WorkingSet(A, guess.lagrange.nonzero()[0])
-    side = np.sign(guess.lagrange)
-    signed = lb != ub
-    lagrange = np.zeros(len(A))
-    lagrange[work.rows] = guess.lagrange[work.rows]
-
-    def move(change: Array, limit: float) -> float:
-        """Move the multipliers along `change`, dropping the first that reaches zero."""
-        rows = work.rows
-        falling = (signed[rows] & (side[rows] * change < 0)).nonzero()[0]
-        reach = np.abs(lagrange[rows[falling]] / change[falling])
-        step = min(reach.min(initial=np.inf), limit)
-        if step < np.inf:
-            lagrange[rows] += step * change
-        if step < limit:
-            position = int(falling[reach.argmin()])
-            lagrange[rows[position]] = 0.0
-            work.remove(position)
-        return step
-
+    face = Face(problem, guess.lagrange.nonzero()[0], guess.lagrange)
     for iteration in range(guess.iterations + 1, maxiter + 1):
-        rows = work.rows
-        x, target = work.solve(np.where(side[rows] > 0, lb[rows], ub[rows]))
         # The paper drops the most negative multiplier. Dropping the first to reach zero on the
-        # way to the target makes the dual objective rise at each step, so no set can recur.
-        if move(target - lagrange[rows], 1.0) < 1.0:
+        # way to the regression's makes the dual objective rise at each step, so no set can recur.
+        if (x := face.approach()) is None:
             continue
-        lagrange[rows] = np.where(signed[rows] & (side[rows] * target < 0), 0.0, target)
         violation = problem.violation(x) - problem.tolerance(x)
-        violation[rows] = 0.0
+        violation[face.work.rows] = 0.0
         row = int(violation.argmax())
         if violation[row] <= 0:
-            return Answer(x, lagrange, iteration, True)
-        side[row] = 1.0 if A[row] @ x < lb[row] else -1.0
-        # Off a cone, a violated row may depend on the set. It then takes over the multiplier
-        # of one of its rows; if none can give way, together they are a contradiction.
-        while (weights := work.representation(row)) is not None:
-            weights[np.abs(weights) < 1e-13 * np.abs(weights).max()] = 0.0
-            step = move(-side[row] * weights, np.inf)
-            if step == np.inf:
-                certificate = np.zeros(len(A))
-                certificate[work.rows], certificate[row] = -side[row] * weights, side[row]
-                raise Infeasible(certificate)
-            lagrange[row] += side[row] * step
-        work.add(row)
+            return Answer(x, face.lagrange, iteration, True)
+        face.side[row] = 1.0 if problem.A[row] @ x < problem.lb[row] else -1.0
+        face.enter(row)
     raise Failure(f"it reached its limit of {maxiter} iterations")

@@ -71,9 +71,8 @@ def walk(problem: Problem, point: Array | None, lagrange: Array) -> Iterator[Leg
     `point` is the start's projection, by default the nearest point of the face of `lagrange`.
     """
     A, lb, ub, _ = problem
-    face = Face(problem, np.flatnonzero((lagrange != 0) | (lb == ub)), lagrange.copy())
+    face = Face(problem, np.flatnonzero((lagrange != 0) | (lb == ub)), lagrange)
     here, side, work, rng = face.lagrange, face.side, face.work, np.random.default_rng(0)
-    here[np.setdiff1d(np.arange(len(A)), work.rows)] = 0.0
     if point is None:
         point = face.nearest()[0]
     # Line 0 has the slacks of the lower bounds and line 1 of the upper; a huge one is never met.
