@@ -22,6 +22,11 @@ def build_polyhedron(
     design: Design, Cmat: Any = None, lb: Any = None, ub: Any = None, constraints: Any = None
 ) -> Polyhedron:
     """Return the rows of `Cmat`, then those of each item of `constraints` in turn."""
+    first = Cmat[0] if isinstance(Cmat, list | tuple) and Cmat else Cmat
+    if isinstance(first, str | Shape | TermBounds | ZeroSum | Simplex | LinearConstraint | Bounds):
+        raise ConstraintError(
+            f"Cmat holds a {type(first).__name__}; expected numbers. Give it as constraints=."
+        )
     rows = matrix_rows(design, Cmat, lb, ub)
     rows = Polyhedron(rows.C, rows.lb, rows.ub, rows.labels, design.names)
     if constraints is None:

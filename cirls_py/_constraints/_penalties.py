@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -34,9 +34,12 @@ def build_penalties(design: Design, penalty: Any) -> list[PenaltyBlock]:
     items = list(flatten(penalty))
     if all(isinstance(item, Roughness) for item in items):
         return [_roughness(design, item) for item in items]
-    if any(isinstance(item, Roughness | str) for item in items):
+    is_word = any(isinstance(item, str) or is_dataclass(item) for item in items)
+    if is_word or np.isscalar(penalty):
+        width = len(design.names)
         raise ConstraintError(
-            "penalty must be one matrix, or one or a list of cirls.roughness(name, lam)."
+            f"penalty is {penalty!r:.80}; expected a {width} x {width} matrix, or one or a list "
+            "of cirls.roughness(name, lam)."
         )
     return [PenaltyBlock(_matrix_root(design, penalty), 1.0, "penalty matrix")]
 
