@@ -1,0 +1,72 @@
+"""Time 10,000 draws for increasing levels beside SciPy's one-dimensional truncated normal.
+
+Run as ``python -m tests.benchmarks.draws``. The effective size is measured from the draws alone:
+the variance of one draw over the variance, across seeds, of a run's mean. The least over the
+levels is shown, which errs low because each estimate is noisy.
+"""
+
+import sys
+import time
+
+import numpy as np
+from scipy import stats
+
+import cirls_py as cirls
+
+from ..regions import ordered_moments
+
+NSIM, PER_LEVEL = 10_000, 4
+MOST_RATIO, LEAST_SIZE = 20, 2000
+
+
+def increasing_fit(centre):
+    """Return a fit whose unconstrained levels are `centre`, with unit standard errors."""
+    unit = np.eye(len(centre))
+    X = np.repeat(unit, PER_LEVEL, axis=0)
+    y = X @ centre + np.resize([-1.0, 1.0], len(X))
+    return cirls.ConstrainedGLM(y, X, Cmat=np.diff(unit, axis=0)).fit(scale=float(PER_LEVEL))
+
+
+def timed(function, *arguments, **options):
+    start = time.process_time()
+    result = function(*arguments, **options)
+    return time.process_time() - start, result
+
+
+def measure(centre, seeds):
+    """Return our median time, the peer's, the least effective size and the largest bias."""
+    ours, peers, means, variances = [], [], [], []
+    for seed in range(seeds):
+        seconds, draws = timed(increasing_fit(centre).coef_simu, NSIM, seed)
+        assert (np.diff(draws) >= 0).all()
+        ours.append(seconds)
+        means.append(draws.mean(axis=0))
+        variances.append(draws.var(axis=0))
+        rng = np.random.default_rng(seed)
+        peers.append(timed(stats.truncnorm.rvs, 0, np.inf, size=draws.shape, random_state=rng)[0])
+    size = np.mean(variances, axis=0) / np.var(means, axis=0, ddof=1)
+    mean, variance = ordered_moments(centre, np.arange(-7, centre[-1] + 7, 0.002))
+    bias = (np.mean(means, axis=0) - mean) / np.sqrt(variance)
+    return np.median(ours), np.median(peers), size.min(), np.abs(bias).max()
+
+
+def main(seeds=30):
+    print(
+        "| levels | rise | ours | truncnorm | ratio | effective size | error of the mean, in SD |"
+    )
+    print("| --- " * 7 + "|")
+    met = True
+    for levels in (10, 30, 100):
+        for rise in (0.0, 0.5):
+            ours, peer, size, bias = measure(rise * np.arange(levels), int(seeds))
+            met &= ours <= MOST_RATIO * peer and size >= LEAST_SIZE
+            print(
+                f"| {levels} | {rise} | {ours:.3f} s | {peer:.3f} s | {ours / peer:.1f} "
+                f"| {size:,.0f} | {bias:.4f} |",
+                flush=True,
+            )
+    return 0 if met else f"Over {MOST_RATIO} times the peer, or under {LEAST_SIZE} effective draws."
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))
