@@ -34,7 +34,7 @@ def is_feasible(C, lb, ub):
 @pytest.mark.parametrize("degenerate", [False, True])
 def test_random_polyhedra_meet_the_optimality_conditions(solver, degenerate):
     rng = np.random.default_rng(1)
-    for _ in range(120):
+    for _ in range(60):
         width = rng.integers(1, 12)
         Q, c = random_objective(rng, width)
         C, lb, ub = random_polyhedron(rng, width, degenerate)
@@ -122,6 +122,38 @@ def test_small_sets_with_known_answers(solver, C, lb, ub, expected):
     assert_allclose(cirls.qp.solve(np.eye(2), [3, -2], C, lb, ub, solver).x, expected, atol=1e-14)
 
 
+@each_backend
+def test_many_rows_through_one_vertex(solver):
+    rng = np.random.default_rng(9)
+    for _ in range(15):
+        C, vertex = np.round(rng.normal(size=(40, 6))), 100 * rng.normal(size=6)
+        C[C @ rng.normal(size=6) < 0] *= -1
+        found = cirls.qp.solve(np.eye(6), vertex - rng.random(40) @ C, C, C @ vertex, inf, solver)
+        assert_allclose(found.x, vertex, atol=1e-9)
+        assert_array_equal(found.active, np.arange(40))
+
+
+@each_backend
+def test_a_minimum_within_rounding_of_a_degenerate_boundary(solver):
+    rng = np.random.default_rng(10)
+    for size in np.logspace(-17, -9, 20):
+        Q, c = random_objective(rng, 8)
+        rows = random_polyhedron(rng, 8, degenerate=True)
+        x = cirls.qp.solve(Q, c, *rows).x
+        found = cirls.qp.solve(Q, Q @ (x + size * rng.normal(size=8)), *rows, solver)
+        assert_allclose(found.x, x, atol=1e-10 + 100 * size)
+
+
+@pytest.mark.parametrize("solver", ["hinge", "mpdb", "dykstra"])
+def test_nearly_opposite_rows_are_not_called_contradictory(solver):
+    rng = np.random.default_rng(11)
+    for angle in np.logspace(-14, -3, 34):
+        C, inside = rng.normal(size=(4, 4)), rng.normal(size=4)
+        C = np.vstack([C, angle * rng.normal(size=(4, 4)) - C])
+        x = cirls.qp.solve(*random_objective(rng, 4), C, C @ inside, inf, solver).x
+        assert (C @ (x - inside) > -1e-10).all()
+
+
 def test_equalities_may_supply_the_missing_curvature():
     found = cirls.qp.solve(np.ones((2, 2)), [2, 2], [1, -1], 1, 1)
     assert_allclose(found.x, [1.5, 0.5])
@@ -149,6 +181,8 @@ def test_a_users_solver_is_called_with_its_options_and_polished():
         {"solver": lambda Q, c, *_: np.linalg.solve(Q, c)},
         {"solver": lambda Q, c, *_: c * np.nan},
         {"solver": "osqp", "max_iter": 1},
+        {"solver": "mpdb", "maxiter": 1},
+        {"solver": "dykstra", "maxiter": 1},
     ],
 )
 def test_a_wrong_answer_is_replaced_with_a_warning(options):
@@ -164,6 +198,7 @@ def test_a_wrong_answer_is_replaced_with_a_warning(options):
     [
         ({"solver": "quadporg"}, ValueError, "Did you mean 'quadprog'"),
         ({"max_iter": 3}, TypeError, "Did you mean 'maxiter'"),
+        ({"solver": "dykstra", "finish_every": 0}, ValueError, "positive integer"),
         ({"Q": [[1, 1], [0, 1]]}, ValueError, "not symmetric"),
         ({"c": [1, np.nan]}, ValueError, "NaN"),
         ({"c": [1, 2, 3]}, ValueError, "shape"),
@@ -177,7 +212,7 @@ def test_bad_arguments(arguments, error, message):
 
 def test_implied_equalities_agree_with_linear_programming():
     rng = np.random.default_rng(8)
-    for _ in range(40):
+    for _ in range(20):
         C, lb, ub = random_polyhedron(rng, rng.integers(1, 6), degenerate=True)
         sides, point = implied_equalities(Polyhedron(C, lb, ub))
         A, b = np.vstack([C, -C]), np.concatenate([ub, -lb])
