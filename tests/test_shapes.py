@@ -1,6 +1,7 @@
 """Shapes of factors and blocks, R's answers, and the shapes that are refused."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -121,6 +122,33 @@ def test_implied_rows_are_left_out():
     assert cirls.check_cmat(rows.C).redundant.size == 0
 
 
+def test_reduction_keeps_the_same_set():
+    rng, model = np.random.default_rng(2), cirls.glm("y ~ C(k) + x", DATA)
+    ranges, compared = [None, None, (None, 4), (2, 8), (4, None)], 0
+    for _ in range(60):
+        words = rng.choice(["pos", "neg", "inc", "dec", "cvx", "ccv"], 3)
+        items = [shape("k", str(word), on=ranges[rng.integers(5)]) for word in words]
+        every = np.vstack([expand(model, item).C for item in items])
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                rows = expand(model, items)
+            except cirls.ConstraintError:
+                continue
+        compared += 1
+        generators = np.vstack([rows.C, -rows.C[rows.is_equality]])
+        for these, others in [(every, generators), (generators, every)]:
+            assert max(nnls(others.T, row)[1] for row in these) < 1e-9, items
+        assert cirls.check_cmat(rows.C, rows.lb, rows.ub).redundant.size == 0
+    assert compared > 30
+
+
+def test_many_levels():
+    data = pd.DataFrame({"k": np.arange(400), "y": 0.0})
+    rows = expand(cirls.glm("y ~ C(k)", data), shape("k", "pos", "inc", "ccv"))
+    assert labels(rows)[:2] == ["k increasing from 398 to 399", "k concave at 1"]
+    assert len(rows) == 399
+
+
 @pytest.mark.parametrize(("word", "sign"), [("pos", 1), ("inc", 1), ("neg", -1), ("dec", -1)])
 def test_one_column_gets_a_sign(word, sign):
     models = [cirls.glm("y ~ x + z", DATA), cirls.ConstrainedGLM(DATA.y, DATA[["k", "x", "z"]])]
@@ -159,7 +187,9 @@ def test_warped_plane():
 def test_range_is_that_of_the_rows_in_use():
     data = DATA.assign(y=DATA.y.where(DATA.x < 6)).set_axis(np.arange(N) // 2)
     item, formula = shape("x", "inc"), "y ~ x + I(x**2)"
-    assert_allclose(fit(formula, item, data=data).Cmat, fit(formula, item, data=data.dropna()).Cmat)
+    expected = fit(formula, item, data=data.dropna()).Cmat
+    assert_allclose(fit(formula, item, data=data).Cmat, expected)
+    assert_allclose(fit(formula, item, var_weights=1.0 * (DATA.x < 6)).Cmat, expected)
 
 
 @pytest.mark.parametrize(

@@ -23,8 +23,8 @@ def squeezed(code: str) -> str:
 class Design:
     """Coefficient `names` and, where known, the matrix and the formula behind them.
 
-    The formula's `spec` was evaluated on the table `frame`, of which the model kept the
-    positions `rows`. Nothing is read until it is needed.
+    The formula's `spec` was evaluated on the table `frame`, of which the model uses
+    `rows`. Nothing is read until it is needed.
     """
 
     names: Sequence[str]
@@ -35,15 +35,14 @@ class Design:
 
     @classmethod
     def of(cls, model: Any) -> Design:
-        """Describe a statsmodels model."""
-        data = model.data
-        return cls(
-            [str(name) for name in model.exog_names],
-            model.exog,
-            getattr(data, "model_spec", None),
-            getattr(data, "frame", None),
-            getattr(model, "_frame_rows", None),
-        )
+        """Describe a model, whose rows of no weight are as good as dropped."""
+        names = [str(name) for name in model.exog_names]
+        if model.data.fitted_formula is None:
+            return cls(names, model.exog)
+        rows, weighted = model._frame_rows, model.freq_weights > 0
+        if not weighted.all():
+            rows = weighted if rows is None else rows[weighted]
+        return cls(names, model.exog, model.data.model_spec, model.data.frame, rows)
 
     @cached_property
     def terms(self) -> list[Term]:

@@ -51,9 +51,9 @@ class Levels:
             heights = minus(self.values[chosen], self.values[0] * (not self.absolute))
             return Rows(heights, [f"at {level}{origin}" for level in levels])
         rises = minus(self.values[chosen[1:]], self.values[chosen[:-1]])
-        if order == 1:
-            return Rows(rises, [f"from {a} to {b}" for a, b in pairwise(levels)])
         slopes = rises / np.diff(self._ordered()[chosen])[:, None]
+        if order == 1:
+            return Rows(slopes, [f"from {a} to {b}" for a, b in pairwise(levels)])
         return Rows(minus(slopes[1:], slopes[:-1]), [f"at {level}" for level in levels[1:-1]])
 
     def corners(self) -> Rows:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,9 +15,9 @@ from .._typing import Array
 from ._design import Design
 from ._effects import Effect, find_effect
 from ._items import SHAPES, Shape
-from ._margins import Levels, Range
+from ._margins import Levels, Range, Rows
 from ._matrices import spread
-from ._piecewise import ROUNDING
+from ._piecewise import ROUNDING, minus
 
 _WHITENED_COLUMNS = 64
 
@@ -29,71 +30,112 @@ class _Request:
     effect: Effect
     word: str
     on: Range
-    rows: Polyhedron
 
     def __str__(self) -> str:
-        return _call(self.effect, self.word, self.on)
+        on = "" if self.on is None else f", on={self.on!r}"
+        return f"shape({self.effect.name!r}, {self.word!r}{on})"
+
+    @property
+    def order(self) -> int:
+        return SHAPES[self.word][0]
+
+    @cached_property
+    def conditions(self) -> Rows:
+        """Non-zero rows over the effect's columns, to be non-negative, in their natural scale."""
+        C, places = self.effect.conditions(self.order, self.on)
+        kept = np.flatnonzero(C.any(axis=1)).tolist()
+        if kept:
+            return Rows(SHAPES[self.word][1] * C[kept], [places[i] for i in kept])
+        if isinstance(self.effect.margin, Levels):
+            reason = f"it needs at least {max(self.order + 1, 2)} levels, and has fewer"
+        else:
+            reason = (
+                f"the effect is {'straight' if self.order == 2 else 'flat'} there, whatever the "
+                "coefficients. Use a spline, or one with more knots"
+            )
+        raise ConstraintError(f"{self} cannot be taken: {reason}.")
+
+    @cached_property
+    def rows(self) -> Polyhedron:
+        effect, (C, places) = self.effect, self.conditions
+        C = _unit(C)
+        C = np.where(np.abs(C) > 1 - ROUNDING, np.sign(C), C)
+        labels = [f"{effect.name} {SHAPES[self.word][2]} {place}".strip() for place in places]
+        full = spread(C, effect.columns, len(effect.design.names))
+        return Polyhedron(full, np.zeros(len(C)), np.full(len(C), np.inf), labels)
 
 
 def shape_rows(design: Design, items: Sequence[Shape]) -> list[Polyhedron]:
     """Return each item's rows, less those that other shapes' rows imply."""
     effects: dict[tuple[object, ...], Effect] = {}
-    groups: list[list[_Request]] = []
+    requests: list[_Request] = []
+    group = np.arange(len(design.names))  # columns that shapes link share a number
     for place, item in enumerate(items):
         for word in item.shapes:
             found = find_effect(design, item.name, signed=SHAPES[word][0] == 0)
             effect = effects.setdefault(found.identity, found)
-            request = _Request(place, effect, word, item.on, _rows(effect, word, item.on))
-            columns = set(effect.columns)
-            met = [g for g in groups if any(columns.intersection(r.effect.columns) for r in g)]
-            groups = [group for group in groups if group not in met]
-            groups.append([*(other for group in met for other in group), request])
+            requests.append(_Request(place, effect, word, item.on))
+            group[np.isin(group, group[list(effect.columns)])] = group[effect.columns[0]]
+    linked: dict[int, list[_Request]] = {}
+    for request in requests:
+        linked.setdefault(group[request.effect.columns[0]], []).append(request)
     parts = [Polyhedron.whole_space(len(design.names)) for _ in items]
-    for group in groups:
-        for request, rows in zip(group, _reduced(group)):
+    for members in linked.values():
+        for request, rows in zip(members, _reduced(members)):
             parts[request.item] = parts[request.item].stack(rows)
     return parts
 
 
-def _call(effect: Effect, word: str, on: Range) -> str:
-    return f"shape({effect.name!r}, {word!r}{'' if on is None else f', on={on!r}'})"
-
-
-def _rows(effect: Effect, word: str, on: Range) -> Polyhedron:
-    order, sign, adjective = SHAPES[word]
-    C, places = effect.conditions(order, on)
-    size = np.abs(C).max(axis=1)
-    if not size.any():
-        if isinstance(effect.margin, Levels):
-            reason = f"it needs at least {max(order + 1, 2)} levels, and has fewer"
-        else:
-            reason = (
-                f"the effect is {'straight' if order == 2 else 'flat'} there, whatever the "
-                "coefficients. Use a spline, or one with more knots"
-            )
-        raise ConstraintError(f"{_call(effect, word, on)} cannot be taken: {reason}.")
-    kept = np.flatnonzero(size)
-    C = sign * C[kept] / size[kept, None]
-    C = np.where(np.abs(C) > 1 - ROUNDING, np.sign(C), C) + 0.0
-    labels = [f"{effect.name} {adjective} {places[i]}".strip() for i in kept.tolist()]
-    full = spread(C, effect.columns, len(effect.design.names))
-    return Polyhedron(full, np.zeros(len(C)), np.full(len(C), np.inf), labels)
+def _unit(C: Array) -> Array:
+    size = np.abs(C).max(axis=1, keepdims=True)
+    return C / np.where(size > 0, size, 1.0) + 0.0
 
 
 def _reduced(requests: Sequence[_Request]) -> list[Polyhedron]:
     """Reduce the rows of requests that share coefficients, and make implied equalities plain."""
-    rows = requests[0].rows.stack(*(request.rows for request in requests[1:]))
-    owner = np.repeat(np.arange(len(requests)), [len(request.rows) for request in requests])
+    parts = [request.rows.take(~_plainly_implied(request, requests)) for request in requests]
+    rows = parts[0].stack(*parts[1:])
+    if len(rows) == 1:
+        return parts
+    owner = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     C = _well_scaled(rows.C)
     check = check_cmat(C)
     pinned = np.isin(np.arange(len(C)), check.equality)
     needed = ~np.isin(np.arange(len(C)), check.redundant)
     if pinned.any():
-        _report(requests, [pinned[owner == i].all() for i in range(len(requests))], rows.C[pinned])
+        _report(requests, rows.C[pinned])
         rows = replace(rows, ub=np.where(pinned, 0.0, np.inf))
         equalities = np.flatnonzero(needed & pinned)
         needed[equalities[check_cmat(C[equalities], 0.0, 0.0).redundant]] = False
     return [rows.take(needed & (owner == i)) for i in range(len(requests))]
+
+
+def _plainly_implied(request: _Request, requests: Sequence[_Request]) -> Array:
+    """Mark rows that are a row of the next derivative, or a neighbour plus such a row.
+
+    A concave curve rises if its last step does. Seeing that here spares a linear program for
+    each row, which for a thousand levels would take minutes.
+    """
+    C = request.conditions.C
+    known = {
+        row.astype(np.float32).tobytes(): row
+        for other in requests
+        if other.effect is request.effect and other.order == request.order + 1
+        for row in _unit(other.conditions.C)
+    }
+    if not known:
+        return np.zeros(len(C), dtype=bool)
+
+    def are_known(rows: Array) -> Array:
+        pairs = ((row, known.get(row.astype(np.float32).tobytes())) for row in _unit(rows))
+        same = [b is not None and (np.abs(a - b) <= 1e-10 * np.abs(b)).all() for a, b in pairs]
+        return np.array(same, dtype=bool)
+
+    steps = minus(C[1:], C[:-1])
+    rises, implied = are_known(steps), are_known(C)
+    implied[1:] |= rises
+    implied[:-1] |= are_known(-steps) & ~rises  # two equal rows must not each excuse the other
+    return implied
 
 
 def _well_scaled(C: Array) -> Array:
@@ -109,7 +151,7 @@ def _well_scaled(C: Array) -> Array:
     return C @ (directions[real].T / singular[real])
 
 
-def _report(requests: Sequence[_Request], forced: Sequence[bool], equalities: Array) -> None:
+def _report(requests: Sequence[_Request], equalities: Array) -> None:
     """Refuse shapes that leave an effect flat; warn of one that can only just be met."""
     for effect in dict.fromkeys(request.effect for request in requests):
         own = [request for request in requests if request.effect is effect]
@@ -119,7 +161,7 @@ def _report(requests: Sequence[_Request], forced: Sequence[bool], equalities: Ar
                 f"{' and '.join(map(str, own))} can hold only if the effect of {effect.name} is "
                 "flat. Drop a shape, limit the shapes with on=, or use a basis with more knots."
             )
-    stuck = [r for r, held in zip(requests, forced) if held and not _is_opposed(r, requests)]
+    stuck = [r for r in requests if _in_span(r.rows.C, equalities) and not _is_opposed(r, requests)]
     message = (
         f"The basis cannot take {listing(stuck)}, except by being flat or straight there. Add a "
         "knot where the shape changes, or raise the degree."
@@ -141,8 +183,7 @@ def _is_opposed(request: _Request, requests: Sequence[_Request]) -> bool:
 
 
 def _in_span(rows: Array, others: Array) -> bool:
-    both = np.concatenate([rows[rows.any(axis=1)], others])
-    both = _well_scaled(both / np.abs(both).max(axis=1, keepdims=True))
+    both = _well_scaled(_unit(np.concatenate([rows, others])))
     rows, others = both[: -len(others)], both[-len(others) :]
     nearest = np.linalg.lstsq(others.T, rows.T, rcond=1e-9)[0].T @ others
     return bool((np.abs(rows - nearest).max(axis=1) <= 1e-7 * np.abs(rows).max(axis=1)).all())
