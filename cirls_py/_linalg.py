@@ -28,13 +28,17 @@ def condition(root: Array, lengths: Array) -> float:
 
 
 def row_space(rows: Array, tol: float = 1e-10) -> tuple[Array, Array]:
-    """Return orthonormal columns that span the rows, and others that span the rest."""
+    """Return orthonormal columns that span the rows, and others that span the rest.
+
+    The rows' coordinates in the first depend only on their angles, never on rounding.
+    """
     length = np.linalg.norm(rows, axis=1)
     if not length.any():
         return np.empty((rows.shape[1], 0)), np.eye(rows.shape[1])
-    Q, R, _ = qr((rows[length > 0] / length[length > 0, None]).T, pivoting=True)
+    untied = length * np.linspace(1, 1.01, len(rows))
+    Q, R, _ = qr((rows[length > 0] / untied[length > 0, None]).T, pivoting=True)
     rank = np.count_nonzero(np.abs(R.diagonal()) > tol)
-    return Q[:, :rank], Q[:, rank:]
+    return Q[:, :rank] * np.sign(R.diagonal()[:rank]), Q[:, rank:]
 
 
 def restricted(root: Array, rows: Array, scale: Array) -> tuple[Array, Array, Array]:

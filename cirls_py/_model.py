@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import inspect
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -226,12 +225,6 @@ class ConstrainedGLM(CheckedGLM):
         prior = self.iweights if self.n_trials is self.iweights else self.iweights * self.n_trials
         offset = self._offset_exposure if self._has_offset or self._has_exposure else None
         return Rows(self.exog, self.endog, offset, None if (prior == 1).all() else prior)
-
-    def _twin(self) -> Self:
-        """Return a model on the same arrays, whose attributes can change apart from these."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), data=copy.copy(self.data), family=copy.copy(self.family))
-        return twin
 
     def _refuse_constraints(self, what: str, reason: str) -> None:
         if self._penalties or self._polyhedron.restricts.any():

@@ -138,6 +138,8 @@ def test_pandas_vectors_are_matched_by_label():
     offset = pd.Series(W, TABLE.index)
     assert_array_equal(Model(Y, TABLE, offset=offset.sort_index()).offset, W)
     assert_array_equal(Model(Y, TABLE, offset=pd.Series(W)).offset, W)
+    with pytest.raises(ValueError, match="index of offset does not match"):
+        Model(Y, TABLE.reset_index(drop=True), offset=offset.set_axis(TABLE.index - 100))
     twice = np.arange(N) // 2
     assert_array_equal(Model(Y, TABLE.set_axis(twice), offset=offset.set_axis(twice)).offset, W)
     with pytest.raises(ValueError, match="index of offset does not match"):

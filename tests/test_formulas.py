@@ -141,6 +141,30 @@ def test_table_and_column_types(convert, formula):
     assert_same_model(glm(formula, convert(DATA[3:])), expected)
 
 
+def test_rows_without_labels_are_matched_by_position():
+    shuffled = DATA.sample(frac=1, random_state=0)
+    polars = as_polars(shuffled)
+    extra = polars["z"]
+    for data, offset in [(shuffled, polars["w"]), (polars, shuffled.w)]:
+        model = glm("y ~ 0 + extra", data, offset=offset, subset=extra > -9)
+        assert_array_equal(np.c_[model.exog, model.offset], shuffled[["z", "w"]])
+
+
+def test_comparison_with_a_missing_value_is_missing():
+    data = with_missing(DATA, g=0, z=1)
+    model = glm("I(g == 'a') ~ I(2 * z > 0)", data, family=F.Binomial())
+    assert_array_equal(model.endog, DATA.g[2:] == "a")
+    assert_array_equal(model._design_rows(data)[0][:2, 1], [DATA.z[0] > 0, np.nan])
+    assert glm("y ~ I((z > 0) | np.isnan(z))", data).nobs == N
+
+
+def test_new_values_are_read_as_the_fitted_column_was():
+    model = glm("y ~ k + g", DATA.astype({"k": "category", "y": object}))
+    assert_array_equal(model._design_rows(DATA)[0], smf.glm("y ~ C(k) + g", DATA).exog)
+    with pytest.raises(ValueError, match="has no level"):
+        model._design_rows(DATA.assign(g=1))
+
+
 def test_declared_order_of_levels_is_kept():
     pl = pytest.importorskip("polars")
     data = as_polars(DATA).with_columns(pl.col("g").cast(pl.Enum(["c", "a", "b"])))
@@ -226,6 +250,7 @@ def test_later_changes_do_not_reach_the_model():
         ("y ~ x", {"data": DATA.assign(x=np.inf)}, "'x' .*has infinite"),
         ("y ~ bs(x, df=4)", {"data": DATA.replace(DATA.x[3], np.inf)}, "argument has infinite"),
         ("y ~ x", {"data": DATA[["y", "x", "x"]]}, "several columns named 'x'"),
+        ("y ~ x", {"subset": "x > 1"}, "subset must be one boolean for each row"),
         ("y ~ x", {"offset": "ww"}, "Did you mean 'w'"),
         ("y ~ x", {"offset": np.ones(7)}, "offset has 7 rows"),
         ("y ~ x", {"drop_cols": ["xx"]}, "not a column of the design"),
@@ -250,6 +275,8 @@ def test_new_data_in_every_form():
     assert_array_equal(glm("y ~ 0 + x", DATA)._design_rows(DATA.x)[0], DATA[["x"]])
     with pytest.raises(ValueError, match="has no level 'new'"):
         model._design_rows(DATA.assign(g="new"))
+    with pytest.raises(ValueError, match="does not extrapolate"):
+        model._design_rows(DATA.assign(x=9))
     with pytest.raises(ValueError, match="lack 'g'"):
         model._design_rows(DATA[["x"]])
     with pytest.raises(ValueError, match="'x' of the new data must be numeric"):

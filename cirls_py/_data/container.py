@@ -66,7 +66,7 @@ class ArrayData(ModelData):
     def __getstate__(self) -> dict[str, Any]:
         state = stamped(self.__dict__, without=("orig_endog", "orig_exog"))
         if self.fitted_formula is not None and self.frame is not None:
-            columns = {name: self.frame[name].values for name in self.fitted_formula.columns}
+            columns = {name: _bare(self.frame[name]) for name in self.fitted_formula.columns}
             state["frame"] = (columns, self.frame.index)
         elif self.fitted_formula is not None:  # the data were removed
             state["fitted_formula"] = self.fitted_formula.without_rows()
@@ -80,6 +80,10 @@ class ArrayData(ModelData):
                 {name: pd.Series(values, dtype=values.dtype) for name, values in columns.items()},
                 index=pd.RangeIndex(len(index)),
             ).set_axis(index)
+
+
+def _bare(column: pd.Series) -> Any:
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
 
 
 class LabelledData(ArrayData, PandasData):

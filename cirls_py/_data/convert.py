@@ -32,6 +32,17 @@ def to_pandas(values: Any) -> Any:
     return _from_polars(values)
 
 
+def pandas_or_array(values: Any) -> Any:
+    """Keep a pandas object, and make an array of the rest, whose rows have no labels."""
+    return values if isinstance(values, PANDAS) else np.asanyarray(to_pandas(values))
+
+
+def has_labels(data: Any) -> bool:
+    """Tell whether the rows came with labels, rather than being numbered on conversion."""
+    parts = data.values() if isinstance(data, Mapping) else [data]
+    return any(isinstance(part, PANDAS) for part in parts)
+
+
 def _from_polars(column: Any) -> pd.Series:
     """Convert one column without pyarrow, which Polars' own ``to_pandas`` needs."""
     kind = type(column.dtype).__name__
@@ -59,7 +70,7 @@ def as_table(data: Any, what: str) -> tuple[pd.DataFrame, dict[str, Any]]:
     entries = {name: to_pandas(values) for name, values in data.items()}
     shapes = {name: np.shape(values) for name, values in entries.items()}
     lengths = Counter(shape[0] for shape in shapes.values() if shape)
-    n = max(lengths, key=lambda length: (lengths[length], length), default=1)
+    n = max(lengths, key=lambda length: (lengths[length], length), default=min(1, len(entries)))
     others = {name: entries.pop(name) for name, shape in shapes.items() if shape not in ((), (n,))}
     labelled = any(isinstance(values, pd.Series) for values in entries.values())
     return pd.DataFrame(entries, index=None if labelled else pd.RangeIndex(n)), others

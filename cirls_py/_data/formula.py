@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import statsmodels.formula
+from pandas.api.types import infer_dtype
 
 from .._errors import did_you_mean, listing
 from .._typing import Array
@@ -15,6 +16,8 @@ from .checks import NonFiniteError
 from .convert import as_floats, as_table, plain_column
 from .names import Names
 from .saving import Lost, freeze, stamped, thaw, unstamped
+
+_BEYOND_KNOTS = ("outside the outermost knots", "extend beyond upper and/or lower bounds")
 
 
 class Formula:
@@ -46,8 +49,11 @@ class Formula:
         names, on_right = Names(left + right, scopes), Names(right, scopes)
         self.columns = [name for name in names.values if name in table.columns]
         self.predictors = [name for name in self.columns if name in on_right.values]
+        self._responses = [name for name in self.columns if name not in self.predictors]
         self.variables = names.variables(self.columns)
         self._levels = sorted(names.levels)
+        self._compared = [name for name in self.columns if name in names.compared]
+        self._compared_on_right = [name for name in self.columns if name in on_right.compared]
         self._needed = sorted(on_right.called | set(on_right.values))
         self._by_row = [
             name
@@ -70,6 +76,8 @@ class Formula:
                 levels=name in self._levels,
                 bool_is_number=self._evaluator.BOOL_IS_NUMBER,
             )
+            if name in self._responses and infer_dtype(columns[name]) == "integer":
+                columns[name] = pd.to_numeric(columns[name])  # not levels, even if held as objects
         return pd.DataFrame(columns, index=table.index, copy=True)
 
     def fit(
@@ -80,6 +88,7 @@ class Formula:
         As in statsmodels and R, terms are evaluated before incomplete rows are dropped, so a
         lag refers to the table's previous row and a spline spans all its variable's values.
         """
+        usable = usable & _present(table, self._compared)
         try:
             spec, complete, response, exog = self._evaluator.fit(
                 self.text, table, self.variables, usable
@@ -106,7 +115,9 @@ class Formula:
             design = design.drop(columns=list(dropped))
             spec = self._evaluator.without(spec, dropped)
             self._kept = [j for j, name in enumerate(spec.column_names) if name not in dropped]
-        self._numeric = [name for name in self.predictors if table[name].dtype.kind in "if"]
+        numeric = "ifb" if self._evaluator.BOOL_IS_NUMBER else "if"
+        self._numeric = [name for name in self.predictors if table[name].dtype.kind in numeric]
+        self._text = [name for name in self.predictors if table[name].dtype.kind == "O"]
         self.spec = spec
         return complete, response, design
 
@@ -127,11 +138,24 @@ class Formula:
         given = [name for name in self._by_row if name in table.columns]
         table = self.plain_columns(table, self.predictors + given)
         for name in self._numeric:
-            if table[name].dtype.kind not in "if" and name not in self._levels:
+            if table[name].dtype.kind not in "ifb" and name not in self._levels:
                 table[name] = as_floats(table[name], f"Column {name!r} of the new data")
+        for name in self._text:
+            if table[name].dtype.kind != "O":  # formulaic would multiply the dummies by it
+                table[name] = table[name].astype(object)
         if len(table):
             others = {name: others[name] for name in self._by_row if name in others}
-            rows = self._evaluator.apply(self.spec, table, others)
+            try:
+                rows = self._evaluator.apply(self.spec, table, others)
+            except Exception as error:
+                if not any(words in str(error) for words in _BEYOND_KNOTS):
+                    raise
+                raise ValueError(
+                    "The new data fall outside the outermost knots of a bs() term, which does not "
+                    "extrapolate. Fit it with a wider lower_bound and upper_bound, or use cr()."
+                ) from error
+            if not (present := _present(table, self._compared_on_right)).all():
+                rows = np.where(present[:, None], rows, np.nan)
         else:
             rows = np.empty((0, len(self.spec.column_names)))
         return rows if self._kept is None else rows[:, self._kept], table.index
@@ -179,6 +203,13 @@ class Formula:
 
     def __deepcopy__(self, memo: Any) -> "Formula":
         return self
+
+
+def _present(table: pd.DataFrame, names: list[str]) -> Array:
+    present = np.ones(len(table), dtype=bool)
+    for name in names:
+        present &= table[name].notna().to_numpy()
+    return present
 
 
 def _length(value: Any) -> int | None:

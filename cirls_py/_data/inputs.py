@@ -9,7 +9,15 @@ import patsy
 from .._errors import did_you_mean, listing
 from .._typing import Array
 from .checks import NonFiniteError, require_finite, where
-from .convert import PANDAS, as_floats, as_table, column_names, to_pandas
+from .convert import (
+    PANDAS,
+    as_floats,
+    as_table,
+    column_names,
+    has_labels,
+    pandas_or_array,
+    to_pandas,
+)
 from .formula import Formula
 from .rows import Rows
 
@@ -27,7 +35,7 @@ class Origin(NamedTuple):
 
 
 def from_arrays(
-    endog: Any, exog: Any, extras: dict[str, Any], drop: bool
+    endog: Any, exog: Any, extras: dict[str, Any], drop: bool, by_label: bool
 ) -> tuple[Array, Array, dict[str, Array], Rows]:
     """Return the response and design as float matrices, the other vectors, and their rows."""
     if exog is None:
@@ -46,8 +54,8 @@ def from_arrays(
             "The indices of endog and exog are not aligned. Give them the same index, or pass "
             "endog as an array (.to_numpy()) to match the rows by position."
         )
-    labelled = [given for given in (exog, endog, *extras.values()) if isinstance(given, PANDAS)]
-    rows = Rows(len(x), next((given.index for given in labelled if len(given) == len(x)), None))
+    index = next((given.index for given in (exog, endog) if isinstance(given, PANDAS)), None)
+    rows = Rows(len(x), index, by_label)
     vectors = {name: _vector(values, name, rows) for name, values in extras.items()}
     if drop:
         # A row's maximum is NaN just when it holds one, and needs no mask of the whole design.
@@ -74,10 +82,9 @@ def from_table(
     if not isinstance(text, str):
         raise TypeError(f"formula must be a string such as 'y ~ x', not {type(text).__name__}.")
     table, others = as_table(data, "data")
-    rows = Rows(len(table), table.index)
+    rows = Rows(len(table), table.index, has_labels(data))
     if subset is not None:
-        positions = pd.Series(np.arange(len(table)), index=table.index)
-        chosen = np.atleast_1d(positions.loc[subset(table) if callable(subset) else subset])
+        chosen = _chosen(subset, table)
         table, rows = table.take(chosen), rows.select(chosen)
     if len(table) == 0:
         raise ValueError(
@@ -90,7 +97,7 @@ def from_table(
     # A vector may also be given for the complete rows alone; it is lined up once they are known.
     usable = np.ones(len(table), dtype=bool)
     for name, values in extras.items():
-        if np.ndim(values) == 0 or len(values) >= len(table):
+        if values.ndim == 0 or len(values) >= len(table):
             vector = _vector(values, name, rows)
             usable &= ~np.isnan(vector)
             if not drop:
@@ -165,7 +172,8 @@ def _vector(values: Any, what: str, rows: Rows) -> Array:
     """Return our own copy of one number for each row."""
     if isinstance(values, str):
         raise TypeError(f"{what} can be a column's name only with a formula; pass its values.")
-    if np.ndim(values) == 0:
+    values = pandas_or_array(values)
+    if values.ndim == 0:
         return np.full(rows.count, as_floats(values, what))
     vector = as_floats(rows.align(values, what), what)
     if vector.size != rows.count:
@@ -173,9 +181,21 @@ def _vector(values: Any, what: str, rows: Rows) -> Array:
     return vector.flatten()
 
 
+def _chosen(subset: Any, table: pd.DataFrame) -> Array:
+    subset = subset(table) if callable(subset) else subset
+    positions = pd.Series(np.arange(len(table)), index=table.index)
+    try:
+        key = subset if isinstance(subset, slice | list | tuple | str) else pandas_or_array(subset)
+        return np.atleast_1d(positions.loc[key])
+    except (KeyError, IndexError, TypeError, pd.errors.IndexingError) as error:
+        raise ValueError(
+            f"subset must be one boolean for each row of the data, or labels in its index: {error}"
+        ) from None
+
+
 def _column(values: Any, what: str, table: pd.DataFrame) -> Any:
     if not isinstance(values, str):
-        return to_pandas(values)
+        return pandas_or_array(values)
     if values not in table.columns:
         hint = did_you_mean(values, map(str, table.columns))
         raise ValueError(f"{what}={values!r} is not a column of the data.{hint}")

@@ -70,10 +70,11 @@ class CheckedGLM(GLM):
         if kwargs:
             checks.reject_keywords(type(self), kwargs)
         self.family = checks.own_family(family)
-        extras = {name: to_pandas(values) for name, values in given if values is not None}
+        extras = {name: values for name, values in given if values is not None}
+        by_label = isinstance(endog, PANDAS) or isinstance(exog, PANDAS)
         endog, exog = to_pandas(endog), to_pandas(exog)
         drop = checks.missing_option(missing) == "drop"
-        y, self.exog, vectors, rows = inputs.from_arrays(endog, exog, extras, drop)
+        y, self.exog, vectors, rows = inputs.from_arrays(endog, exog, extras, drop, by_label)
         self._rows: Rows = origin.rows if origin else rows
         self._frame_rows = origin.frame_rows if origin else None
         self.nobs = len(y)
@@ -296,6 +297,20 @@ class CheckedGLM(GLM):
             plain._tmp_like_exog = np.zeros(self.exog.shape)  # takes no memory until written
             plain._data_attr.append("_tmp_like_exog")
         return plain
+
+    def _twin(self) -> Self:
+        """Return a model on the same arrays, whose attributes can change apart from these."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), data=copy.copy(self.data), family=copy.copy(self.family))
+        return twin
+
+    def _without_data(self) -> Self:
+        twin = self._twin()
+        for path in self._data_attr:
+            owner, _, name = path.rpartition(".")
+            setattr(getattr(twin, owner) if owner else twin, name, None)
+        twin._mark_absent_offset()
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         return stamped(self.__dict__)

@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import re
 import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -9,9 +10,12 @@ from types import FrameType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 
-from .convert import PANDAS, to_pandas
+from .convert import PANDAS, pandas_or_array, to_pandas
+
+_HANDLES_MISSING = re.compile(r"\b(isna|isnan|isnull|notna|notnull|isfinite|fillna)\(")
 
 
 def caller_scopes(eval_env: Any) -> list[Any]:
@@ -46,6 +50,8 @@ class Names:
         All other uses, ``Q("quoted name")`` among them.
     positional : set of str
         The values used outside keyword arguments such as ``knots=``: only these can be data.
+    compared : set of str
+        The values in comparisons, where NaN would count as False instead of as missing.
     levels : set of str
         The values that appear only as ``C(name)``.
     """
@@ -54,16 +60,22 @@ class Names:
         self.called: set[str] = set()
         self.values: Counter[str] = Counter()
         self.positional: set[str] = set()
+        self.compared: set[str] = set()
         self._scopes = scopes
         self._in_factor: Counter[str] = Counter()
         for expression in expressions:
             try:
-                self._visit(ast.parse(expression.strip(), mode="eval"))
+                tree = ast.parse(expression.strip(), mode="eval")
             except SyntaxError as error:
                 raise ValueError(
                     f"Cannot read {expression!r} in the formula: {error.msg}. Write a column "
                     'whose name is not a Python name as Q("its name").'
                 ) from None
+            self._visit(tree)
+            if not _HANDLES_MISSING.search(expression):
+                for node in ast.walk(tree):
+                    if isinstance(node, ast.Compare):
+                        self.compared.update(self._operands(node))
         self.levels = {name for name, n in self._in_factor.items() if n == self.values[name]}
 
     def _visit(self, node: ast.AST, in_keyword: bool = False) -> None:
@@ -79,6 +91,12 @@ class Names:
                 self._in_factor[name] += 1
         for child in children:
             self._visit(child, in_keyword or isinstance(node, ast.keyword))
+
+    def _operands(self, node: ast.AST) -> list[str]:
+        if isinstance(node, ast.Compare | ast.BinOp | ast.UnaryOp):
+            return [name for child in ast.iter_child_nodes(node) for name in self._operands(child)]
+        name = self._value_name(node)
+        return [] if name is None else [name]
 
     def _value_name(self, node: ast.AST) -> str | None:
         match node:
@@ -108,7 +126,9 @@ class Names:
             if name in self.called:
                 meanings = [meaning for meaning in meanings if callable(meaning)]
             if meanings and name not in columns:
-                value = to_pandas(meanings[0])
+                value = meanings[0]
+                if isinstance(to_pandas(value), pd.Series):
+                    value = pandas_or_array(value)
                 mutable = isinstance(value, (np.ndarray, list, dict, *PANDAS))
                 found[name] = copy.copy(value) if mutable else value
         return found

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
-from .convert import PANDAS, to_pandas
+from .convert import PANDAS, pandas_or_array
 
 
 class Rows:
@@ -18,60 +18,66 @@ class Rows:
         The number of rows that are left.
     index : pandas.Index or None
         Their labels.
+    by_label : bool
+        Whether the labels are the user's own, by which pandas objects are matched.
     source : Rows or None
         The rows from which they were selected.
     positions : ndarray or None
         Their positions in ``source``.
     """
 
-    def __init__(
-        self,
-        count: int,
-        index: pd.Index | None,
-        source: "Rows | None" = None,
-        positions: Array | None = None,
-    ) -> None:
-        self.count, self.index, self.source, self.positions = count, index, source, positions
+    def __init__(self, count: int, index: pd.Index | None, by_label: bool) -> None:
+        self.count, self.index, self.by_label = count, index, by_label
+        self.source: Rows | None = None
+        self.positions: Array | None = None
 
     def select(self, positions: Array) -> "Rows":
         """Return the rows at these positions."""
         index = None if self.index is None else self.index[positions]
-        return Rows(len(positions), index, self, positions)
+        rows = Rows(len(positions), index, self.by_label)
+        rows.source, rows.positions = self, positions
+        return rows
 
     def align(self, values: Any, what: str) -> Any:
         """Reduce values, given for the rows at any stage of selection, to the rows left.
 
         Pandas objects are matched by label and stay pandas; the rest go by position.
         """
-        values = to_pandas(values)
-        if not isinstance(values, PANDAS):
-            values = np.asanyarray(values)
+        values = pandas_or_array(values)
         stages = [self]
         while stages[0].source is not None:
             stages.insert(0, stages[0].source)
-        counts = [stage.count for stage in stages]
-        if values.ndim == 0 or len(values) not in counts:
+        fitting = [stage for stage in stages if values.shape[:1] == (stage.count,)]
+        if not fitting:
             given = f"has {len(values)} rows" if values.ndim else "is a single value"
-            used = f", of which the model uses {self.count}" if self.count != counts[0] else ""
-            raise ValueError(f"{what} {given}, but the data have {counts[0]}{used}.")
-        start = counts.index(len(values))
-        if isinstance(values, PANDAS):
-            values = stages[start]._in_order(values, what)
-        for stage in stages[start + 1 :]:
+            used = f", of which the model uses {self.count}" if self.source else ""
+            raise ValueError(f"{what} {given}, but the data have {stages[0].count}{used}.")
+        if self.by_label and isinstance(values, PANDAS):
+            if same := [stage for stage in fitting if values.index.equals(stage.index)]:
+                fitting = same
+            else:
+                values = _in_order(values, fitting[0].index, what)
+        for stage in stages[stages.index(fitting[0]) + 1 :]:
             values = values.take(stage.positions, axis=0)
         return values
 
-    def _in_order(self, values: Any, what: str) -> Any:
-        if self.index is None or values.index.equals(self.index):
-            return values
-        if (order := permutation(values.index, self.index)) is not None:
-            return values.take(order)
-        if values.index.equals(pd.RangeIndex(self.count)):  # the default labels say nothing
-            return values
-        raise ValueError(
-            f"The index of {what} does not match the data's. Give it the same index, or pass "
-            f"{what} as an array (.to_numpy()) to match the rows by position."
-        )
+
+def _in_order(values: Any, index: pd.Index, what: str) -> Any:
+    """Match values to other labels than their own, where only one way makes sense.
+
+    The labels 0, 1, 2... may mean something or may only be pandas' default, so against a
+    shuffle of them nothing tells whether to go by label or by position.
+    """
+    default = pd.RangeIndex(len(index))
+    order = permutation(values.index, index)
+    if order is None and values.index.equals(default):
+        return values
+    if order is not None and not (values.index.equals(default) or index.equals(default)):
+        return values.take(order)
+    raise ValueError(
+        f"The index of {what} does not match the data's. To match the rows by label, pass "
+        f"{what}.loc[data.index]; to match them by position, pass {what}.to_numpy()."
+    )
 
 
 def permutation(labels: pd.Index, target: pd.Index) -> Array | None:

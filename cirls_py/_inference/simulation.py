@@ -46,7 +46,7 @@ class Simulation:
 
     def draws(self, rows: Array | None = None) -> Array:
         """Return draws of the coefficients, or of some functionals, one a column."""
-        centre, tied, free = self.law.normal.centre, self._tied, self._free
+        centre, tied, free = self.law.normal.centre, self._tied, self._axes
         if rows is not None:
             centre, tied, free = rows @ centre, rows @ tied, rows @ free
         return (tied @ self.sample.points.T + free @ self._noise.T + centre[:, None]).T
@@ -66,6 +66,14 @@ class Simulation:
         ends[fixed] = (rows[fixed] @ self.law.estimate)[:, None]
         ends[~known] = np.nan
         return ends
+
+    @cached_property
+    def _axes(self) -> Array:
+        """The free directions in a basis set by their covariance, so equal laws draw alike."""
+        sd = np.linalg.norm(self.law.normal.factor, axis=1)
+        mixing = np.random.default_rng(0).standard_normal(self._free.shape)
+        Q, R = np.linalg.qr((self._free / np.where(sd > 0, sd, 1.0)[:, None]).T @ mixing)
+        return self._free @ (Q * np.copysign(1.0, R.diagonal()))
 
     @cached_property
     def _noise(self) -> Array:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._inference.simulation import FAR
 from .._typing import Array
 from .contrasts import ratio
 from .uncertainty import Uncertainty
@@ -82,7 +83,7 @@ class Prediction:
         if obs:
             raise NotImplementedError("A GLM gives intervals for the mean, not for observations.")
         if method == "delta":
-            if len(self._uncertainty.law().region):
+            if self._uncertainty.law().clearance < FAR:
                 raise NotImplementedError(
                     "A symmetric 'delta' interval ignores the inequality constraints; use "
                     "method='simulation' or 'profile'."

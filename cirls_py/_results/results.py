@@ -27,13 +27,16 @@ from .expansions import Expansions
 from .inference import InferenceResults
 from .prediction import Prediction, predict_with_uncertainty
 from .robust import Sandwich
-from .summary import Smoothing, constraint_table, notes
+from .summary import Smoothing, constraint_table, notes, wrapped
 from .uncertainty import USUAL, Uncertainty
 
 _NONROBUST = (
     "Standard Errors assume that the covariance matrix of the errors is correctly specified."
 )
+# What `remove_data` keeps, and what it sets to None.
 _STATISTICS = ("llf", "llnull", "deviance", "null_deviance", "pearson_chi2", "aic", "bic_llf")
+_ROW_ATTRIBUTES = ("_endog", "_iweights", "_freq_weights", "_var_weights", "_n_trials")
+_ROW_RESULTS = ("mu", "null", "fittedvalues", *(n for n in vars(GLMResults) if "resid_" in n))
 _TITLE = "Constrained Generalized Linear Model Regression Results"
 
 
@@ -110,8 +113,6 @@ class ConstrainedGLMResults(InferenceResults):
         self._freq_weights, self._var_weights = model.freq_weights, model.var_weights
         self._n_trials = model.n_trials if isinstance(self.family, families.Binomial) else 1
         self.nobs = model._weighted_rows
-        self._data_attr: list[str] = []
-        self._data_in_cache = ["fittedvalues", "null", "mu"]
         self._scale_rule, self._penalty, self._smoothing = scale_rule, penalty, tuple(smoothing)
         self._uncertainty = Uncertainty(estimate, model._polyhedron, self._expand, *settings)
         self._use_sandwich(sandwich)
@@ -279,7 +280,7 @@ class ConstrainedGLMResults(InferenceResults):
         """Return statsmodels' summary, with the binding constraints and the method of inference."""
         summary = _tables.Summary()
         summary.tables = super().summary(yname, xname, title or _TITLE, alpha).tables
-        summary.add_extra_txt(notes(self._uncertainty, self._smoothing, self.cov_type))
+        summary.add_extra_txt(wrapped(notes(self._uncertainty, self._smoothing, self.cov_type)))
         return summary
 
     def summary2(
@@ -308,11 +309,13 @@ class ConstrainedGLMResults(InferenceResults):
                     if variant[2] or (variant[:2] == USUAL[:2] and self._penalty is not None):
                         self._uncertainty.approximation(variant)  # type: ignore[arg-type]
         # A twin loses the data, so that other results of the same model keep theirs.
-        self.model = self.model._twin()
-        self.family, self.model.mu, self.model.weights = self.model.family, None, None
+        self.model = self.model._without_data()
+        self.family = self.model.family
         self._use_sandwich(self._sandwich and self._sandwich.without_rows())
         vars(self).pop("_expansions", None)
-        super().remove_data()
+        vars(self).update(dict.fromkeys(_ROW_ATTRIBUTES))
+        self._cache = {name: self._cache[name] for name in _STATISTICS if name in self._cache}
+        self._cache |= dict.fromkeys(_ROW_RESULTS)
 
     def _rows_of(self, exog: Any, transform: bool) -> tuple[Array, Any]:
         if exog is not None:

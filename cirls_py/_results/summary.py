@@ -18,14 +18,20 @@ Smoothing = tuple[str, float, bool]
 
 
 def notes(uncertainty: Uncertainty, smoothing: Sequence[Smoothing], cov_type: str) -> list[str]:
-    """Return lines that fit under the tables, the warnings first."""
+    """Return the paragraphs that go under the tables, the warnings first."""
     troubles = [*uncertainty.estimate.troubles, *[DISPLACED] * uncertainty.is_displaced()]
     return [
-        *(line for trouble in troubles for line in _wrapped(f"Warning: {trouble}")),
+        *(f"Warning: {trouble}" for trouble in troubles),
         *_constraints(uncertainty),
-        *(line for text in _penalties(smoothing) for line in _wrapped(text)),
-        *(line for text in _method(uncertainty, cov_type) for line in _wrapped(text)),
+        *_penalties(smoothing),
+        *_method(uncertainty, cov_type),
     ]
+
+
+def wrapped(paragraphs: Sequence[str]) -> list[str]:
+    """Break paragraphs at the tables' width; an indented label stays whole."""
+    wrap = textwrap.TextWrapper(_WIDTH, break_on_hyphens=False, break_long_words=False).wrap
+    return [line for text in paragraphs for line in ([text] if text[0] == " " else wrap(text))]
 
 
 def constraint_table(uncertainty: Uncertainty) -> pd.DataFrame:
@@ -41,10 +47,6 @@ def constraint_table(uncertainty: Uncertainty) -> pd.DataFrame:
             "lagrange": estimate.lagrange,
         }
     )
-
-
-def _wrapped(text: str) -> list[str]:
-    return textwrap.wrap(text, _WIDTH, break_on_hyphens=False, break_long_words=False)
 
 
 def _constraints(uncertainty: Uncertainty) -> Iterator[str]:
