@@ -19,7 +19,7 @@ from ._problem import Problem, Solution, blocks, spread
 
 _NEIGHBOURS = 10
 _DISTANT = 2
-_SLACK = 1e-11
+_SLACK = 1e-10
 _DRIFT = 1e-6
 
 
@@ -89,12 +89,28 @@ def fit_convex(problem: Problem) -> Solution:
     trend = allowed(np.linalg.lstsq(u, values - values.mean(), rcond=1e-8)[0])
     for i in range(n):
         offsets, room = u - u[i], values - values[i] + _SLACK
-        tame = allowed(_nearest_slope(trend, offsets, room, problem.increasing, slopes[i]))
+        tame = _nearest_slope(trend, offsets, room, problem.increasing, slopes[i])
+        if ball is not None and np.linalg.norm(ball * tame) > 1:
+            # The least steep slope is within the bound if any is.
+            metric = ball / ball.max()
+            known = metric * slopes[i]
+            gentle = _nearest_slope(0 * trend, offsets / metric, room, problem.increasing, known)
+            tame = _last_inside(ball.max() * gentle, ball * tame) / ball
+        tame = allowed(tame)
         if np.all(offsets @ tame <= room + 10 * _SLACK):
             slopes[i] = tame
     function = planes(values, slopes)
     drift = np.abs(function(problem.points) - state.values).max()
     return Solution(function, converged and bool(drift < _DRIFT))
+
+
+def _last_inside(inner: Array, outer: Array) -> Array:
+    """Return the point where the segment from `inner` to `outer` leaves the unit ball."""
+    step, room = outer - inner, 1 - inner @ inner
+    if room <= 0:
+        return inner
+    along = inner @ step
+    return inner + step * room / (along + np.sqrt(along**2 + room * (step @ step)))
 
 
 def _basis(problem: Problem) -> Array:
@@ -131,13 +147,16 @@ def _nearest_slope(
         room = np.append(room, np.zeros(len(trend)))
     # Least distance by way of non-negative least squares (Lawson and Hanson).
     # In units of the distance to a slope `known` to be allowed, the divisor is below -1/2.
-    unit = 1 + np.linalg.norm(known - trend)
-    system = -np.vstack([offsets.T, (room - offsets @ trend) / unit])
-    last = np.eye(len(system))[-1]
-    try:
-        residual = system @ nnls(system, last)[0] - last
-    except (RuntimeError, np.linalg.LinAlgError):  # SciPy's limit on iterations, or a singular set
-        return known
-    if residual[-1] > -0.1:
-        return known
-    return trend - unit * residual[:-1] / residual[-1]
+    # A second pass, in units of the first answer, recovers the digits that a steep one costs.
+    last = np.eye(len(trend) + 1)[-1]
+    for _ in range(2):
+        unit = 1 + np.linalg.norm(known - trend)
+        system = -np.vstack([offsets.T, (room - offsets @ trend) / unit])
+        try:
+            residual = system @ nnls(system, last)[0] - last
+        except (RuntimeError, np.linalg.LinAlgError):  # SciPy's iteration limit, or a singular set
+            break
+        if residual[-1] > -0.1:
+            break
+        known = trend - unit * residual[:-1] / residual[-1]
+    return known

@@ -30,7 +30,7 @@ class Rise:
         if np.isinf(self.lipschitz):
             return np.where(np.any([s > t for s, t in columns], axis=0), np.inf, 0.0)
         floor = 0.0 if self.increasing else -np.inf
-        return np.sqrt(sum((self.lipschitz * np.maximum(s - t, floor)) ** 2 for s, t in columns))
+        return self.lipschitz * np.sqrt(sum(np.maximum(s - t, floor) ** 2 for s, t in columns))
 
 
 @dataclass
@@ -70,8 +70,7 @@ def fit_differences(problem: Problem) -> Solution:
 
         return rows(*worst_pairs(n, state.rows, excess))
 
-    scale = spread(points)
-    units = points / (scale if np.isinf(rise.lipschitz) else scale.max())
+    units = points / spread(points) if np.isinf(rise.lipschitz) else points
     near = KDTree(units).query(units, min(n, _NEIGHBOURS + 1))[1]
     # Each point is its own nearest, so there is always a row, if only 0 <= 0.
     state = Iterate(y, problem.weights, rows(np.repeat(np.arange(n), near.shape[1]), near.ravel()))

@@ -24,6 +24,8 @@ _LEAST_RIDGE = 1e-22
 _LEAST_BARRIER = 1e-26
 # Relative additions to diagonals, which outweigh the rounding of what is subtracted from them.
 _ROUNDING = 1e-15
+# Damps the steps in slopes, which rounding would throw across the ball when X is collinear.
+_DAMPING = 1e-9
 _CORRECTIONS = 2
 
 
@@ -89,7 +91,7 @@ class Iterate:
             # The tangent to (|ball * g|^2 - 1) / 2 <= 0 at the current slopes.
             self.rows.coef[:n] = self.ball**2 * self.slopes
             self.rows.bound[:n] = (1 + np.sum((self.ball * self.slopes) ** 2, axis=1)) / 2
-            curvature += self.dual[:n, None] * self.ball**2
+            curvature += (self.dual[:n] + _DAMPING * np.sqrt(self.weights))[:, None] * self.ball**2
         stiffness = self.dual / (self.slack + _PROXIMAL * self.dual)
         system = _System(self.rows, self.weights, stiffness, curvature)
         infeasibility = self.rows.excess(self.values, self.slopes) + self.slack
@@ -114,6 +116,8 @@ class Iterate:
             bend[:n] = np.sum((reach * self.ball * affine.slopes) ** 2, axis=1) / 2
         goal = target - reach * affine.slack * affine.dual
         self._advance(self._centred(partial(direction, target=target, bend=bend), goal, target))
+        if self.ball is not None:
+            unmet = max(unmet, np.linalg.norm(self.ball * self.slopes, axis=1).max() - 1)
         return float(max(np.abs(affine.values).max(), unmet))
 
     def _centred(self, aim: Callable[[Array], Direction], goal: Array, target: float) -> Direction:
@@ -194,7 +198,6 @@ def _by_row(entries: Array, columns: Array, width: int) -> sparse.csr_array:
 
 def _factor(matrix: sparse.csr_array, dense: bool) -> Callable[[Array], Array]:
     """Factor a matrix that is positive definite but for rounding, and return its solver."""
-    n = matrix.shape[0]
     if not dense:
         return splu(
             matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}

@@ -17,6 +17,9 @@ from ._line import fit_chain, fit_convex_line
 from ._problem import Problem, spread
 from ._ties import Ties
 
+_NEGLIGIBLE = 1e-16
+_LEAST_WEIGHT = 1e-12
+
 
 @dataclass
 class _Fitted:
@@ -24,7 +27,7 @@ class _Fitted:
 
     ties: Ties
     varying: Array
-    reflection: int
+    factor: float
     centre: float
     scale: float
     standard: Callable[[Array], Array] | None = None
@@ -32,7 +35,7 @@ class _Fitted:
     def __call__(self, X: Array) -> Array:
         if self.standard is None:
             return np.full(len(X), self.centre)
-        points = self.reflection * self.ties(X)[:, self.varying]
+        points = self.factor * self.ties(X)[:, self.varying]
         return self.centre + self.scale * self.standard(points)
 
 
@@ -75,7 +78,7 @@ class ShapeRegressionResults:
         ----------
         X : array_like, optional
             One point a row; by default the data. The columns of a data frame are matched by name
-            if the fit was to one, and others are ignored. After a fit in several variables, a
+            if the fit had names, and others are ignored. After a fit in several variables, a
             vector is one point.
 
         Returns
@@ -86,9 +89,11 @@ class ShapeRegressionResults:
         if X is None:
             return self.fittedvalues.copy()
         width = len(self._function.varying)
-        if width > 1 and np.ndim(X) == 1 and len(X) == width:
-            named = isinstance(X, pd.Series) and self._names
-            X = X.to_frame().T if named else np.asarray(X)[None]
+        if width > 1 and np.ndim(X) == 1:
+            if isinstance(X, pd.Series) and self._names:
+                X = X.to_frame().T
+            else:
+                X = np.asarray(X)[None]
         given = _inputs.column_names(X)
         if self._names is not None and given is not None:
             missing = [repr(name) for name in self._names if name not in given]
@@ -139,7 +144,7 @@ def shape_regression(
     Warns
     -----
     ConvergenceWarning
-        If the solver stops short of the optimum.
+        If the solver stops short of the optimum, or the weights differ too much to be sure of it.
 
     Examples
     --------
@@ -164,7 +169,14 @@ def shape_regression(
     function, converged = _fit(
         response[used], table[used], weight[used], direction, curvature, bound
     )
-    if not converged:
+    if weight[used].min() < _LEAST_WEIGHT * weight.max():
+        converged = False
+        warn(
+            f"Some weights are less than {_LEAST_WEIGHT:g} of the greatest, so rounding may spoil "
+            "the fit at their rows. Set them to zero, or raise them.",
+            ConvergenceWarning,
+        )
+    elif not converged:
         warn(
             "shape_regression did not converge: the fit has the shapes, but may not be the "
             "closest to y. Nearly equal rows of X, nearly collinear columns and extreme weights "
@@ -175,7 +187,7 @@ def shape_regression(
     resid = response - fitted
     return ShapeRegressionResults(
         function,
-        _inputs.column_names(X),
+        [X.name] if isinstance(X, pd.Series) and X.name is not None else _inputs.column_names(X),
         _labelled(fitted, index),
         _labelled(resid, index),
         float(weight[used] @ resid[used] ** 2),
@@ -189,20 +201,22 @@ def _fit(
     """Pool tied rows, reflect and standardise, and call the solver that suits."""
     # Negating y turns concave into convex; negating X then turns decreasing into increasing.
     sign = curvature or 1
-    reflection = sign * direction or 1
     ties = Ties(X)
     X = ties(X)
-    varying = np.ptp(X, axis=0) > 0
-    points, group = np.unique(reflection * X, axis=0, return_inverse=True)
+    extent = np.ptp(X, axis=0)
+    varying = extent > 0
+    # A power of two rescales without rounding.
+    factor = (sign * direction or 1) * 2.0 ** -int(np.frexp(extent.max())[1])
+    points, group = np.unique(factor * X, axis=0, return_inverse=True)
     weights = weights / weights.max()
     pooled = np.bincount(group.ravel(), weights)
     centre = float(y[0] + np.average(y - y[0], weights=weights))
     means = np.bincount(group.ravel(), weights * (y - centre)) / pooled
-    if np.ptp(means) == 0 or lipschitz == 0:
-        return _Fitted(ties, varying, reflection, centre, 0.0), True
+    if np.ptp(means) == 0 or lipschitz / abs(factor) < _NEGLIGIBLE * np.ptp(means):
+        return _Fitted(ties, varying, factor, centre, 0.0), True
 
     unit = float(spread(means))
-    function = _Fitted(ties, varying, reflection, centre, sign * unit)
+    function = _Fitted(ties, varying, factor, centre, sign * unit)
     if varying.sum() == 1:
         solver = fit_convex_line if curvature else fit_chain
     else:
@@ -212,7 +226,7 @@ def _fit(
         means / function.scale,
         pooled / pooled.mean(),
         direction != 0,
-        lipschitz / unit,
+        lipschitz / abs(factor) / unit,
     )
     function.standard, converged = solver(problem)
     return function, converged
