@@ -129,7 +129,7 @@ def _needed(scaled: Polyhedron, point: Array) -> Array:
     for row in np.flatnonzero(needed)[::-1]:
         sides = np.flatnonzero(owner == row)
         simplex.in_force[sides] = False
-        needed[row] = simplex.in_force[sides] = not all(simplex.implies(side) for side in sides)
+        needed[row] = simplex.in_force[sides] = not all(map(simplex.implies, sides.tolist()))
     return needed
 
 

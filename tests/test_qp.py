@@ -175,6 +175,16 @@ def test_a_users_solver_is_called_with_its_options_and_polished():
     assert_allclose(found.x, cirls.qp.solve(Q, c, np.eye(5)).x, atol=1e-13)
 
 
+def test_a_users_exception_is_passed_on_unless_the_rows_are_to_blame():
+    def gives_up(*_):
+        raise ArithmeticError("no solution")
+
+    with pytest.raises(ArithmeticError, match="no solution"):
+        cirls.qp.solve([[1]], [0], [[1], [-1]], [1, -2], solver=gives_up)
+    with pytest.raises(cirls.InfeasibleError, match="Rows 0, 1"):
+        cirls.qp.solve([[1]], [0], [[1], [-1]], [1, 2], solver=gives_up)
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -199,6 +209,9 @@ def test_a_wrong_answer_is_replaced_with_a_warning(options):
         ({"solver": "quadporg"}, ValueError, "Did you mean 'quadprog'"),
         ({"max_iter": 3}, TypeError, "Did you mean 'maxiter'"),
         ({"solver": "dykstra", "finish_every": 0}, ValueError, "positive integer"),
+        ({"solver": "mpdb", "maxiter": 2.5}, ValueError, "positive integer"),
+        ({"solver": "osqp", "maxiter": 3}, ValueError, "Did you mean 'max_iter'"),
+        ({"solver": "osqp", "max_iter": -3}, ValueError, "OSQP refused"),
         ({"Q": [[1, 1], [0, 1]]}, ValueError, "not symmetric"),
         ({"c": [1, np.nan]}, ValueError, "NaN"),
         ({"c": [1, 2, 3]}, ValueError, "shape"),

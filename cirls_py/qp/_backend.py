@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from functools import cache, partial
 from importlib import import_module
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,12 @@ def find_backend(solver: Any, qp_pars: Mapping[str, Any] | None = None) -> Backe
                 f"The {backend.name} solver has no option {key!r}; it takes "
                 f"{', '.join(known) or 'none'}.{did_you_mean(key, known)}"
             )
+        # Every option of our own backends is a count.
+        for key, value in qp_pars.items():
+            if not isinstance(value, Integral) or value < 1:
+                raise ValueError(
+                    f"The {backend.name} solver's {key} must be a positive integer, not {value!r}."
+                )
     return Backend(backend.name, partial(backend.solve, **qp_pars))
 
 
@@ -66,7 +73,7 @@ def _call_users(
             f"The QP solver returned {result!r}; expected the minimiser, {width} numbers, or an "
             "object that has it as .x."
         )
-    lagrange = getattr(result, "lagrange", None)
+    lagrange: Any = getattr(result, "lagrange", None)
     return Answer(
         np.asarray(x, dtype=float),
         np.asarray(lagrange, dtype=float) if np.shape(lagrange) == (count,) else np.zeros(count),

@@ -141,6 +141,10 @@ class Minimiser:
                     require_feasible(self.polyhedron)
                 reason, start = reason or error, None
                 continue
+            except Exception:
+                # A user's solver reports an empty set in a way of its own.
+                require_feasible(self.polyhedron)
+                raise
             # Rounding can open a gap between contradictory rows, very far away.
             if answer.x @ answer.x > 1e10:
                 require_feasible(self.polyhedron)

@@ -7,8 +7,6 @@ rows long before they converge, so every few cycles the dual is maximised exactl
 use. Each such finish ends higher than the last, and there are finitely many.
 """
 
-from numbers import Integral
-
 import numpy as np
 from scipy.linalg.blas import daxpy, ddot
 
@@ -25,8 +23,6 @@ def solve(
     finish_every: int = 3,
 ) -> Answer:
     """Cycle at most `maxiter` times; try to finish every `finish_every` cycles, or on settling."""
-    if not isinstance(finish_every, Integral) or finish_every < 1:
-        raise ValueError(f"finish_every must be a positive integer, not {finish_every!r}.")
     if maxiter is None:
         maxiter = finish_every * (200 + 20 * sum(problem.A.shape))
     face = Face(problem, np.empty(0, dtype=int), np.zeros(len(problem.A)))

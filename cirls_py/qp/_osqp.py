@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._errors import did_you_mean
 from .._typing import Array
 from ._problem import Answer, Failure, Infeasible, Problem
 
@@ -28,7 +29,16 @@ def solve(problem: Problem, start: Array | None = None, **settings: Any) -> Answ
     width = A.shape[1]
     solver = osqp.OSQP()
     identity = sparse.identity(width, format="csc")
-    solver.setup(identity, np.zeros(width), sparse.csc_matrix(A), lb, ub, **_SETTINGS | settings)
+    rows = sparse.csc_matrix(A)
+    try:
+        solver.setup(identity, np.zeros(width), rows, lb, ub, **_SETTINGS | settings)
+    except (osqp.OSQPException, TypeError, ValueError) as error:
+        if not settings:
+            raise Failure(f"its setup raised {error!r}") from None
+        hints = "".join(did_you_mean(key, _SETTINGS) for key in settings if key not in _SETTINGS)
+        raise ValueError(
+            f"OSQP refused the options {settings} ({error!r}); expected its own settings.{hints}"
+        ) from None
     # OSQP's multipliers are positive at an upper bound, the opposite of ours.
     if start is not None:
         solver.warm_start(x=start @ A, y=-start)
