@@ -30,6 +30,10 @@ class NonFiniteError(MissingDataError, ValueError):
     """The data hold NaN or infinity. statsmodels' own error for this is not a ValueError."""
 
 
+class NoRowsError(ValueError):
+    """No row is left to fit, which is an error for a model but not for a part of its data."""
+
+
 def reject_keywords(cls: Any, unknown: Iterable[str]) -> NoReturn:
     """Raise a TypeError for the first of these keywords, with the likeliest remedy."""
 

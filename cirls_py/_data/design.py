@@ -21,6 +21,14 @@ def constant_columns(exog: Array, sums: Array) -> list[int]:
     return [j for j in likely.nonzero()[0].tolist() if (exog[:, j] == first[j]).all()]
 
 
+def default_names(width: int, constants: list[int]) -> list[str]:
+    """Return statsmodels' names for the columns of an array, given the constant ones."""
+    names = [f"x{j + 1}" for j in range(width - bool(constants))]
+    if constants:
+        names.insert(constants[0], "const")
+    return names
+
+
 def spans_constant(exog: Array) -> bool:
     """Tell whether some combination of the columns is constant, as a full set of dummies is."""
     n, p = exog.shape

@@ -8,7 +8,7 @@ import patsy
 
 from .._errors import did_you_mean, listing
 from .._typing import Array
-from .checks import NonFiniteError, require_finite, where
+from .checks import NonFiniteError, NoRowsError, require_finite, where
 from .convert import (
     PANDAS,
     as_floats,
@@ -204,5 +204,5 @@ def _column(values: Any, what: str, table: pd.DataFrame) -> Any:
 
 def _remaining(complete: Any) -> Array:
     if not complete.any():
-        raise ValueError("No rows are left: every row has a missing value.")
+        raise NoRowsError("No rows are left: every row has a missing value.")
     return np.flatnonzero(complete)

@@ -122,11 +122,7 @@ class CheckedGLM(GLM):
             checks.require_finite(self.exog[:, j], what, self._rows)
             raise ValueError(f"{what} is too large to compute with; change its units.")
         constants = design.constant_columns(self.exog, sums)
-        if names is None:
-            names = [f"x{j + 1}" for j in range(len(sums) - bool(constants))]
-            if constants:
-                names.insert(constants[0], "const")
-        return names, constants
+        return names or design.default_names(len(sums), constants), constants
 
     def _set_offset(self, offset: Array | None, exposure: Array | None) -> None:
         self._offset_exposure = 0.0 if offset is None else offset
@@ -159,7 +155,7 @@ class CheckedGLM(GLM):
                 checks.require(values >= 0, values, f"{name} must be non-negative", self._rows)
                 used = values > 0 if used is None else used & (values > 0)
         if used is not None and not used.any():
-            raise ValueError("All weights are zero, so there is nothing to fit.")
+            raise checks.NoRowsError("All weights are zero, so there is nothing to fit.")
         y = checks.checked_response(y, names, self.family, used, self._rows)
         ones = np.ones(self.nobs)
         ones.flags.writeable = False  # several attributes may share it
@@ -169,7 +165,7 @@ class CheckedGLM(GLM):
             trials = y[:, 0] + y[:, 1]
             used = trials > 0 if used is None else used & (trials > 0)
             if not used.any():
-                raise ValueError(
+                raise checks.NoRowsError(
                     "Every row has zero trials or zero weight: there is nothing to fit."
                 )
         if used is not None and not used.all():

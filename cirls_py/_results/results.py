@@ -37,7 +37,7 @@ _NONROBUST = (
 _STATISTICS = ("llf", "llnull", "deviance", "null_deviance", "pearson_chi2", "aic", "bic_llf")
 _ROW_ATTRIBUTES = ("_endog", "_iweights", "_freq_weights", "_var_weights", "_n_trials")
 _ROW_RESULTS = ("mu", "null", "fittedvalues", *(n for n in vars(GLMResults) if "resid_" in n))
-_TITLE = "Constrained Generalized Linear Model Regression Results"
+TITLE = "Constrained Generalized Linear Model Regression Results"
 
 
 def _by_row(compute: Callable[[Any], Array]) -> property:
@@ -279,7 +279,7 @@ class ConstrainedGLMResults(InferenceResults):
     ) -> _tables.Summary:
         """Return statsmodels' summary, with the binding constraints and the method of inference."""
         summary = _tables.Summary()
-        summary.tables = super().summary(yname, xname, title or _TITLE, alpha).tables
+        summary.tables = super().summary(yname, xname, title or TITLE, alpha).tables
         summary.add_extra_txt(wrapped(notes(self._uncertainty, self._smoothing, self.cov_type)))
         return summary
 
