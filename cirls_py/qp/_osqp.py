@@ -13,7 +13,7 @@ _SETTINGS = {
     "verbose": False,
     "eps_abs": 1e-9,
     "eps_rel": 1e-9,
-    "eps_prim_inf": 1e-9,
+    "eps_prim_inf": 1e-12,
     "max_iter": 50_000,
     # The problem is already scaled, and the shared polish replaces OSQP's, which prints.
     "scaling": 0,
