@@ -90,10 +90,8 @@ class ShapeRegressionResults:
             return self.fittedvalues.copy()
         width = len(self._function.varying)
         if width > 1 and np.ndim(X) == 1:
-            if isinstance(X, pd.Series) and self._names:
-                X = X.to_frame().T
-            else:
-                X = np.asarray(X)[None]
+            named = isinstance(X, pd.Series) and self._names
+            X = X.to_frame().T if named else np.asarray(X)[None]
         given = _inputs.column_names(X)
         if self._names is not None and given is not None:
             missing = [repr(name) for name in self._names if name not in given]
