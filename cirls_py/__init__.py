@@ -1,5 +1,7 @@
 """Generalised linear models with linear constraints on the coefficients."""
 
+from importlib import import_module as _import_module
+
 from . import cones, qp
 from ._constraints import bounds, roughness, shape, simplex, zerosum
 from ._errors import ConstraintError, InfeasibleError
@@ -26,3 +28,10 @@ __all__ = [
     "simplex",
     "zerosum",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # Dask is optional and slow to import, so `distributed` waits until it is asked for.
+    if name == "distributed":
+        return _import_module(".distributed", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

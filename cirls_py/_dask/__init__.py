@@ -1,0 +1,1 @@
+"""The fit on Dask collections: partitions in, the usual loop, and results without data."""

@@ -1,0 +1,76 @@
+"""Predictions that are computed a partition at a time, when they are asked for."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.generalized_linear_model import GLM
+
+from .._data.convert import as_floats
+from .._data.inputs import new_rows
+from .._typing import Array
+from .partitions import COLLECTIONS, FRAMES, map_frames, partitions
+
+
+@dataclass(eq=False)
+class Predictor:
+    """`columns` are the names by which a table is matched, if the fit had any."""
+
+    params: Array
+    family: Any
+    columns: list[Any] | None
+    which: str
+
+    def predict(self, arguments: dict[str, Any]) -> Any:
+        """Return a Dask Series or array for a Dask `exog`, and otherwise the values."""
+        exog = arguments["exog"]
+        lazy = [name for name, values in arguments.items() if isinstance(values, COLLECTIONS)]
+        if "exog" not in lazy:
+            if lazy:
+                raise TypeError(f"{lazy[0]} is a Dask collection, so exog must be one too.")
+            return self._labelled(arguments)
+        if isinstance(exog, dd.DataFrame) and set(self.columns or [None]) < set(exog.columns):
+            exog = exog[self.columns]  # so that the other columns are not read
+        if exog.ndim == 1 and len(self.params) > 1:
+            raise ValueError(
+                f"exog has one dimension, but the model has {len(self.params)} columns."
+            )
+        # A trial on no rows raises now what would otherwise wait for compute().
+        empty = exog._meta if isinstance(exog, FRAMES) else np.empty((0, *exog.shape[1:]))
+        self._labelled(dict.fromkeys(arguments, 1.0) | {"exog": empty})
+        arguments = arguments | {"exog": exog}
+        return self._series(arguments) if isinstance(exog, FRAMES) else self._array(arguments)
+
+    def _series(self, arguments: dict[str, Any]) -> dd.Series:
+        frames = {name: x for name, x in arguments.items() if isinstance(x, FRAMES)}
+        fixed = {name: x for name, x in arguments.items() if name not in frames}
+        for name, values in fixed.items():
+            if not np.isscalar(values):
+                raise TypeError(
+                    f"With a Dask DataFrame as exog, {name} must be a number or a Dask Series "
+                    f"with the same partitions, not a {type(values).__name__}."
+                )
+        meta = pd.Series(index=arguments["exog"]._meta.index, dtype=float)
+        return map_frames(self._labelled, frames, fixed, meta)
+
+    def _array(self, arguments: dict[str, Any]) -> da.Array:
+        parts, lengths = partitions(arguments)
+        values = dask.delayed(self._labelled, pure=False)
+        blocks = [da.from_delayed(values(part), (n,), float) for part, n in zip(parts, lengths)]
+        return da.concatenate(blocks)
+
+    def _labelled(self, part: dict[str, Any]) -> Any:
+        rows, index = new_rows(part["exog"], self.columns, len(self.params))
+        shifts = {name: as_floats(x, name).ravel() for name, x in part.items() if name != "exog"}
+        for name, values in shifts.items():
+            if len(values) not in (1, len(rows)):
+                raise ValueError(f"{name} has {len(values)} values, but exog has {len(rows)} rows.")
+        # Given new rows, statsmodels' method needs nothing of a model but its family.
+        model = object.__new__(GLM)
+        model.family = self.family
+        values = model.predict(self.params, rows, which=self.which, **shifts)
+        return values if index is None else pd.Series(values, index)

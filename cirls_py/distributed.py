@@ -1,0 +1,180 @@
+"""Constrained fits on Dask arrays and DataFrames, which may be larger than memory."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+
+try:
+    import dask.array
+    import dask.dataframe  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "cirls_py.distributed needs Dask, which comes with the extra 'dask': "
+        "pip install 'cirls-py[dask]'"
+    ) from error
+
+from ._arguments import checked_options, checked_start, unknown_keyword
+from ._constraints import Design, build_polyhedron
+from ._dask.partitions import COLLECTIONS, FRAMES, partitions
+from ._dask.results import DistributedResults
+from ._dask.source import DaskSource
+from ._data.checks import missing_option, own_family
+from ._data.convert import column_names
+from ._data.design import default_names
+from ._fit import irls
+from ._fit.estimate import estimate, scale_rule, warn_of_troubles
+from ._fit.kernel import kernel_for
+from ._results.expansions import Expansions
+from ._results.uncertainty import USUAL, checked_method, checked_nsim, checked_seed
+
+__all__ = ["fit"]
+
+# Options of the in-memory model, with the one value that each may have here.
+_IN_MEMORY_ONLY = {"penalty": None, "cov_type": "nonrobust", "cov_kwds": None, "method": "irls"}
+
+
+def fit(
+    endog: Any,
+    exog: Any,
+    family: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    freq_weights: Any = None,
+    var_weights: Any = None,
+    missing: str = "none",
+    *,
+    constraints: Any = None,
+    Cmat: Any = None,
+    lb: Any = None,
+    ub: Any = None,
+    start_params: Any = None,
+    maxiter: int = 100,
+    tol: float = 1e-8,
+    scale: Any = None,
+    use_t: bool | None = None,
+    qp_solver: Any = "hinge",
+    qp_pars: dict[str, Any] | None = None,
+    trace: bool = False,
+    nsim: int = 10_000,
+    seed: Any = 0,
+    ci_method: str = "simulation",
+    **kwargs: Any,
+) -> DistributedResults:
+    """Fit a constrained GLM on Dask collections, reading them a partition at a time.
+
+    It runs on Dask's current scheduler: threads by default, or a `distributed` client's cluster.
+
+    Parameters
+    ----------
+    endog : Dask Series, DataFrame or array
+        The response; for a binomial family, it may be two columns of successes and failures.
+    exog : Dask DataFrame or array
+        The numeric design, with any intercept as a column. Arrays may be chunked in any way.
+        DataFrames and Series must all have the same partitions.
+    family : statsmodels family, optional
+        By default Gaussian.
+    offset, exposure, freq_weights, var_weights : Dask Series or array, or float, optional
+        As in statsmodels' `GLM`.
+    missing : {"none", "raise", "drop"}
+        A NaN is an error unless this is "drop".
+    constraints, Cmat, lb, ub
+        As in `ConstrainedGLM`, with each column a term of its own.
+    start_params, maxiter, tol, scale, use_t, qp_solver, qp_pars, trace, nsim, seed, ci_method
+        As in `ConstrainedGLM.fit`.
+
+    Returns
+    -------
+    DistributedResults
+        With `params`, `bse`, `pvalues`, `cov_params`, `conf_int`, `summary`, a lazy `predict`
+        and the attributes of the constraints. It keeps no reference to the data.
+
+    Raises
+    ------
+    InfeasibleError
+        If the constraints contradict each other.
+
+    Examples
+    --------
+    >>> exog = dask.array.eye(3, chunks=1)
+    >>> fit(np.array([1.0, 3.0, 2.0]), exog, constraints="x1 <= x2 <= x3").params
+    array([1. , 2.5, 2.5])
+    """
+    _refuse(kwargs)
+    width, columns = _describe(endog, exog)
+    family = own_family(family)
+    if isinstance(family, families.Binomial):
+        family.n = 1  # statsmodels leaves the trials of its last model here
+    options = checked_options(maxiter, tol, qp_solver, qp_pars, trace)
+    settings = checked_nsim(nsim, width), checked_seed(seed), checked_method(ci_method)
+    rule, kernel = scale_rule(family, scale), kernel_for(family)
+    extras = {"offset": offset, "exposure": exposure}
+    extras |= {"freq_weights": freq_weights, "var_weights": var_weights}
+    given = {"exog": exog, "endog": endog} | {k: x for k, x in extras.items() if x is not None}
+    source = DaskSource(partitions(given)[0], width, family, missing_option(missing))
+
+    def read(names: list[Any]) -> tuple[Any, Any]:
+        design = Design([str(name) for name in names])
+        rows = build_polyhedron(design, Cmat, lb, ub, constraints)
+        return rows, checked_start(start_params, design.names)
+
+    # A mistake in the constraints is reported before any pass, but an array's names must wait
+    # for one, which finds its constant column.
+    early = read(columns) if columns else None
+    likelihood, survey = source.surveyed(kernel)
+    constants = np.flatnonzero(~np.isnan(survey.constants)).tolist()
+    polyhedron, start = early or read(default_names(width, constants))
+
+    ended = irls.fit(likelihood, polyhedron, options, start)
+    found = estimate(ended, polyhedron, survey.wnobs, rule)
+    warn_of_troubles(ended, polyhedron.names)
+    # statsmodels reports the likelihood of least squares with the scale profiled out.
+    profiled = likelihood.dispersion(found.params)[0] / survey.wnobs if kernel.quadratic else None
+    statistics = source.statistics(likelihood, found.params, profiled or found.scale)
+    return DistributedResults(
+        found,
+        polyhedron,
+        Expansions(likelihood, polyhedron, found, rule).approximation(*USUAL),
+        settings=settings,
+        use_t=bool(use_t),
+        family=family,
+        nobs=survey.nobs,
+        statistics=statistics,
+        response=survey.response,
+        columns=columns,
+        labelled=isinstance(exog, FRAMES) or isinstance(endog, FRAMES),
+    )
+
+
+def _refuse(keywords: dict[str, Any]) -> None:
+    for name, value in keywords.items():
+        if name not in _IN_MEMORY_ONLY:
+            raise unknown_keyword(name, list(inspect.signature(fit).parameters)[:-1])
+        allowed = _IN_MEMORY_ONLY[name]
+        if value is not None and not (isinstance(value, str) and value.lower() == allowed):
+            raise NotImplementedError(
+                f"{name}={value!r:.40} is not available on Dask collections. Leave it out, or use "
+                "ConstrainedGLM on data in memory. For overdispersion, pass scale='X2'."
+            )
+
+
+def _describe(endog: Any, exog: Any) -> tuple[int, list[Any] | None]:
+    """Return the number of columns in the design, and their names if they have any."""
+    if isinstance(endog, str):
+        raise TypeError(
+            "Formulas are not available on Dask collections. Pass the response and the numeric "
+            "columns: fit(data['y'], data[['const', 'x']])."
+        )
+    if not isinstance(exog, COLLECTIONS) or exog.ndim == 0:
+        raise TypeError(
+            f"exog must be a Dask array or DataFrame, not a {type(exog).__name__}. For data in "
+            "memory, use ConstrainedGLM."
+        )
+    width = 1 if exog.ndim == 1 else exog.shape[1]
+    if not width > 0:
+        raise ValueError(
+            f"exog must have a known number of columns, at least one, but has {width}. If it is "
+            "unknown, call compute_chunk_sizes()."
+        )
+    return int(width), column_names(exog._meta)
