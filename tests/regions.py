@@ -31,6 +31,12 @@ def increasing_and_bounded(centre, low, high):
     return whiten(np.vstack([differences(n), np.eye(n)]), centre, lb, ub)
 
 
+def increasing_on_a_table(centre):
+    """Order a square table along its rows and its columns, which makes every cycle dependent."""
+    unit, step = np.eye(len(centre)), differences(len(centre))
+    return whiten(np.vstack([np.kron(step, unit), np.kron(unit, step)]), np.ravel(centre))
+
+
 def simplex(centre, se):
     n = len(centre)
     return whiten(np.eye(n), centre, root=se * (np.eye(n) - 1 / n))

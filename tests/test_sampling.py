@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cirls_py._inference import gibbs, normal, progress, sampling
+from cirls_py._inference import axes, gibbs, normal, progress, sampling
+from cirls_py._inference.faces import half_spaces
 from cirls_py._inference.sampling import sample
 from cirls_py._polyhedron import Polyhedron
 
@@ -106,6 +107,14 @@ def test_centre_far_outside_an_orthant(draw, distance):
     assert_same_law(draws, draws.points @ rotation.T, reference)
 
 
+def test_centre_far_outside_a_vertex_where_200_rows_meet(draw):
+    implied = np.random.default_rng(1).random((196, 4))
+    region, L = regions.whiten(np.vstack([implied, np.eye(4)]), np.full(4, -50.0))
+    draws = draw(region)
+    reference = stats.truncnorm.rvs(50, INF, size=(40_000, 4), random_state=1)
+    assert_same_law(draws, draws.points @ L.T, reference)
+
+
 def test_centre_far_outside_increasing_and_bounded(draw):
     centre = np.full(8, 50.0)
     region, L = regions.increasing_and_bounded(centre, 0.0, 1.0)
@@ -126,6 +135,15 @@ def test_thin_wedge_has_a_rayleigh_length(draw):
     draws = draw(region)
     reference = np.random.default_rng(1).rayleigh(size=(50_000, 1))
     assert_same_law(draws, (draws.points @ L.T)[:, 1:], reference)
+
+
+@pytest.mark.parametrize(("rise", "most_faces"), [(0.05, 1), (0.5, 30)])
+def test_axes_cross_few_faces_and_none_that_they_do_not_list(rise, most_faces):
+    A, b, _ = half_spaces(regions.increasing(rise * np.arange(100))[0])
+    chosen, face = axes.choose_axes(A, b), np.arange(99)[:, None]
+    listed = (chosen.first <= face) & (face < chosen.stop)
+    assert listed.sum(axis=0).mean() <= most_faces
+    assert np.abs(A[chosen.order] @ chosen.directions)[~listed].max() < 1e-11
 
 
 def test_500_non_negative_coefficients():
@@ -151,15 +169,16 @@ def test_reported_effective_size_is_no_more_than_the_spread_across_seeds_shows()
     region, L = regions.increasing_and_bounded(np.zeros(6), 0.0, 1.0)
     runs = [gibbs.gibbs_draws(region, 2000, np.random.default_rng(seed), L) for seed in range(40)]
     points = np.array([run[0] @ L.T for run in runs])
-    measured = points.var(axis=1).mean() / points.mean(axis=1).var(axis=0, ddof=1).mean()
-    assert 0.4 < np.mean([run[1] for run in runs]) / measured < 1.3
+    for values in (points, points < np.quantile(points, 0.1, axis=(0, 1))):
+        measured = values.var(axis=1).mean() / values.mean(axis=1).var(axis=0, ddof=1).mean()
+        assert 0.4 < np.mean([run[1] for run in runs]) / measured < 1.3
 
 
 def test_a_chain_that_cannot_mix_stops_and_warns(monkeypatch):
     monkeypatch.setattr(sampling, "tilted_draws", lambda *_: None)
     monkeypatch.setattr(gibbs, "_BUDGET", 1e6)
-    monkeypatch.setattr(gibbs, "_inner_ellipsoid", lambda A, b: (np.zeros(2), np.eye(2)))
-    monkeypatch.setattr(gibbs, "qr", lambda *_, **__: [np.eye(2)])
+    across = axes.Axes(np.zeros(2), np.eye(2), np.arange(4), np.zeros(2, int), np.full(2, 4))
+    monkeypatch.setattr(gibbs, "choose_axes", lambda *_: across)
     diagonals, half_width = np.array([[1, -1], [1, 1]]) / np.sqrt(2), np.array([0.01, 9])
     with pytest.warns(UserWarning, match="effective number of draws is low.*biased"):
         draws = feasible_draws(Polyhedron(diagonals, -half_width, half_width))
@@ -191,3 +210,12 @@ def test_interval_moments():
     mean, variance = normal.moments(np.array([1e4, 5.0]), np.array([INF, 5 + 1e-6]))
     np.testing.assert_allclose(mean - [1e4, 5], [1e-4, 5e-7], rtol=1e-5)
     np.testing.assert_allclose(variance, [1e-8, 1e-12 / 12], rtol=1e-5)
+
+
+def test_quick_work_shows_no_progress(draw, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 1e6)
+    draw(SMALL["increasing"]()[0], 100)
+    assert not stream.getvalue()
