@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from quadprog import solve_qp
 from scipy import stats
+from scipy.optimize import nnls
 
 from cirls_py._inference.faces import half_spaces
 from cirls_py._inference.profile import Profile
@@ -43,6 +44,7 @@ KINDS = {
     "increasing": lambda rng: regions.increasing(rng.normal(size=12)),
     "tied levels": lambda rng: regions.increasing(rng.integers(0, 3, size=8)),
     "bounded": lambda rng: regions.increasing_and_bounded(rng.normal(size=6), -1.0, 1.0),
+    "tied table": lambda rng: regions.increasing_on_a_table(rng.integers(0, 3, size=(3, 3))),
     "simplex": lambda rng: regions.simplex(rng.dirichlet(np.ones(6)) * 2 - 1 / 6, 0.2),
     "S shape": lambda rng: regions.s_shape(np.arange(8) + rng.normal(size=8)),
     "grid": lambda rng: regions.convex_on_grid(rng.normal(size=7), 40),
@@ -148,6 +150,17 @@ def test_a_long_path_keeps_its_accuracy():
     assert profile.joint_test(L[-1:] - L[:1], np.zeros((1, 0)), -30 * ONE)[:2] == pytest.approx(
         flat
     )
+
+
+@pytest.mark.parametrize("level", [0, 2, 4])
+def test_a_centre_at_the_vertex_of_300_nearly_parallel_rows(level):
+    region, L = regions.convex_on_grid(np.zeros(9), 300)
+    profile, a = Profile(region), np.r_[L[level], 0.1]
+    for side, end in zip((-1, 1), profile.interval(a[:-1], a[-1], 0.05)):
+        # By Moreau's decomposition, T is value^2 over the squared projection of a on the cone.
+        projection = nnls(np.pad(region.C, ((0, 0), (0, 1))).T, -side * a)[1]
+        statistic, _, pvalue = profile.test(a[:-1], a[-1], end)
+        assert (statistic, pvalue) == pytest.approx(((end / projection) ** 2, 0.05), rel=1e-6)
 
 
 def test_joint_test_with_dependent_rows():

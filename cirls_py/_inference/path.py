@@ -80,7 +80,7 @@ class Path:
         """
         closing = -self._velocity[self._rate] if self.speed else 0.0
         falling = np.where(self.held, self._velocity[self._relief], closing)
-        rows = (falling > np.where(self.held, 1e-11, 1e-13 + 1e-10 * self.speed)).nonzero()[0]
+        rows = (falling > np.where(self.held, 1e-11, 1e-15 + 1e-10 * self.speed)).nonzero()[0]
         if not rows.size:
             return np.inf, -1
         # Each row has a multiplier or a slack, and the other is zero.
@@ -98,9 +98,12 @@ class Path:
         """Hold a free row, or release a held one."""
         release = bool(self.held[row])
         change = self._column(row, release)
-        self.held[row] = not release
-        self.lagrange[row] = self.slack[row] = 0.0
         length = float(change[self._z] @ change[self._z]) ** 0.5
+        self.lagrange[row] = self.slack[row] = 0.0
+        if length < ANGLE:  # the held rows imply this one, which closed by rounding alone
+            self._velocity[self._rate.start + row] = 0.0
+            return
+        self.held[row] = not release
         if self._count == len(self._signs) or not _SAFE_LENGTH < length < 1 / _SAFE_LENGTH:
             self._restart(Face(self.A, self.held))
             return

@@ -15,12 +15,16 @@ from math import hypot, inf, sqrt
 import numpy as np
 from scipy import special, stats
 
-from .._errors import InfeasibleError
+from .._errors import ConstraintError
 from .._polyhedron import Polyhedron
 from .._typing import Array
 from ..qp._core import nearest_point
 from .faces import half_spaces
 from .path import ANGLE, Face, Path
+
+# Rows that merely touch the first fit are moved off it by this much. A path then meets them in the
+# order in which it closes on them; as ties, hundreds of them could stall it for good.
+_LEAST_SLACK = 1e-15
 
 
 @dataclass(frozen=True)
@@ -55,8 +59,8 @@ class Profile:
         side = np.where(np.arange(len(A)) < np.isfinite(region.lb).sum(), 1.0, -1.0)
         self._lagrange = np.maximum(side * first.lagrange[source], 0.0)
         self._face = Face(A, self._lagrange > 0)
-        self._slack = np.where(self._face.held, 0.0, np.maximum(A @ first.x - b, 0.0))
         self._tol = 1e-10 + 1e-13 * float(np.linalg.norm(first.x))
+        self._slack = np.where(self._face.held, 0.0, np.maximum(A @ first.x - b, _LEAST_SLACK))
         at_rest = self._path(np.zeros_like(first.x))
         self._rank = at_rest.ranks(at_rest.touching())[0]
         self._critical: dict[float, Array] = {}
@@ -115,7 +119,7 @@ class Profile:
             )
             try:
                 x = nearest_point(both, np.pad(self._first.lagrange, (0, rank))).x
-            except InfeasibleError:
+            except ConstraintError:
                 continue
             move, value = x - np.pad(self._first.x, (0, extra)), both.C @ x
             noise = self._tol + 2 * margin
