@@ -16,7 +16,7 @@ from ..qp._snap import snap
 from .domain import Stepper
 from .likelihood import Curvature, Expansion, Likelihood
 from .metric import Geometry, Metric
-from .separation import drift_directions, is_drifting
+from .separation import endless_direction, is_drifting, move_to_bound
 
 # Multiplications in a Gram pass above which it pays to keep a curvature that still works.
 _COSTLY_GRAM = 1e7
@@ -99,7 +99,7 @@ class _Loop:
         params, here, metric, iteration = self._begin(start)
         history = [(params, here.deviance)]
         self._report(iteration, here.deviance)
-        converged, endless, previous = False, None, 0.0
+        converged, drifted, endless, previous = False, False, None, 0.0
         while iteration < options.maxiter and not converged:
             iteration += 1
             fresh = here.kind is not Curvature.NONE
@@ -109,18 +109,22 @@ class _Loop:
             rate = min(decrement / previous, 1.0) if previous else 1.0
             noise = self._rounding(params, here.deviance, metric)
             if is_drifting(step, geometry.reference):
-                endless, landing = self._follow_drift(step, metric, params, here.deviance + noise)
-                if endless is not None:
+                if not drifted and (endless := self._endless(params)) is not None:
                     break
-                if landing is not None:
+                drifted = True
+                if landing := self._land(step, metric, params, here.deviance + noise):
                     (params, here), previous = landing, 0.0
                     continue
-            converged = self._is_last(decrement, rate, here.deviance, noise, fresh)
+            lightened = geometry.lighten_ridge(step.move, max(decrement, 1e-8 * noise))
+            converged = not lightened and self._is_last(
+                decrement, rate, here.deviance, noise, fresh
+            )
             if converged:
                 params = params + step.move
                 self._report(iteration, here.deviance - decrement)
                 break
             keep = self._can_keep_curvature(rate if previous else 0.0, fresh, decrement, here)
+            keep = keep and not lightened
             moved = self._search(params, here, step, metric, noise, keep)
             if moved is None and fresh:
                 break
@@ -129,6 +133,9 @@ class _Loop:
             history.append((params, here.deviance))
             self._report(iteration, here.deviance)
 
+        if endless is None and (drifted or not converged):
+            endless = self._endless(params)
+            converged = converged and endless is None
         if not converged:
             # The active set must describe the point returned, not a step that was not taken.
             self._project(params)
@@ -240,21 +247,19 @@ class _Loop:
             best, there = trial, further
         return best, there
 
-    def _follow_drift(
+    def _endless(self, params: Array) -> Array | None:
+        return endless_direction(self.likelihood, self.polyhedron, self.geometry.reference, params)
+
+    def _land(
         self, step: Step, metric: Metric, params: Array, ceiling: float
-    ) -> tuple[Array | None, tuple[Array, Expansion] | None]:
-        """Return a direction of endless descent, or else the point where a bound stops it."""
-        reference = self.geometry.reference
-        endless, to_bound = drift_directions(step, metric, reference, self.polyhedron, params)
-        if endless is not None:
-            far = self._expand(params + 100 * endless, keep_curvature=True)
-            if far.deviance <= ceiling * (1 + 1e-9):
-                return endless, None
-        if to_bound is not None:
-            landing = self._project(params + to_bound)
-            if (there := self._expand(landing)).deviance <= ceiling:
-                return None, (landing, there)
-        return None, None
+    ) -> tuple[Array, Expansion] | None:
+        """Follow a drift to the bound that stops it, unless the deviance there is higher."""
+        move = move_to_bound(step, metric, self.geometry.reference, self.polyhedron, params)
+        if move is None:
+            return None
+        landing = self._project(params + move)
+        there = self._expand(landing)
+        return (landing, there) if there.deviance <= ceiling else None
 
     def _report(self, iteration: int, deviance: float) -> None:
         if self.options.trace:

@@ -66,7 +66,10 @@ class Kernel:
         weight = slope * ratio
         if observed:
             bend = links.bend(self.link, eta, slope)
+            floor = 1e-6 * weight
             weight -= residual * (bend / variance - ratio * ratio * variance_slope)
+            # Where the deviance is linear, what is left is rounding, and would pass for curvature.
+            weight = np.where(np.abs(weight) < floor, floor, weight)
         return deviance, residual * ratio, weight
 
     def _moments(

@@ -22,7 +22,7 @@ from .likelihood import Curvature, Expansion, Likelihood
 # Normal equations square the condition number; past this one they keep under seven digits.
 _WORST_FOR_GRAM = 3e4
 _RANK_TOLERANCE = 1e-12
-_RIDGE = 1e-4
+_RIDGE, _LIGHTEST_RIDGE = 1e-4, 1e-11
 
 
 class Metric(NamedTuple):
@@ -58,8 +58,8 @@ class Geometry:
             )
         scale = np.sqrt(start.curvature.diagonal())
         if not scale.all():
-            scale = np.where(scale > 0, scale, np.median(scale[scale > 0]) if scale.any() else 1.0)
-        self.scale, self.null = scale, np.empty((width, 0))
+            scale = _lend_units(scale, np.abs(polyhedron.C))
+        self.scale, self.null, self._ridge = scale, np.empty((width, 0)), _RIDGE
         self._hold(polyhedron, polyhedron.is_equality * 1)
         metric = self._from_gram(start, zero)
         if metric is None:
@@ -71,7 +71,7 @@ class Geometry:
             metric = self._from_qr(start, zero)
             if metric.cond > _WORST_FOR_GRAM:
                 self.kind = Curvature.QR
-        self.reference = metric
+        self.reference, self._start = metric, start
 
     def enlarged(self, likelihood: Likelihood) -> Geometry:
         """Carry a full-rank geometry over from thinned data to the whole."""
@@ -103,6 +103,17 @@ class Geometry:
         """Keep an earlier root, with the score at a new feasible point."""
         return metric._replace(target=dtrsv(metric.root, expansion.score, trans=True))
 
+    def lighten_ridge(self, move: Array, decrement: float) -> bool:
+        """Lighten the ridge if it, and not the data, is what shortens this step."""
+        if not self.null.size or self._ridge < _LIGHTEST_RIDGE:
+            return False
+        resisted = self._ridge * (move * self.scale**2) @ self.null
+        if resisted @ resisted <= 1e-2 * decrement:
+            return False
+        self._ridge /= 30
+        self.reference = self._from_qr(self._start, np.zeros(len(move)))
+        return True
+
     def _hold(self, polyhedron: Polyhedron, sides: Array) -> None:
         self.equalities: tuple[Array, Array] | None = None
         if sides.any() and (held := (sides != 0) & polyhedron.restricts).any():
@@ -117,7 +128,7 @@ class Geometry:
             rows, values = self.equalities
             parts.append(np.column_stack([rows, values - rows @ params]))
         if self.null.size:
-            ridge = _RIDGE * self.null.T * self.scale**2
+            ridge = self._ridge * self.null.T * self.scale**2
             parts.append(np.column_stack([ridge, np.zeros(len(ridge))]))
         return np.concatenate(parts) * ((lengths / self.scale).max() or 1.0) if parts else None
 
@@ -157,3 +168,17 @@ class Geometry:
         _, sizes, directions = np.linalg.svd(root / self.scale)
         null = directions[sizes <= _RANK_TOLERANCE * sizes[0]].T
         return null * (np.abs(null) > 1e-14) / self.scale[:, None]
+
+
+def _lend_units(scale: Array, sizes: Array) -> Array:
+    """Give empty columns the units that the constraints, of these `sizes`, imply for them."""
+    scale = scale.copy()
+    while not scale.all():
+        known = scale > 0
+        length = (sizes[:, known] / scale[known]).max(axis=1, initial=0.0)
+        implied = (sizes[length > 0] / length[length > 0, None]).max(axis=0, initial=0.0)
+        if implied[~known].any():
+            scale[~known] = implied[~known]
+        else:
+            scale[known.argmin()] = np.median(scale[known]) if known.any() else 1.0
+    return scale
