@@ -163,7 +163,7 @@ class Profile:
 
         def limit(lookahead: float = 0.0) -> float:
             """Return the critical value here, or a bound on it that already rejects."""
-            rows = np.count_nonzero(path.held) + len(path.touching(lookahead))
+            rows = int(np.count_nonzero(path.held)) + len(path.touching(lookahead))
             bound = critical[min(max(rows - self._rank, 0), len(critical) - 1)]
             return (
                 bound if statistic > bound else critical[self._degrees(path, free, lookahead) - 1]

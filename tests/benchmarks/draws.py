@@ -21,10 +21,10 @@ MOST_RATIO, LEAST_SIZE = 20, 2000
 
 def increasing_fit(centre):
     """Return a fit whose unconstrained levels are `centre`, with unit standard errors."""
-    unit = np.eye(len(centre))
-    X = np.repeat(unit, PER_LEVEL, axis=0)
-    y = X @ centre + np.resize([-1.0, 1.0], len(X))
-    return cirls.ConstrainedGLM(y, X, Cmat=np.diff(unit, axis=0)).fit(scale=float(PER_LEVEL))
+    level = np.repeat(np.arange(len(centre)), PER_LEVEL)
+    data = {"level": level, "y": centre[level] + np.resize([-1.0, 1.0], len(level))}
+    model = cirls.glm("y ~ 0 + C(level)", data, constraints=cirls.shape("level", "inc"))
+    return model.fit(scale=float(PER_LEVEL))
 
 
 def timed(function, *arguments, **options):
@@ -38,6 +38,7 @@ def measure(centre, seeds):
     ours, peers, means, variances = [], [], [], []
     for seed in range(seeds):
         seconds, draws = timed(increasing_fit(centre).coef_simu, NSIM, seed)
+        draws = np.asarray(draws)
         assert (np.diff(draws) >= 0).all()
         ours.append(seconds)
         means.append(draws.mean(axis=0))
