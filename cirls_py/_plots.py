@@ -114,7 +114,7 @@ def _limits(fitted: Array, free: Array) -> tuple[float, float]:
     shown = np.append(fitted[np.isfinite(fitted)], 0.0)
     low, high = shown.min(), shown.max()
     # An effect that is held at zero has no scale of its own.
-    reach = 1.5 * (high - low) or np.inf
+    reach = 3 * (high - low) or np.inf
     near = free[(low - reach < free) & (free < high + reach)]
     low, high = near.min(initial=low), near.max(initial=high)
     margin = 0.06 * (high - low) or 1.0
@@ -142,7 +142,9 @@ def _dots(
     values, lower, upper = estimate
     size = 5 if len(places) <= MAX_NAMES else 2
     width = size / 5 * (1.8 if filled else 0.8)
-    (ax.hlines if across else ax.vlines)(places, lower, upper, colors=colour, linewidth=width)
+    # One broken line, since the legend avoids lines but not collections of them.
+    bars = np.repeat(places, 3), np.column_stack([lower, upper, np.nan * lower]).ravel()
+    ax.plot(*(bars[::-1] if across else bars), color=colour, linewidth=width)
     beyond = values < limits[0], values > limits[1]
     for off, edge, arrow in zip(beyond, limits, "<>" if across else "v^"):
         if off.any():
@@ -154,7 +156,7 @@ def _label_term(ax: Axes, traces: Traces, model: Any) -> None:
     link, response = model.family.link, model.endog_names
     response = response if isinstance(response, str) else response[0]
     scale = response if isinstance(link, Identity) else f"{type(link).__name__.lower()}({response})"
-    origin = f", relative to {traces.origin}" if traces.origin else ""
+    origin = f"\nrelative to {traces.name} = {traces.origin}" if traces.origin else ""
     ax.set(xlabel=_plain(traces.name), ylabel=_plain(f"effect on {scale}{origin}"))
     if traces.omitted:
         shown = len(traces.settings)
@@ -163,12 +165,12 @@ def _label_term(ax: Axes, traces: Traces, model: Any) -> None:
         _label_levels(ax, traces.x, traces.levels)
 
 
-def _label_levels(ax: Axes, x: Array, levels: Sequence[Any]) -> None:
-    if len(levels) > 12 and list(x) == list(levels):
+def _label_levels(ax: Axes, x: Array, levels: Sequence[str]) -> None:
+    if len(levels) > 12 and list(levels) == [f"{at:.12g}" for at in x]:
         ax.locator_params(axis="x", integer=bool((x % 1 == 0).all()))
         return
     every = -(-len(levels) // MAX_TICKS)
-    texts = [f"{v:.10g}" if isinstance(v, float) else _plain(v) for v in levels[::every]]
+    texts = [_plain(level) for level in levels[::every]]
     crowded = len(texts) * max(map(len, texts)) > 60
     style: Any = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     ax.set_xticks(x[::every], texts, **style)

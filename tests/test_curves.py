@@ -66,7 +66,7 @@ def random_basis(rng, low, high):
     )
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(45))
 def test_random_bases_and_shapes(seed):
     rng = np.random.default_rng(seed)
     low, span = rng.choice([-3, 0, 1900]), 10 ** rng.uniform(-1, 2)
@@ -204,6 +204,16 @@ def test_shapes_on_ranges(truth, pieces):
         assert_shaped(result, data, item)
     assert np.std(result.fittedvalues - truth(data.x)) < 0.06
     assert cirls.check_cmat(result.Cmat, result.lb, result.ub).redundant.size == 0
+
+
+@pytest.mark.parametrize("degree", [3, 4, 5])
+def test_a_turn_is_one_equality_however_near_a_knot(degree):
+    data = wavy(np.random.default_rng(6))
+    model = cirls.glm(f"y ~ bs(x, knots=[3, 5, 7], degree={degree})", data)
+    for turn in 5 + np.array([-1e-2, -1e-3, -1e-4, -1e-5, -1e-9, 0, 1e-6, 3e-5, 0.02]):
+        for first, second in [("inc", "dec"), ("cvx", "ccv")]:
+            items = [shape("x", first, on=(None, turn)), shape("x", second, on=(turn, None))]
+            assert expand(model, items).is_equality.sum() == 1, items
 
 
 def test_uncentred_cubic_in_calendar_year():

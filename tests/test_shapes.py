@@ -116,6 +116,12 @@ def test_opposite_shapes_on_a_range_make_it_flat():
     assert rows.is_equality.all()
 
 
+def test_a_plateau_is_not_warned_of():
+    items = [shape("k", "inc"), shape("k", "dec", on=(4, None))]
+    rows = expand(cirls.glm("y ~ C(k)", DATA), items)
+    assert rows.is_equality.tolist() == [False, False, True, True]
+
+
 def test_implied_rows_are_left_out():
     rows = expand(cirls.glm("y ~ C(k)", DATA), [shape("k", "pos", "inc"), shape("k", "ccv")])
     assert len(rows) == 4
@@ -153,7 +159,9 @@ def test_many_levels():
 def test_one_column_gets_a_sign(word, sign):
     models = [cirls.glm("y ~ x + z", DATA), cirls.ConstrainedGLM(DATA.y, DATA[["k", "x", "z"]])]
     for names in [*models, ["k", "x", "z"]]:
-        assert expand(names, shape("z", word)).C.tolist() == [[0, 0, sign]]
+        rows = expand(names, shape("z", word))
+        assert rows.C.tolist() == [[0, 0, sign]]
+        assert rows.label(0) in ("z positive", "z negative", "z increasing", "z decreasing")
 
 
 @pytest.mark.parametrize(("word", "order"), [("pos", 0), ("inc", 1), ("cvx", 2)])
@@ -213,6 +221,8 @@ def test_range_is_that_of_the_rows_in_use():
         ("I(1 / z)", shape("z", "inc"), "passes through zero"),
         ("np.log(z**2)", shape("z", "inc"), "not monotone"),
         ("np.tanh(z)", shape("z", "cvx"), "Convexity in z cannot be guaranteed"),
+        ("bs(np.minimum(x, 5), df=7)", shape("x", "inc"), "upper boundary"),
+        ("C(k // 2)", shape("k", "inc"), "name that term"),
         ("cc(x, df=4)", shape("x", "inc"), "cyclic"),
         ("x + I(x * z)", shape("x", "inc"), "several variables"),
         ("x * z", shape("x:z", "inc"), "Name a variable, such as 'x' or 'z'"),

@@ -169,7 +169,7 @@ def find_effect(design: Design, name: Target, signed: bool = False) -> Effect:
         return Effect(design, variable, readers, variable)
     named = readers or [f for f in design.factors if squeezed(f.code) == squeezed(name)]
     if not named and signed and column is not None:
-        return Block(design, name, (), listed=[column])
+        return Block(design, design.names[column], (), listed=[column])
     factor = named[0] if named else _factor_of_term(design, name)
     sole = sole_variable(factor)
     if factor.levels is not None:
@@ -181,7 +181,7 @@ def find_effect(design: Design, name: Target, signed: bool = False) -> Effect:
     if stands_alone:
         return Effect(design, factor.code, [factor])
     if sole is None:
-        raise Unreadable(f"No shape can be guaranteed for {factor.code}: it has several variables.")
+        raise Unreadable(f"{factor.code} has several variables; make it a column of the data.")
     return find_effect(design, sole, signed)
 
 

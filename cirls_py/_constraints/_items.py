@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from .._errors import ConstraintError, did_you_mean, listing
 
 # For each shape: the derivative whose sign it fixes, that sign, and its name in full.
@@ -118,7 +120,7 @@ def shape(name: Any, *shapes: str, on: tuple[Any, Any] | None = None) -> Shape:
             raise ConstraintError(
                 f"on={on!r} is not a range; expected (low, high), with None for an open end."
             )
-        on = ends
+        on = tuple(end.item() if isinstance(end, np.number) else end for end in ends)
     return Shape(as_target(name, "shape"), tuple(dict.fromkeys(shapes)), on)
 
 

@@ -112,8 +112,8 @@ def margin_of(
 
 def _refusal(name: str, code: str, reason: object) -> Unreadable:
     return Unreadable(
-        f"No shape or roughness can be guaranteed for {name} in {code}: {reason}. A spline such "
-        f"as bs({name}, df=5) can take any shape."
+        f"The effect of {name} cannot be followed through {code}: {reason}. A plain spline of "
+        f"{name} can take any shape, and cirls.bounds can give a coefficient a sign."
     )
 
 

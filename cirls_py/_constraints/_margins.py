@@ -18,6 +18,7 @@ from ._piecewise import ROUNDING, Piecewise, cancelled, minus
 from ._reading import SUBDIVISIONS, Axis
 
 Range = tuple[Any, Any] | None
+SLIVER = 1e-6
 
 
 class Rows(NamedTuple):
@@ -45,11 +46,11 @@ class Levels:
         """Return rows that are non-negative just when the differences of this order are."""
         from_reference = order == 0 and on is None and not self.values[0].any()
         chosen = np.arange(len(self.levels)) if from_reference else self._within(on)
-        levels = [self.levels[i] for i in chosen.tolist()]
+        levels = [level_text(self.levels[i]) for i in chosen.tolist()]
         if order == 0:
-            origin = "" if self.absolute else f" relative to {self.levels[0]}"
+            origin = "" if self.absolute else f" relative to {level_text(self.levels[0])}"
             heights = minus(self.values[chosen], self.values[0] * (not self.absolute))
-            return Rows(heights, [f"at {level}{origin}" for level in levels])
+            return Rows(heights, [f"at {at}{origin}" if at != self.name else "" for at in levels])
         rises = minus(self.values[chosen[1:]], self.values[chosen[:-1]])
         slopes = rises / np.diff(self._ordered()[chosen])[:, None]
         if order == 1:
@@ -58,7 +59,7 @@ class Levels:
 
     def corners(self) -> Rows:
         """Return points whose convex hull holds every value of the columns."""
-        return Rows(self.values, [f"{self.name} = {level}" for level in self.levels])
+        return Rows(self.values, [f"{self.name} = {level_text(level)}" for level in self.levels])
 
     examples = corners
 
@@ -121,13 +122,14 @@ class Curve:
 
     def conditions(self, order: int, on: Range) -> Rows:
         """Return rows that, when non-negative, make the derivative of this order so."""
-        start, stop = self.axis.forward(self._within(on))
+        start, stop = (self._snapped(end, order) for end in self.axis.forward(self._within(on)))
         low, high = sorted([start, stop])
         if low == high:
             return Rows(self.pieces([]), [])
         if order == 0:
             C, places = self._hull(self.pieces, low, high)
-            return Rows(minus(C, self.origin), [f"near {x}" for x in self._written(places)])
+            C = minus(C, self.origin)
+            return self._placed(C[C.any(axis=1)], places[C.any(axis=1)])
         slope = self.pieces.derivative()
         steps = self.pieces.jumps(low, high, at_ends=True)
         if order == 1:
@@ -142,8 +144,17 @@ class Curve:
             parts, sign = [self._hull(self._bend(slope), low, high), kinks], 1.0
         C, places = (np.concatenate(part) for part in zip(*parts))
         rising = np.argsort(places * np.sign(stop - start), kind="stable")
-        written = [f"near {x}" for x in self._written(places[rising])]
-        return Rows(sign * C[rising], written if len(C) > 1 else [""])
+        return self._placed(sign * C[rising], places[rising])
+
+    def _snapped(self, end: float, order: int) -> float:
+        """Move an end onto a knot so near that the rows for the sliver would be mostly rounding."""
+        low, high = sorted(self.axis.ends)
+        knots = (at for at, smooth in self.pieces.joins.items() if smooth >= order)
+        near = (at for at in knots if low < at < high and abs(at - end) <= SLIVER * (high - low))
+        return next(near, end) if low < end < high else end
+
+    def _placed(self, C: Array, places: Array) -> Rows:
+        return Rows(C, [f"near {x}" if len(C) > 1 else "" for x in self._written(places)])
 
     def corners(self) -> Rows:
         """Return points whose convex hull holds every value of the columns."""
@@ -209,6 +220,14 @@ class Curve:
         x = cancelled(axis.backward(places), span)
         digits = 4 + max(0, int(math.log10(max(-axis.low, axis.high) / span)))
         return [f"{value:.{digits}g}" for value in x]
+
+
+def level_text(level: Any) -> str:
+    """Write a level without an empty fraction or time of day."""
+    text = str(level)
+    if isinstance(level, float):
+        return f"{level:.12g}"
+    return text.removesuffix(" 00:00:00") if isinstance(level, pd.Timestamp) else text
 
 
 def _require_rising(low: float, high: float, on: Range, strictly: bool) -> None:

@@ -172,11 +172,17 @@ class Piecewise:
         if self.degree < 2:
             return self
         middle, half = (low + high) / 2, (high - low) / 2
-        places = list(np.linspace(-1, 1, parts + 1)[1:-1])
+        turns, places = [], [-1.0, 1.0]
         if not self.joins:
             slopes = self.after(middle, half).derivative().taylor(np.zeros(1))[::-1, 0]
-            places += [root.real for column in slopes.T for root in np.roots(column)]
-        added = dict.fromkeys(middle + half * np.array(places), self.degree - 1)
+            turns = [
+                root.real for roots in sorted(map(np.roots, slopes.T), key=len) for root in roots
+            ]
+        # Rounding scatters a multiple root, and crowded joins would give rows that barely differ.
+        for place in [*turns, *np.linspace(-1, 1, parts + 1)]:
+            if np.abs(np.subtract(places, place)).min() > 0.01:
+                places.append(place)
+        added = dict.fromkeys(middle + half * np.array(places[2:]), self.degree - 1)
         return replace(self, joins={**added, **self.joins})
 
     def coefficients(self, low: float, high: float) -> tuple[Array, Array]:
@@ -189,6 +195,11 @@ class Piecewise:
         # Any piece under a B-spline gives its coefficient, the widest with the least rounding.
         each, widest = np.arange(len(support)), np.diff(support).argmax(axis=1)
         centres = (support[each, widest] + support[each, widest + 1]) / 2
+        # An end's coefficient is the value there; so computed, two ranges that meet share it.
+        jumps = np.array([at for at, smooth in self.joins.items() if smooth < 0])
+        for i in (0, -1):
+            if (np.abs(jumps - edges[i]) > ROUNDING * np.abs(edges).max()).all():
+                centres[i] = edges[i]
         return self._blossom(centres, support[:, 1:-1].T), support[:, 1:-1].mean(axis=1)
 
     def _blossom(self, centres: Array, arguments: Iterable[Array]) -> Array:

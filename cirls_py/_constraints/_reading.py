@@ -284,7 +284,9 @@ def _stateful(factor: Factor, call: ast.Call, stateful: Stateful, inner: Reading
     else:
         degree = factor.argument(call, "degree", 3, default=3)
         if (np.diff(knots) < 0).any() or knots[-degree - 2] == knots[-1]:
-            raise Unreadable("its knots are out of order, or one is on the upper boundary")
+            raise Unreadable(
+                "a knot is out of order or on the upper boundary; set knots= or lower df"
+            )
         basis = Piecewise.b_splines(knots, degree, factor.apply(call, knots[:1]).shape[1])
     if not _is_straight(inner):
         inner = _transformed(inner, np.positive)

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import nnls
 
 from .._errors import ConstraintError, listing, warn
 from .._polyhedron import Polyhedron
@@ -99,15 +101,25 @@ def _reduced(requests: Sequence[_Request]) -> list[Polyhedron]:
         return parts
     owner = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     C = _well_scaled(rows.C)
-    check = check_cmat(C)
-    pinned = np.isin(np.arange(len(C)), check.equality)
-    needed = ~np.isin(np.arange(len(C)), check.redundant)
+    opposed = _are_among(-rows.C, rows.C) if len(requests) > 1 else np.zeros(len(C), dtype=bool)
+    inner = _on_null_space(C, C[opposed]) if opposed.any() else C
+    check = check_cmat(_turned(inner))
+    pinned = np.isin(np.arange(len(C)), check.equality) | ~inner.any(axis=1)
+    needed = _confirmed(inner, ~np.isin(np.arange(len(C)), check.redundant)) | opposed
     if pinned.any():
         _report(requests, rows.C[pinned])
         rows = replace(rows, ub=np.where(pinned, 0.0, np.inf))
         equalities = np.flatnonzero(needed & pinned)
-        needed[equalities[check_cmat(C[equalities], 0.0, 0.0).redundant]] = False
+        needed[equalities[check_cmat(_turned(C[equalities]), 0.0, 0.0).redundant]] = False
     return [rows.take(needed & (owner == i)) for i in range(len(requests))]
+
+
+def _confirmed(C: Array, needed: Array) -> Array:
+    """Take back any dropped row that is not a non-negative sum of the rest: the shape needs it."""
+    unit, needed = _unit(C), needed.copy()
+    for row in np.flatnonzero(~needed & C.any(axis=1)):
+        needed[row] = nnls(unit[needed].T, unit[row], maxiter=30 * len(C))[1] > 1e-7
+    return needed
 
 
 def _plainly_implied(request: _Request, requests: Sequence[_Request]) -> Array:
@@ -117,25 +129,44 @@ def _plainly_implied(request: _Request, requests: Sequence[_Request]) -> Array:
     each row, which for a thousand levels would take minutes.
     """
     C = request.conditions.C
-    known = {
-        row.astype(np.float32).tobytes(): row
+    higher = [
+        other.conditions.C
         for other in requests
         if other.effect is request.effect and other.order == request.order + 1
-        for row in _unit(other.conditions.C)
-    }
-    if not known:
+    ]
+    if not higher:
         return np.zeros(len(C), dtype=bool)
-
-    def are_known(rows: Array) -> Array:
-        pairs = ((row, known.get(row.astype(np.float32).tobytes())) for row in _unit(rows))
-        same = [b is not None and (np.abs(a - b) <= 1e-10 * np.abs(b)).all() for a, b in pairs]
-        return np.array(same, dtype=bool)
-
-    steps = minus(C[1:], C[:-1])
-    rises, implied = are_known(steps), are_known(C)
+    known, steps = np.concatenate(higher), minus(C[1:], C[:-1])
+    rises, implied = _are_among(steps, known), _are_among(C, known)
     implied[1:] |= rises
-    implied[:-1] |= are_known(-steps) & ~rises  # two equal rows must not each excuse the other
+    implied[:-1] |= _are_among(-steps, known) & ~rises  # equal rows must not excuse each other
     return implied
+
+
+def _are_among(rows: Array, others: Array) -> Array:
+    """Mark the rows that are positive multiples of others; a rare one may be missed."""
+    known = {row.astype(np.float32).tobytes(): row for row in _unit(others)}
+    pairs = ((row, known.get(row.astype(np.float32).tobytes())) for row in _unit(rows))
+    same = [b is not None and (np.abs(a - b) <= 1e-10 * np.abs(b)).all() for a, b in pairs]
+    return np.array(same, dtype=bool)
+
+
+def _on_null_space(C: Array, equalities: Array) -> Array:
+    """Return the rows in coordinates on which the equalities hold.
+
+    Beside a peak, rows are nearly parallel to its equality, and only what is left tells them apart.
+    """
+    basis = null_space(_unit(equalities), rcond=1e-10)
+    inner = _unit(C) @ basis if basis.size else np.zeros((len(C), 1))
+    return np.where(np.abs(inner).max(axis=1, keepdims=True) > 1e-10, inner, 0.0)
+
+
+def _turned(C: Array) -> Array:
+    """Rotate away tiny entries, as a B-spline's tail leaves, which would be mistaken for units."""
+    size = np.abs(_unit(C))
+    if not ((size > 0) & (size < 1e-3)).any():
+        return C
+    return C @ np.linalg.qr(np.random.default_rng(0).normal(size=(C.shape[1],) * 2))[0]
 
 
 def _well_scaled(C: Array) -> Array:
@@ -173,11 +204,12 @@ def _report(requests: Sequence[_Request], equalities: Array) -> None:
 
 
 def _is_opposed(request: _Request, requests: Sequence[_Request]) -> bool:
-    """Tell whether the opposite shape on the same range asks for a flat or straight stretch."""
+    """Tell whether the opposite shape over all its range asks for a flat or straight stretch."""
     order, sign, _ = SHAPES[request.word]
     return any(
-        (other.effect, other.on, SHAPES[other.word][:2])
-        == (request.effect, request.on, (order, -sign))
+        other.effect is request.effect
+        and other.on in (None, request.on)
+        and SHAPES[other.word][:2] == (order, -sign)
         for other in requests
     )
 

@@ -13,7 +13,7 @@ from .._typing import Array
 from ._design import Design
 from ._effects import Effect, find_effect
 from ._items import as_target
-from ._margins import Curve, Levels
+from ._margins import Curve, Levels, level_text
 from ._matrices import spread
 from ._piecewise import minus
 from ._reading import Unreadable
@@ -25,13 +25,13 @@ POINTS = 101
 class Traces:
     """``rows[i] @ params`` is the effect at `x`, where the other variables are as `settings[i]`.
 
-    `levels` is None for a curve. `origin` says where the effect is taken as zero, if anywhere,
+    `levels` are labels, and None for a curve. `origin` says where the effect is taken as zero, if anywhere,
     and `omitted` counts the settings that are left out.
     """
 
     name: str
     x: Array
-    levels: Sequence[Any] | None
+    levels: Sequence[str] | None
     is_ordered: bool
     origin: str
     rows: Sequence[Array]
@@ -52,7 +52,7 @@ def trace_effect(design: Design, name: Any, limit: int) -> Traces:
     else:
         absolute = margin.absolute
         if isinstance(margin, Levels):
-            levels, values = margin.levels, margin.values
+            levels, values = [level_text(level) for level in margin.levels], margin.values
             x = np.arange(len(levels)) if margin.positions is None else margin.positions
             is_ordered = margin.positions is not None
             zero = int(values.any(axis=1).argmin())  # the reference level, or else the first
@@ -62,7 +62,7 @@ def trace_effect(design: Design, name: Any, limit: int) -> Traces:
     origin = ""
     if not absolute:
         values = minus(values, values[zero])
-        origin = f"{x[0]:g}" if levels is None else str(levels[zero])
+        origin = f"{x[0]:.5g}" if levels is None else levels[zero]
 
     weights, settings = effect.settings(other.examples() for other in effect.others)
     shown = _evenly(len(settings), limit).tolist()
