@@ -25,7 +25,7 @@ _FROM_R = {
 def checked_options(maxiter: Any, tol: Any, qp_solver: Any, qp_pars: Any, trace: Any) -> Options:
     if not (isinstance(maxiter, int | float | np.number) and maxiter >= 0 and maxiter % 1 == 0):  # type: ignore[operator]
         raise ValueError(f"maxiter must be a non-negative integer, not {maxiter!r}.")
-    if not (isinstance(tol, int | float | np.number) and 0 <= tol < np.inf):  # type: ignore[operator]
+    if not (isinstance(tol, int | float | np.number) and 0 <= tol < np.inf):
         raise ValueError(f"tol must be a small non-negative number, such as 1e-8, not {tol!r}.")
     return Options(find_backend(qp_solver, qp_pars), int(maxiter), float(tol), bool(trace))
 

@@ -164,7 +164,7 @@ class ConstrainedGLM(CheckedGLM):
 
         self.scaletype, self.scale, self._last_params = rule, found.scale, found.params
         for name in ("mu", "weights"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         results = ConstrainedGLMResults(
             self,
             found,
@@ -223,7 +223,7 @@ class ConstrainedGLM(CheckedGLM):
         if self.exog is None:
             raise ValueError("This needs the model's data, which remove_data has removed.")
         prior = self.iweights if self.n_trials is self.iweights else self.iweights * self.n_trials
-        offset = self._offset_exposure if self._has_offset or self._has_exposure else None
+        offset: Any = self._offset_exposure if self._has_offset or self._has_exposure else None
         return Rows(self.exog, self.endog, offset, None if (prior == 1).all() else prior)
 
     def _refuse_constraints(self, what: str, reason: str) -> None:

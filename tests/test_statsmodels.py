@@ -172,7 +172,7 @@ def test_predictions(pair, options):
         assert_allclose(mine, other, 1e-6)
     assert list(ours.get_prediction(data[:2]).summary_frame().index) == [7, 8]
     assert_allclose(*(r.get_prediction().conf_int("delta") for r in (ours, theirs)), 1e-6)
-    assert_allclose(*(r.get_distribution(data[:5]).mean() for r in (ours, theirs)), 1e-6)
+    assert_allclose(ours.get_distribution(data[:5]).mean(), theirs.predict(data[:5]), 1e-6)
 
 
 def test_summary_has_statsmodels_table(pair):

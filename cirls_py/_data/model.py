@@ -297,7 +297,9 @@ class CheckedGLM(GLM):
     def _twin(self) -> Self:
         """Return a model on the same arrays, whose attributes can change apart from these."""
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self), data=copy.copy(self.data), family=copy.copy(self.family))
+        twin.__dict__.update(
+            self.__dict__, data=copy.copy(self.data), family=copy.copy(self.family)
+        )
         return twin
 
     def _without_data(self) -> Self:

@@ -147,5 +147,6 @@ def _edge_rows(rows: Rows, kernel: Kernel, typical: float, params: Array) -> tup
     # Where the deviance is infinite on the edge, the score grows at least as fast as 1 / gap.
     pull = np.abs(kernel.terms(rows.endog, eta, None, False)[1]) * room(kernel, eta)
     weight = kernel.terms(rows.endog, start, None, False)[2]
+    assert weight is not None
     barrier = pull > 1e-5 * weight * room(kernel, start) ** 2
     return int(((gap < _ON_EDGE) & ~barrier).sum()), int(((gap < 2 * INSIDE) & barrier).sum())

@@ -51,7 +51,7 @@ def scale_rule(family: families.Family, scale: object) -> Scale:
         return 1.0 if isinstance(family, _UNIT_SCALE) else "x2"
     if isinstance(scale, str) and scale.lower() in ("x2", "dev"):
         return scale.lower()
-    if isinstance(scale, int | float | np.number) and 0 < scale < np.inf:  # type: ignore[operator]
+    if isinstance(scale, int | float | np.number) and 0 < scale < np.inf:
         return float(scale)
     raise ValueError(f"scale must be 'X2', 'dev', a positive number or None, not {scale!r}.")
 
@@ -89,7 +89,7 @@ def warn_of_troubles(fit: Fit, names: Sequence[str]) -> None:
 
 def _troubles(fit: Fit, names: Sequence[str]) -> Iterator[tuple[str, type[Warning]]]:
     def named(sizes: Array, floor: float) -> str:
-        return listing([names[j] for j in np.flatnonzero(sizes > floor)], 50)
+        return listing([names[j] for j in np.flatnonzero(sizes > floor).tolist()], 50)
 
     null, scale = fit.geometry.null, fit.geometry.scale
     if fit.endless is not None:

@@ -156,9 +156,9 @@ class Geometry:
         if damping is not None:
             parts.append(np.column_stack([damping, np.zeros(width)]))
         parts.append(np.zeros((max(width - len(factor), 0), width + 1)))
-        factor = np.linalg.qr(np.concatenate([p for p in parts if p is not None]), mode="r")
-        root = np.asfortranarray(factor[:width, :width])
-        return Metric(root, factor[:width, width], condition(root, np.linalg.norm(root, axis=0)))
+        whole: Array = np.linalg.qr(np.concatenate([p for p in parts if p is not None]), mode="r")
+        root = np.asfortranarray(whole[:width, :width])
+        return Metric(root, whole[:width, width], condition(root, np.linalg.norm(root, axis=0)))
 
     def _unidentified(self, start: Expansion) -> Array:
         self.null = self.null[:, :0]

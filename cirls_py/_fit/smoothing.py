@@ -66,7 +66,7 @@ def choose_weights(
 
 
 def _grid(root: Array, lam: float, balanced: Array) -> Array:
-    """Return powers of ten, from a weight that leaves only the smooth part to one with no effect."""
+    """Return powers of ten, from a weight that removes all roughness to one with no effect."""
     whitened = solve_triangular(balanced, root.T, trans="T")
     share = lam * np.linalg.svd(whitened, compute_uv=False) ** 2
     share = share[(share > 1e-18) & (share < 1 - 1e-9)]

@@ -20,8 +20,7 @@ def read_hypotheses(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     if isinstance(given, str):
         return parse_hypotheses(names, given)
     if isinstance(given, list | tuple) and given and all(isinstance(text, str) for text in given):
-        rows, values = zip(*(parse_hypotheses(names, text) for text in given))
-        return np.concatenate(rows), np.concatenate(values)
+        return parse_hypotheses(names, ", ".join(given))
     if isinstance(given, Mapping):
         given = np.eye(len(names))[[_position(key, names) for key in given]], list(given.values())
     elif hasattr(given, "constants"):  # patsy's LinearConstraint
@@ -65,7 +64,8 @@ class Contrasts(ContrastResults):
         self.effect = rows @ uncertainty.estimate.params
         self.df_denom = uncertainty.df(True)
         self.distribution = "t" if use_t else "norm"
-        self.dist, self.dist_args = (stats.t, (self.df_denom,)) if use_t else (stats.norm, ())
+        self.dist = stats.t if use_t else stats.norm
+        self.dist_args = (self.df_denom,) if use_t else ()
         self.c_names = [f"c{i}" for i in range(len(rows))]
 
     @cached_property

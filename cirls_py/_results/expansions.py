@@ -66,7 +66,7 @@ class Expansions:
         """
         rows = self.polyhedron if constrained else self._everywhere
         held = implied_equalities(rows)[0] != 0 if len(rows) else rows.is_equality
-        only_equalities = held[self.polyhedron.restricts].all() if constrained else False
+        only_equalities = constrained and bool(held[self.polyhedron.restricts].all())
         centred = centred or only_equalities or not self.polyhedron.restricts.any()
         substitute = "" if centred else self._why_no_free_estimate()
         at = self.constrained if centred or substitute else self.free

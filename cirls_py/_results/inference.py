@@ -151,7 +151,7 @@ class InferenceResults(GLMResults):
         if parm is not None:
             wanted = [parm] if isinstance(parm, str | int | np.integer) else parm
             parts = [design.columns(key) if isinstance(key, str) else [key] for key in wanted]
-            positions = positions[[j for part in parts for j in part]]
+            positions = positions.take(np.array([j for part in parts for j in part], dtype=int))
         rows = np.eye(len(self.params))[positions]
         ends = self._uncertainty.intervals(rows, 1 - level, self.use_t, method, nsim, seed)
         return ends if self._labels is None else pd.DataFrame(ends, index=self._labels[positions])

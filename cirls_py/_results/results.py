@@ -167,7 +167,9 @@ class ConstrainedGLMResults(InferenceResults):
             factor = shortest @ expansions.expand(free, self.Cmat[:0], False, True, True).factor
             results.cov_params_default = factor @ factor.T if factor.size else shortest * np.nan
             copied = ("cov_type", "cov_kwds", "df_resid_inference")
-            vars(results).update({name: vars(self)[name] for name in copied if name in vars(self)})
+            vars(results).update(
+                {name: self.__dict__[name] for name in copied if name in self.__dict__}
+            )
         plain.scaletype, plain.scale, plain.mu = self._scale_rule, free.scale, results.mu
         plain.weights = plain.iweights * plain.n_trials * plain.family.weights(results.mu)
         results.method, results.mle_settings = self.method, dict(self.mle_settings)
@@ -293,7 +295,7 @@ class ConstrainedGLMResults(InferenceResults):
     ) -> _tables.Summary2:
         """Return the same as `summary` in statsmodels' second layout."""
         summary = _tables.Summary2()
-        vars(summary).update(vars(super().summary2(yname, xname, title, alpha, float_format)))
+        summary.__dict__.update(vars(super().summary2(yname, xname, title, alpha, float_format)))
         for line in notes(self._uncertainty, self._smoothing, self.cov_type):
             summary.add_text(line)
         return summary
@@ -312,8 +314,8 @@ class ConstrainedGLMResults(InferenceResults):
         self.model = self.model._without_data()
         self.family = self.model.family
         self._use_sandwich(self._sandwich and self._sandwich.without_rows())
-        vars(self).pop("_expansions", None)
-        vars(self).update(dict.fromkeys(_ROW_ATTRIBUTES))
+        self.__dict__.pop("_expansions", None)
+        self.__dict__.update(dict.fromkeys(_ROW_ATTRIBUTES))
         self._cache = {name: self._cache[name] for name in _STATISTICS if name in self._cache}
         self._cache |= dict.fromkeys(_ROW_RESULTS)
 
@@ -349,13 +351,13 @@ class ConstrainedGLMResults(InferenceResults):
         return np.where(used, score, 0.0), np.where(used, 1.0 if weight is None else weight, 0.0)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = stamped(vars(self), without=("_expansions", "bse", "tvalues", "pvalues"))
+        state = stamped(self.__dict__, without=("_expansions", "bse", "tvalues", "pvalues"))
         if self.model.exog is not None:
             state["_cache"] = {}
         return state | {"_uncertainty": self._uncertainty.saved()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(unstamped(state))
+        self.__dict__.update(unstamped(state))
         self._uncertainty = Uncertainty(expansions=self._expand, **state["_uncertainty"])
 
 

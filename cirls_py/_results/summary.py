@@ -36,7 +36,7 @@ def wrapped(paragraphs: Sequence[str]) -> list[str]:
 
 def constraint_table(uncertainty: Uncertainty) -> pd.DataFrame:
     polyhedron, estimate = uncertainty.polyhedron, uncertainty.estimate
-    rows = np.arange(len(polyhedron))
+    rows = range(len(polyhedron))
     return pd.DataFrame(
         {
             "label": [polyhedron.label(row) for row in rows],

@@ -106,7 +106,7 @@ class Uncertainty:
     def intervals(
         self, rows: Array, alpha: Any, use_t: bool, method: Any, nsim: Any = None, seed: Any = None
     ) -> Array:
-        if not (isinstance(alpha, int | float | np.number) and 0 < alpha < 1):  # type: ignore[operator]
+        if not (isinstance(alpha, int | float | np.number) and 0 < alpha < 1):
             raise ValueError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
         if checked_method(self.ci_method if method is None else method) == "profile":
             return self.law().intervals(rows, float(alpha), self.df(use_t))
