@@ -25,8 +25,8 @@ POINTS = 101
 class Traces:
     """``rows[i] @ params`` is the effect at `x`, where the other variables are as `settings[i]`.
 
-    `levels` are labels, and None for a curve. `origin` says where the effect is taken as zero, if anywhere,
-    and `omitted` counts the settings that are left out.
+    `levels` are labels, and None for a curve. `origin` says where the effect is taken as zero,
+    if anywhere, and `omitted` counts the settings that are left out.
     """
 
     name: str
