@@ -34,8 +34,8 @@ def partitions(arguments: dict[str, Any]) -> tuple[list[Delayed], Sequence[float
     if frames:
         # Dask's tuning is left out: it merges the files behind each selection of columns in its
         # own way, after which the partitions of two arguments would hold different rows.
-        bundles = map_frames(_bundle, frames, {}, (None, object)).simplify()
-        leader = bundles.to_delayed(optimize_graph=False)
+        with dask.config.set({"optimization.tune.active": False}):
+            leader = map_frames(_bundle, frames, {}, (None, object)).to_delayed()
         lengths: Sequence[float] = (np.nan,) * len(leader)
     else:
         leader, lengths = _blocks(arrays["exog"]), arrays["exog"].chunks[0]

@@ -108,7 +108,9 @@ class DaskSource:
         level = [visit(part, number) for number, part in enumerate(self._parts)]
         while len(level) > 1:
             level = [merge(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
-        count, answer, *errands = level[0].compute() or (0, None)
+        # Reading and visiting in one task, a partition never waits in memory or changes worker.
+        with dask.config.set({"optimization.fuse.delayed": True}):
+            count, answer, *errands = level[0].compute() or (0, None)
         if self._count not in (None, count):
             raise RuntimeError(
                 f"The data changed during the fit, from {self._count} rows to {count}. They are "
