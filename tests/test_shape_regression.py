@@ -280,9 +280,9 @@ def test_close_rows_are_resolved_or_the_fit_warns():
     # A concave function can fall as steeply as it likes to a corner of the hull.
     y[0], X[0], X[1] = -3, 0, 1e-5
     assert shape_regression(y, X, "ccv").fittedvalues[0] == pytest.approx(-3, abs=1e-7)
-    X[1] = 1e-10
-    with pytest.warns(ConvergenceWarning, match="round X"):
-        shape_regression(y, X, "ccv")
+    for X[1] in 1e-9, 1e-10, 1e-11, 1e-12:
+        with pytest.warns(ConvergenceWarning, match="round X"):
+            shape_regression(y, X, "ccv")
 
 
 def test_extreme_weights_warn():

@@ -101,7 +101,7 @@ def fit_convex(problem: Problem) -> Solution:
             slopes[i] = tame
     function = planes(values, slopes)
     drift = np.abs(function(problem.points) - state.values).max()
-    return Solution(function, converged and bool(drift < _DRIFT))
+    return Solution(function, converged and bool(max(drift, state.ridge_bias) < _DRIFT))
 
 
 def _last_inside(inner: Array, outer: Array) -> Array:

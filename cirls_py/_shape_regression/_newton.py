@@ -83,6 +83,11 @@ class Iterate:
     def barrier(self) -> float:
         return float(self.slack @ self.dual) / len(self.slack)
 
+    @property
+    def ridge_bias(self) -> float:
+        """The order of the error that the least ridge causes, by holding back a vast slope."""
+        return _LEAST_RIDGE * float(np.sum(self.slopes**2, axis=1).max())
+
     def step(self) -> float:
         """Take a predictor-corrector step; return an estimate of the error in the values."""
         n, barrier = len(self.y), self.barrier
