@@ -8,6 +8,13 @@ from scipy.linalg.lapack import dpocon, dpotrf
 
 from ._typing import Array
 
+EPS = float(np.finfo(float).eps)
+
+
+def largest(values: Array) -> float:
+    """Return a vector's maximum, or its NaN; on short ones, several times as fast as `max`."""
+    return float(values[values.argmax()])
+
 
 def cholesky(gram: Array) -> tuple[Array, float]:
     """Return the upper root of a symmetric matrix, of which only the upper triangle is read.
@@ -23,7 +30,7 @@ def cholesky(gram: Array) -> tuple[Array, float]:
 
 def condition(root: Array, lengths: Array) -> float:
     """Estimate the condition number of an upper triangle, its columns divided by `lengths`."""
-    smallest = dpocon(root / lengths, 1.0)[0] if lengths.all() else 0.0
+    smallest = dpocon(root / lengths, 1.0)[0] if np.count_nonzero(lengths) == len(lengths) else 0.0
     return 1 / sqrt(smallest) if smallest > 0 else inf
 
 
@@ -58,3 +65,8 @@ def restricted(root: Array, rows: Array, scale: Array) -> tuple[Array, Array, Ar
         return rest, rest, held
     image, triangle = np.linalg.qr(root @ rest)
     return solve_triangular(triangle, rest.T, trans="T").T, image, held
+
+
+def triangular_factor(matrix: Array) -> Array:
+    """Return the R of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -81,7 +81,8 @@ def test_loading_at_the_top_of_a_new_script(results, tmp_path):
     fitted().save(tmp_path / "small", remove_data=True)
     script = f"""
 import json, pickle, statsmodels.api as sm
-loaded = [pickle.load(open({str(tmp_path / "whole")!r}, "rb")), sm.load({str(tmp_path / "small")!r})]
+loaded = [pickle.load(open({str(tmp_path / "whole")!r}, "rb"))]
+loaded.append(sm.load({str(tmp_path / "small")!r}))
 from tests.test_saving import report
 print(json.dumps([report(results) for results in loaded]))
 """

@@ -156,8 +156,8 @@ class _Pass:
         except ValueError as error:
             raise type(error)(f"In partition {number}: {error}") from None
         # Rounding depends on the layout, which may change when a partition moves between workers.
-        order = "C" if isinstance(part["exog"], np.ndarray) else "F"
-        model.exog = np.require(model.exog, requirements=order + "A")
+        by_row = isinstance(part["exog"], np.ndarray)
+        model.exog = np.require(model.exog, requirements=("C" if by_row else "F", "A"))
         with np.errstate(**self.float_errors):
             return [job.function(model, *job.args) for job in self.jobs]
 

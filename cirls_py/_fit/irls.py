@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg import EPS
 from .._polyhedron import Polyhedron
 from .._typing import Array
 from ..qp._backend import Backend
-from ..qp._core import EPS, Solution, Step
+from ..qp._core import Solution, Step
 from ..qp._snap import snap
 from .domain import Stepper
 from .likelihood import Curvature, Expansion, Likelihood
@@ -105,7 +106,7 @@ class _Loop:
             fresh = here.kind is not Curvature.NONE
             metric = geometry.metric(params, here, True) if fresh else geometry.reuse(metric, here)
             step = self.stepper.step(metric, params)
-            decrement = float(step.whitened @ step.whitened)
+            decrement = float(step.whitened.dot(step.whitened))
             rate = min(decrement / previous, 1.0) if previous else 1.0
             noise = self._rounding(params, here.deviance, metric)
             if is_drifting(step, geometry.reference):
@@ -139,8 +140,9 @@ class _Loop:
         if not converged:
             # The active set must describe the point returned, not a step that was not taken.
             self._project(params)
-        solution = self.stepper.solution(params)
-        solution = replace(solution, x=snap(params, self.polyhedron, solution.active))
+        end = self.stepper.solution(params)
+        params = snap(params, self.polyhedron, end.active)
+        solution = Solution(params, end.lagrange, end.active, end.iterations, end.rank)
         on_edge, fallback = self.stepper.on_edge(solution.x), self.stepper.minimiser.fallback
         return Fit(
             solution, geometry, metric, converged, iteration, history, endless, on_edge, fallback
@@ -182,7 +184,7 @@ class _Loop:
 
     def _rounding(self, params: Array, deviance: float, metric: Metric) -> float:
         """Return the change in deviance that rounding alone can produce."""
-        predictor = 8 * EPS * float(self.geometry.scale @ np.abs(params))
+        predictor = 8 * EPS * float(self.geometry.scale.dot(np.abs(params)))
         relative = 1e-14 + (8 * EPS * metric.cond) ** 2
         return (
             1e-14 * self.likelihood.size
@@ -201,7 +203,9 @@ class _Loop:
         if self.stepper.held_back:
             return False
         allowed = self.options.tol * deviance / self.likelihood.count
-        if decrement <= 1e3 * allowed and decrement * rate <= 1e-6 * allowed:
+        # The next decrement: with the exact curvature of a canonical link, the rate squares.
+        coming = decrement * (rate * rate if fresh and self.likelihood.kernel.canonical else rate)
+        if decrement <= 1e3 * allowed and coming <= 1e-6 * allowed:
             return True
         exact = fresh or self.likelihood.kernel.quadratic
         return decrement <= 1e-30 * self.likelihood.size or (
@@ -222,7 +226,7 @@ class _Loop:
         self, params: Array, here: Expansion, step: Step, metric: Metric, noise: float, keep: bool
     ) -> tuple[Array, Expansion] | None:
         """Shorten the step until the deviance falls; return None if it never does."""
-        slope, length = 2 * float(step.whitened @ step.whitened), 1.0
+        slope, length = 2 * float(step.whitened.dot(step.whitened)), 1.0
         while length > 1e-18:
             trial = params + length * step.move
             there = self._expand(trial, keep or length < 1)

@@ -19,7 +19,7 @@ def kernel_for(family: Any) -> "Kernel":
 
 
 def total(values: Array, prior: Array | None) -> float:
-    return float(values.sum() if prior is None else values @ prior)
+    return float(np.add.reduce(values) if prior is None else values.dot(prior))
 
 
 class Kernel:
@@ -117,7 +117,8 @@ class _PoissonLog(Kernel):
         self, y: Array, eta: Array, prior: Array | None, observed: bool
     ) -> tuple[float, Array, Array | None]:
         mean = np.exp(eta)
-        return 2 * total(mean - y * eta, prior), y - mean, mean
+        fit = y.dot(eta) if prior is None else y.dot(eta * prior)
+        return 2 * (total(mean, prior) - float(fit)), y - mean, mean
 
 
 class _Logistic(Kernel):

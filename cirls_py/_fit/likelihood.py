@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg import largest, triangular_factor
 from .._typing import Array
 from .kernel import Kernel, total
 from .rows import Rows, Source, add
@@ -64,7 +65,7 @@ class Likelihood:
         if self.penalty is not None and params is not None:
             rough = self.penalty @ params
             deviance, score = deviance + rough @ rough, score - rough @ self.penalty
-        if not abs(deviance + score.sum()) < inf:
+        if not abs(deviance + largest(np.abs(score))) < inf:
             deviance = inf
         return Expansion(max(deviance, 0.0), score, curvature, kind)
 
@@ -138,7 +139,7 @@ def _expand(
         return deviance, score @ X, _gram(X, weight, signed=observed and not kernel.canonical)
     root = np.ones(len(y)) if weight is None else np.sqrt(np.maximum(weight, 1e-300))
     weighted = np.column_stack([X * root[:, None], score / root])
-    return deviance, score @ X, np.linalg.qr(weighted, mode="r")
+    return deviance, score @ X, triangular_factor(weighted)
 
 
 def _gram(X: Array, weight: Array | None, signed: bool) -> Array:
@@ -153,5 +154,5 @@ def _gram(X: Array, weight: Array | None, signed: bool) -> Array:
 
 
 def _stack(first: tuple, second: tuple) -> tuple:
-    factor = np.linalg.qr(np.concatenate([first[2], second[2]]), mode="r")
+    factor = triangular_factor(np.concatenate([first[2], second[2]]))
     return first[0] + second[0], first[1] + second[1], factor

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
-from .._linalg import cholesky, condition
+from .._linalg import cholesky, condition, triangular_factor
 from .._polyhedron import Polyhedron
 from .._typing import Array
 from ..qp._interior import implied_equalities
@@ -156,7 +156,7 @@ class Geometry:
         if damping is not None:
             parts.append(np.column_stack([damping, np.zeros(width)]))
         parts.append(np.zeros((max(width - len(factor), 0), width + 1)))
-        whole: Array = np.linalg.qr(np.concatenate([p for p in parts if p is not None]), mode="r")
+        whole = triangular_factor(np.concatenate([p for p in parts if p is not None]))
         root = np.asfortranarray(whole[:width, :width])
         return Metric(root, whole[:width, width], condition(root, np.linalg.norm(root, axis=0)))
 

@@ -40,6 +40,8 @@ class Rows(NamedTuple):
         return self.exog.shape[1]
 
     def reduce(self, function: Callable[..., T], combine: Callable[[T, T], T], *args: Any) -> T:
+        if self.prior is None and self.exog.size <= _BLOCK_NUMBERS:
+            return function(self, *args)
         return reduce(combine, (function(block, *args) for block in self._blocks()))
 
     def thinned(self, stride: int) -> "Rows":

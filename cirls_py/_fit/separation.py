@@ -23,8 +23,8 @@ _SPENT = 1e-7
 
 
 def is_drifting(step: Step, reference: Metric) -> bool:
-    at_start = reference.root @ step.move
-    return bool(step.whitened @ step.whitened < _COLLAPSED * (at_start @ at_start))
+    at_start = reference.root.dot(step.move)
+    return bool(step.whitened.dot(step.whitened) < _COLLAPSED * at_start.dot(at_start))
 
 
 def endless_direction(

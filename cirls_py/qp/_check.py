@@ -4,6 +4,7 @@ from math import sqrt
 
 import numpy as np
 
+from .._linalg import largest
 from .._typing import Array
 from . import _hinge
 from ._problem import Answer, Failure, Infeasible, Problem
@@ -36,13 +37,13 @@ def _is_optimal(problem: Problem, answer: Answer) -> bool:
     """Test feasibility, the multipliers' signs and stationarity."""
     A, lb, ub, _ = problem
     x, lagrange = answer.x, answer.lagrange
-    value = A @ x
+    value = A.dot(x)
     # A row with a multiplier must sit on the bound that the multiplier's sign names.
     low, high = np.where(lagrange < 0, ub, lb), np.where(lagrange > 0, lb, ub)
-    if not (np.maximum(low - value, value - high) <= 4 * problem.tolerance(x)).all():
+    if not largest(np.maximum(low - value, value - high) - 4 * problem.tolerance(x)) <= 0:
         return False
-    residual = x - lagrange @ A
-    return bool(residual @ residual <= 1e-24 * (lagrange @ lagrange))
+    residual = x - lagrange.dot(A)
+    return bool(residual.dot(residual) <= 1e-24 * lagrange.dot(lagrange))
 
 
 def _polish(problem: Problem, answer: Answer) -> Answer:

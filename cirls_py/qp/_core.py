@@ -11,15 +11,21 @@ from scipy.linalg.blas import dtrsm, dtrsv
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._errors import ConstraintError, InfeasibleError, warn
+from .._linalg import EPS, largest
 from .._polyhedron import Polyhedron
 from .._typing import Array
 from ._backend import Backend, find_backend
 from ._check import certify, tight_rows
 from ._interior import require_feasible
 from ._problem import Answer, Failure, Infeasible, Problem
+from ._repeat import Repeat
 from ._working_set import independent_rows
 
-EPS = float(np.finfo(float).eps)
+_HINGE = find_backend("hinge")
+# The condition number up to which a repeated step is exact without refinement.
+_PLAIN = 1e3
+# Whether to use the chosen backend, and by how many rounding errors to relax the bounds.
+_ATTEMPTS = [(True, 1), (True, 4), (True, 1e2), *((False, n) for n in (1, 4, 1e2, 1e4, 1e6))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +67,7 @@ class Minimiser:
     def __init__(
         self, polyhedron: Polyhedron, backend: Backend | None = None, start: Array | None = None
     ) -> None:
-        self.polyhedron, self.backend = polyhedron, backend or find_backend("hinge")
+        self.polyhedron, self.backend = polyhedron, backend or _HINGE
         self.fallback: str | None = None
         restricts = polyhedron.restricts
         self._rows = restricts.nonzero()[0]
@@ -72,7 +78,9 @@ class Minimiser:
                 require_feasible(polyhedron)
             self._used = polyhedron.take(restricts)
         self._magnitude = np.abs(self._used.C)
-        self._lagrange = None if start is None else start[self._rows]
+        self._lagrange = np.zeros(len(self._rows)) if start is None else start[self._rows]
+        self._length = self._lagrange[:0]
+        self._repeat: Repeat | None = None
         self._last: tuple[Problem, Answer] | None = None
 
     def step(self, root: Array | None, target: Array, origin: Array, cond: float = 1.0) -> Step:
@@ -81,58 +89,75 @@ class Minimiser:
         `root` is upper triangular, or None for the identity; `cond` is its condition number
         once its columns have unit length.
         """
-        whitened = target
-        if len(self._rows):
-            C = self._used.C
-            A = C if root is None else dtrsm(1.0, root, C.T, trans_a=True).T
-            length = np.sqrt(np.einsum("ij,ij->i", A, A))
-            value = C @ origin + A @ target
-            lb, ub = self._used.lb - value, self._used.ub - value
-            worst = (np.maximum(lb, -ub) / length).max()
-            scale = worst if worst > 0 else 1.0
-            unit = 1 / (length * scale)
-            # The bounds carry the rounding of C @ origin, and the rows that of the whitening.
-            tol = (self._magnitude @ np.abs(origin)) * (4 * EPS * unit)
-            tol += (16 + cond) * EPS * (sqrt(target @ target) + max(worst, 0.0)) / scale
-            problem = Problem(A / length[:, None], lb * unit, ub * unit, tol)
-            if worst > 0:
-                start = None if self._lagrange is None else self._lagrange * (length / scale)
-                problem, answer = self._solve(problem, start)
-                whitened = target + scale * answer.x
-            else:
-                answer = Answer(np.zeros(len(target)), np.zeros(len(C)), 0)
-            self._lagrange, self._last = answer.lagrange * (scale / length), (problem, answer)
+        if not len(self._rows):
+            return Step(target if root is None else dtrsv(root, target), target)
+        if root is not None and self._last and self.backend is _HINGE and cond < _PLAIN:
+            self._repeat = self._repeat or Repeat(
+                self._used, self._magnitude, self._multipliers(), self._length
+            )
+            if found := self._repeat.step(root, target, origin, cond):
+                return Step(*found)
+        warm, self._repeat = self._multipliers(), None
+        C = self._used.C
+        A = C if root is None else dtrsm(1.0, root, C.T, trans_a=True).T
+        self._length = length = np.sqrt(np.einsum("ij,ij->i", A, A))
+        value = C.dot(origin) + A.dot(target)
+        lb, ub = self._used.lb - value, self._used.ub - value
+        worst = largest(np.maximum(lb, -ub) / length)
+        scale = worst if worst > 0 else 1.0
+        unit = (1 / scale) / length
+        # The bounds carry the rounding of C @ origin, and the rows that of the whitening.
+        tol = self._magnitude.dot(np.abs(origin)) * (4 * EPS * unit)
+        tol += (16 + cond) * EPS * (sqrt(target.dot(target)) + max(worst, 0.0)) / scale
+        problem, whitened = Problem(A / length[:, None], lb * unit, ub * unit, tol), target
+        if worst > 0:
+            start = warm * (length / scale) if np.count_nonzero(warm) else None
+            problem, answer = self._solve(problem, start)
+            whitened = target + scale * answer.x
+        else:
+            answer = Answer(np.zeros(len(target)), np.zeros(len(C)), 0)
+        self._lagrange, self._last = answer.lagrange * (scale / length), (problem, answer)
         return Step(whitened if root is None else dtrsv(root, whitened), whitened)
 
     def lagrange(self) -> Array:
         """Return the last step's multipliers, one for each row of the polyhedron."""
         lagrange = np.zeros(len(self.polyhedron))
-        if self._lagrange is not None:
-            lagrange[self._rows] = self._lagrange
+        lagrange[self._rows] = self._multipliers()
         return lagrange
+
+    def _multipliers(self) -> Array:
+        if self._repeat is not None:
+            self._lagrange[self._repeat.held] = self._repeat.weights
+        return self._lagrange
 
     def solution(self, x: Array, count: int | None = None) -> Solution:
         """Describe the point `x` that the last step reached, in the first `count` rows."""
-        active = (self.polyhedron.lb == 0) | (self.polyhedron.ub == 0)
-        rank = iterations = 0
-        if self._last is not None:
+        count = len(self.polyhedron) if count is None else count
+        tight, rank, iterations = self._rows[:0], 0, 0
+        if self._repeat is not None:
+            tight = self._rows[self._repeat.held]
+            tight = tight[tight < count]
+            rank, iterations = len(tight), min(len(tight), 1)
+        elif self._last is not None:
             problem, answer = self._last
-            working = answer.lagrange != 0
-            tight = tight_rows(problem, answer)
-            if count is not None and count < len(self.polyhedron):
-                working, tight = working & (self._rows < count), tight & (self._rows < count)
-            active[self._rows] = tight
-            rank, iterations = int(np.count_nonzero(working)), answer.iterations
-            if np.count_nonzero(tight) > rank:
-                rank = max(rank, len(independent_rows(problem.A[tight])))
-        return Solution(x, self.lagrange()[:count], active[:count].nonzero()[0], iterations, rank)
+            wanted = self._rows < count
+            on_bound = tight_rows(problem, answer) & wanted
+            tight, iterations = self._rows[on_bound], answer.iterations
+            rank = int(np.count_nonzero(answer.lagrange[wanted]))
+            if len(tight) > rank:
+                rank = max(rank, len(independent_rows(problem.A[on_bound])))
+        if self._used is not self.polyhedron:
+            # A row of zeros sits on a bound of zero.
+            idle = (self.polyhedron.lb == 0) | (self.polyhedron.ub == 0)
+            idle[self._rows] = False
+            tight = np.union1d(tight, idle[:count].nonzero()[0])
+        return Solution(x, self.lagrange()[:count], tight, iterations, rank)
 
     def _solve(self, problem: Problem, start: Array | None) -> tuple[Problem, Answer]:
         """Try the backend; if rounding defeats it, relax the bounds by it; last, use hinge."""
-        hinge = find_backend("hinge")
         reason: Exception | None = None
-        attempts = [(backend, size) for backend in (self.backend, hinge) for size in (1, 4, 1e2)]
-        for backend, widening in [*attempts, (hinge, 1e4), (hinge, 1e6)]:
+        for own, widening in _ATTEMPTS:
+            backend = self.backend if own else _HINGE
             widened = problem if widening == 1 else problem.relaxed(widening)
             try:
                 answer = certify(widened, backend.solve(widened, start))
@@ -154,7 +179,7 @@ class Minimiser:
                     "so 'hinge' with its default options was used instead."
                 )
                 warn(self.fallback, ConvergenceWarning)
-            return problem._replace(tol=problem.tol * widening), answer
+            return Problem(*problem[:3], problem.tol * widening), answer
         raise ConstraintError(
             f"The constraints are too nearly contradictory or dependent to solve ({reason}). "
             "Remove redundant rows (see check_cmat), and centre or rescale the variables."

@@ -5,9 +5,12 @@ set of rows, drop those whose multiplier has the wrong sign, add those that are 
 the paper's reduction to a cone, the dual needs no point at which every row meets its bound.
 """
 
+from math import sqrt
+
 import numpy as np
 from scipy.linalg.lapack import dpotrs, dpstrf
 
+from .._linalg import largest
 from .._typing import Array
 from ._face import Face
 from ._problem import Answer, Failure, Problem
@@ -35,7 +38,7 @@ def _exchange_blocks(problem: Problem, side: Array, maxiter: int) -> Answer:
     `side` is +1 for a row held at its lower bound, -1 at its upper, and 0 for the rest.
     """
     A, lb, ub, _ = problem
-    count, width = A.shape
+    (count, width), signed = A.shape, lb != ub
     best, fewest, patience, rounds = np.zeros(count), count + 1, _PATIENCE, 0
     while patience and rounds < maxiter:
         rounds += 1
@@ -43,11 +46,11 @@ def _exchange_blocks(problem: Problem, side: Array, maxiter: int) -> Answer:
         rows, x, weights, exact = _regress(problem, rows, side)
         lagrange = np.zeros(count)
         lagrange[rows] = weights
-        value = A @ x
+        value = A.dot(x)
         violation = np.maximum(lb - value, value - ub) - problem.tolerance(x)
         violation[rows] = 0.0
-        entering = (violation > 0).nonzero()[0]
-        leaving = ((lagrange * side < 0) & (lb != ub)).nonzero()[0]
+        entering = (violation > 0.0).nonzero()[0]
+        leaving = ((lagrange * side < 0.0) & signed).nonzero()[0]
         wrong = len(entering) + len(leaving)
         if not wrong:
             return Answer(x, lagrange, rounds, exact)
@@ -66,16 +69,16 @@ def _regress(problem: Problem, rows: Array, side: Array) -> tuple[Array, Array, 
     """Hold a well-conditioned subset of the rows at their bounds, by the normal equations."""
     if not len(rows):
         return rows, np.zeros(problem.A.shape[1]), np.zeros(0), True
-    held = problem.A[rows]
-    factor, order, rank, _ = dpstrf((held @ held.T).T, tol=1e-10, overwrite_a=True)
+    held = problem.A.take(rows, axis=0)
+    factor, order, rank, _ = dpstrf(held.dot(held.T).T, tol=1e-10, overwrite_a=True)
     order = order[:rank] - 1
-    rows, held, factor = rows[order], held[order], factor[:rank, :rank]
-    bounds = np.where(side[rows] > 0, problem.lb[rows], problem.ub[rows])
+    rows, held, factor = rows[order], held.take(order, axis=0), factor[:rank, :rank]
+    bounds = np.where(side > 0.0, problem.lb, problem.ub)[rows]
     weights = dpotrs(factor, bounds)[0]
-    x = weights @ held
+    x = weights.dot(held)
     for _ in range(3):
-        residual = bounds - held @ x
-        if np.abs(residual).max() <= 1e-14 * np.sqrt(x @ x):
+        residual = bounds - held.dot(x)
+        if largest(np.abs(residual)) <= 1e-14 * sqrt(x.dot(x)):
             return rows, x, weights, True
         correction = dpotrs(factor, residual)[0]
         weights, x = weights + correction, x + correction @ held

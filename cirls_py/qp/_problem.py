@@ -31,7 +31,7 @@ class Problem(NamedTuple):
 
     def tolerance(self, x: Array) -> Array:
         """Return the violation of each row that rounding explains at `x`."""
-        return self.tol + ROUNDING * sqrt(x @ x)
+        return self.tol + ROUNDING * sqrt(x.dot(x))
 
     def violation(self, x: Array) -> Array:
         """Return how far `x` lies outside each row; minus the slack where it lies inside."""

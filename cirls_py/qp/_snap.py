@@ -12,26 +12,21 @@ def snap(x: Array, polyhedron: Polyhedron, active: Array) -> Array:
     """Make the active bounds, and active ties ``a - b = c``, hold exactly."""
     if not len(active):
         return x
-    rows = polyhedron.C[active]
-    value, lb, ub = rows @ x, polyhedron.lb[active], polyhedron.ub[active]
-    bounds = np.where(value - lb <= ub - value, lb, ub).tolist()
-    entries: dict[int, list[tuple[int, float]]] = defaultdict(list)
-    short = rows * ((rows != 0).sum(axis=1) <= 2)[:, None]
-    at_row, at_column = short.nonzero()
-    for row, column, weight in zip(
-        at_row.tolist(), at_column.tolist(), short[at_row, at_column].tolist()
-    ):
-        entries[row].append((column, weight))
-
+    rows = polyhedron.C.take(active, axis=0)
     values, held = x.tolist(), []
     ties = defaultdict(list)
-    for row, ((column, weight), *rest) in entries.items():
-        if not rest:
-            values[column] = bounds[row] / weight
-            held.append(column)
-        elif rest[0][1] == -weight:
-            ties[column].append((rest[0][0], -bounds[row] / weight))
-            ties[rest[0][0]].append((column, bounds[row] / weight))
+    limits = polyhedron.lb[active].tolist(), polyhedron.ub[active].tolist()
+    for row, value, lb, ub in zip(rows, rows.dot(x).tolist(), *limits):
+        if len(columns := row.nonzero()[0]) not in (1, 2):
+            continue
+        first, last = columns.item(0), columns.item(-1)
+        bound = (lb if value - lb <= ub - value else ub) / row.item(first)
+        if first == last:
+            values[first] = bound
+            held.append(first)
+        elif row.item(first) == -row.item(last):
+            ties[first].append((last, -bound))
+            ties[last].append((first, bound))
 
     # Spread along the ties, from the coefficients at a bound first.
     settled = set(held)
