@@ -14,6 +14,7 @@ from ._typing import Array
 
 # Unit rows that differ by less than this are the same row.
 _ANGLE = 1e-11
+_MISSED = 100 * _ANGLE
 _ROUNDING = 16 * np.finfo(float).eps
 _PIVOTS_PER_ROW = 50
 
@@ -31,6 +32,11 @@ class Simplex:
         self.abs_A = np.abs(self.A)
         self.point_error = _ANGLE * np.abs(point).max()
         self.in_force = np.ones(len(A), dtype=bool)
+        self.point, self.rng = point, np.random.default_rng(0)
+        self._restart()
+
+    def _restart(self) -> None:
+        point = self.point
         self.members = np.full(len(point), -1)
         self.basis, self.abs_basis = np.eye(len(point)), np.eye(len(point))
         self.level = point.copy()
@@ -39,7 +45,6 @@ class Simplex:
         self.abs_edges = self.edges.copy(order="F")
         self.lengths = np.ones(len(point))
         self.slack = self._slack()
-        self.rng = np.random.default_rng(0)
 
     def implies(self, row: int) -> bool:
         """Say whether the rows in force imply this one, which must not be among them.
@@ -47,12 +52,23 @@ class Simplex:
         True always rests on weights that combine rows in force into this one. If rounding keeps
         the search from finding any, the answer is False, on which the caller keeps the row.
         """
+        if (answer := self._search(row)) is None:
+            self._restart()
+            answer = self._search(row)
+        return bool(answer)
+
+    def _search(self, row: int) -> bool | None:
+        """Minimise the row from the present basis; return None if rounding leaves it open."""
         nudge = None
         for _ in range(_PIVOTS_PER_ROW * len(self.level)):
             weights = self._weights(self.A[row])
             is_bound = (self.members >= 0) & self.in_force[self.members]
             descent = np.where(is_bound, -weights, np.abs(weights))
             if not descent.max() > 0:
+                # Nearly equal rows in the basis can make real weights look like rounding.
+                missed = np.abs(weights @ self.basis - self.A[row]).max()
+                if missed > _MISSED + _ROUNDING * np.abs(weights).sum():
+                    return None
                 size = np.abs(weights) @ np.abs(self.level) + abs(self.b[row])
                 return bool(weights @ self.level - self.b[row] >= -_ANGLE / 10 * size)
 
@@ -79,7 +95,7 @@ class Simplex:
                 entering = tied[(nudge[tied] / -rate[tied]).argmin()]
                 nudge -= nudge[entering] / rate[entering] * rate
             self._pivot(k, int(entering))
-        return False
+        return None
 
     def _weights(self, vector: Array) -> Array:
         """Write a unit vector in the basis, with exact zeros for what rounding could explain."""

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
-from scipy.optimize import linprog
+from scipy.optimize import linprog, nnls
 
 import cirls_py as cirls
 from cirls_py._polyhedron import Polyhedron
@@ -159,6 +159,31 @@ def test_slabs_as_thin_as_rounding_are_not_called_contradictory():
         check = cirls.check_cmat(C, C @ inside - below, C @ inside + above)
         assert check.feasible
         assert np.linalg.matrix_rank(check.reduced[0]) == 4
+
+
+@pytest.mark.parametrize("seed", [*range(20), 880, 965, 1254, 1403, 1659])
+def test_nearly_equal_rows_never_cost_a_needed_one(seed):
+    rng = np.random.default_rng(seed)
+    width = rng.integers(3, 9)
+    C = rng.integers(-2, 3, (rng.integers(width, 2 * width + 1), width)) * 1.0
+    C[:, 0] = np.abs(C[:, 0]) + 1
+    twins = C[rng.integers(0, len(C), len(C))]
+    twins += 10 ** rng.uniform(-15, -6, (len(C), 1)) * rng.normal(size=C.shape)
+    C = rng.permutation(np.vstack([C, twins]))
+    kept = cirls.check_cmat(C).reduced[0]
+    assert max(nnls(kept.T, row)[1] for row in C) < 1e-8
+
+
+def test_rounding_noise_in_place_of_zeros_changes_nothing():
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        C = rng.integers(-2, 3, (12, 5)) * (rng.random((12, 5)) < 0.4) * 1.0
+        C[:, 0] = np.abs(C[:, 0]) + 1
+        C[0] += C[0] == 0
+        noise = (C == 0) * 10 ** rng.uniform(-17, -14, C.shape) * rng.normal(size=C.shape)
+        plain, noisy = cirls.check_cmat(C), cirls.check_cmat(C + noise)
+        assert noisy.redundant.tolist() == plain.redundant.tolist(), seed
+        assert not noisy.equality.size, seed
 
 
 def test_irredundant_keeps_order_and_labels():

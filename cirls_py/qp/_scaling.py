@@ -26,17 +26,18 @@ def _balance(size: Array) -> Array:
     """Fit ``log size = row effect + column effect`` over the non-zero entries.
 
     The residuals do not depend on units at all. Reweighting makes the fit robust, so that an
-    entry that is only rounding noise does not set a column's scale.
+    entry that is only rounding noise does not set a column's scale. It starts from the units
+    given, which show what the noise is even in a column that holds little else.
     """
     present = size > 0
     logs = np.log2(size, out=np.zeros_like(size), where=present)
-    weights = present * 1.0
+    residual = logs - np.log2(size[:, :-1].max(axis=1, keepdims=True, initial=1e-300))
     for _ in range(4):
+        weights = present / np.maximum(np.abs(residual), 2.0) ** 2
         shares = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
         centred = logs - (shares * logs).sum(axis=1, keepdims=True)
         laplacian = np.diag(weights.sum(axis=0) + 1e-9) - weights.T @ shares
         column = np.linalg.solve(laplacian, (weights * centred).sum(axis=0))
         residual = centred - column + (shares @ column)[:, None]
-        weights = present / np.maximum(np.abs(residual), 2.0)
     # Powers of two change no digit.
     return np.exp2(-np.round(column).clip(-200, 200))
