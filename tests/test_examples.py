@@ -1,0 +1,80 @@
+"""Each example runs, and shows what it says that it shows."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import stats
+
+EXAMPLES = sorted((Path(__file__).parent.parent / "examples").glob("*.py"))
+
+
+def distance(fitted, truth):
+    return np.sum((fitted - truth) ** 2)
+
+
+def shows_quickstart(res, **_):
+    assert (np.diff(np.r_[0, res.params.filter(like="income")]) >= 0).all()
+    assert res.converged and Path("quickstart.png").stat().st_size > 0
+
+
+def shows_monotone_quadratic(res, free, truth, **_):
+    assert np.diff(free.fittedvalues).min() < 0 < np.diff(res.fittedvalues).min()
+    assert distance(res.fittedvalues, truth) < distance(free.fittedvalues, truth)
+
+
+def shows_warped_plane(res, truth, **_):
+    surface = res.fittedvalues.to_numpy().reshape(10, 10)
+    assert min(np.diff(surface, axis=axis).min() for axis in (0, 1)) > -1e-12
+    assert (len(res.Cmat), np.linalg.matrix_rank(res.Cmat)) == (4, 3)
+    assert distance(res.fittedvalues, truth) < distance(res.uncons().fittedvalues, truth)
+
+
+def shows_logistic_spline(res, table, **_):
+    assert np.diff(res.fittedvalues).max() < 1e-12 < np.diff(table.unconstrained).max()
+    assert distance(table.decreasing, table.true) < distance(table.linear, table.true)
+
+
+def shows_smooth_shapes(errors, **_):
+    assert list(errors) == ["S", "bell"]
+    for table in errors.values():
+        for alone in ("smooth", "shaped"):
+            gain = stats.ttest_rel(table[alone], table["smooth and shaped"], alternative="greater")
+            assert gain.pvalue < 0.001
+
+
+def shows_production_function(fit, cobb_douglas, technology, inputs, plans, **_):
+    truth = technology(inputs)
+    assert distance(fit.fittedvalues, truth) < distance(np.exp(cobb_douglas.fittedvalues), truth)
+    gains = np.diff(fit.predict(plans))
+    assert gains.min() >= 0 >= np.diff(gains).max()
+
+
+def shows_dose_response(res, curve, **_):
+    slopes = np.diff(np.r_[0, res.params.iloc[1:]]) / np.diff(curve.dose)
+    assert slopes.min() >= 0 and np.diff(slopes).max() < 1e-12
+    assert curve.fitted.between(curve.lower, curve.upper).all()
+    assert distance(curve.fitted, curve.true) < distance(curve.observed, curve.true)
+
+
+def shows_insurance_rating(res, relativities, policies, **_):
+    power, bonus = (relativities.filter(like=name, axis=0) for name in ("power", "claim_free"))
+    assert np.diff(power.tariff).min() > -1e-12 > np.diff(power.unconstrained).min()
+    assert np.diff(bonus.tariff).max() < 1e-12 < np.diff(bonus.unconstrained).max()
+    assert_allclose(res.fittedvalues.sum(), policies.claims.sum())
+
+
+def shows_compositional(res, shares, moisture, change, **_):
+    ratios = np.log(shares.iloc[:, :3].div(shares.humus, axis=0))
+    expected = sm.OLS(moisture, sm.add_constant(ratios)).fit()
+    assert_allclose([res.params[:4], res.bse[:4]], [expected.params, expected.bse])
+    assert change < 1e-12
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+def test_example(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    globals()[f"shows_{path.stem}"](**runpy.run_path(str(path), run_name="__main__"))
