@@ -6,7 +6,6 @@ levels is shown, which errs low because each estimate is noisy.
 """
 
 import sys
-import time
 
 import numpy as np
 from scipy import stats
@@ -14,6 +13,7 @@ from scipy import stats
 import cirls_py as cirls
 
 from ..regions import ordered_moments
+from .timing import once
 
 NSIM, PER_LEVEL = 10_000, 4
 MOST_RATIO, LEAST_SIZE = 20, 2000
@@ -27,24 +27,18 @@ def increasing_fit(centre):
     return model.fit(scale=float(PER_LEVEL))
 
 
-def timed(function, *arguments, **options):
-    start = time.process_time()
-    result = function(*arguments, **options)
-    return time.process_time() - start, result
-
-
 def measure(centre, seeds):
     """Return our median time, the peer's, the least effective size and the largest bias."""
     ours, peers, means, variances = [], [], [], []
     for seed in range(seeds):
-        seconds, draws = timed(increasing_fit(centre).coef_simu, NSIM, seed)
+        seconds, draws = once(increasing_fit(centre).coef_simu, NSIM, seed)
         draws = np.asarray(draws)
         assert (np.diff(draws) >= 0).all()
         ours.append(seconds)
         means.append(draws.mean(axis=0))
         variances.append(draws.var(axis=0))
         rng = np.random.default_rng(seed)
-        peers.append(timed(stats.truncnorm.rvs, 0, np.inf, size=draws.shape, random_state=rng)[0])
+        peers.append(once(stats.truncnorm.rvs, 0, np.inf, size=draws.shape, random_state=rng)[0])
     size = np.mean(variances, axis=0) / np.var(means, axis=0, ddof=1)
     mean, variance = ordered_moments(centre, np.arange(-7, centre[-1] + 7, 0.002))
     bias = (np.mean(means, axis=0) - mean) / np.sqrt(variance)

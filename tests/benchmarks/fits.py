@@ -4,14 +4,12 @@ Run as ``python -m tests.benchmarks.fits [workload ...]``.
 """
 
 import sys
-import time
 import tracemalloc
 import warnings
 from functools import partial
 
-import numpy as np
-
 from ..helpers import BACKENDS
+from .timing import timed
 from .workloads import WORKLOADS, Workload
 
 # The peer that each workload is judged against, and the ratio to reach.
@@ -30,17 +28,6 @@ PEERS = {
     "wide": ("statsmodels", "glum"),
     "chain": ("statsmodels", "quadprog"),
 }
-
-
-def timed(function, budget=2.0):
-    """Return the median time of as many calls as fit the budget, and the last value."""
-    time.sleep(0.3)  # lets the threads of the previous contestant go idle
-    times = []
-    while sum(times) < budget or (len(times) < 3 and times[-1] < 5):
-        start = time.perf_counter()
-        value = function()
-        times.append(time.perf_counter() - start)
-    return np.median(times), value
 
 
 def peak_bytes(function):

@@ -3,7 +3,6 @@
 Run as ``python -m tests.benchmarks.geometry``.
 """
 
-import time
 
 import numpy as np
 from scipy.optimize import nnls
@@ -11,16 +10,7 @@ from scipy.optimize import nnls
 import cirls_py as cirls
 
 from ..shapes import bell, differences, increasing_convex
-
-
-def timed(function, *arguments, repeats=3):
-    """Return the least processor time of a few calls, and the result."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        result = function(*arguments)
-        times.append(time.process_time() - start)
-    return min(times), result
+from .timing import once, timed
 
 
 def redundant_by_nnls(C):
@@ -39,7 +29,7 @@ def redundancy():
     print(f"{'check_cmat':24}{'rows':>6}{'redundant':>11}{'ours':>9}{'nnls':>9}{'ratio':>7}")
     for name, C in cases.items():
         ours, check = timed(cirls.check_cmat, C)
-        peer, redundant = timed(redundant_by_nnls, C, repeats=1)
+        peer, redundant = timed(redundant_by_nnls, C)
         assert check.redundant.tolist() == redundant
         print(f"{name:24}{len(C):6}{len(redundant):11}{ours:8.3f}s{peer:8.3f}s{peer / ours:7.1f}")
     seconds, _ = timed(cirls.check_cmat, differences(1001))
@@ -64,7 +54,7 @@ def edges():
         "ordered 12 x 12 table": np.vstack([np.kron(steps, eye), np.kron(eye, steps)]),
     }
     for name, C in too_large.items():
-        print(f"refusal of the {name}: {timed(refusal, C, repeats=1)[0]:.2f}s")
+        print(f"refusal of the {name}: {once(refusal, C)[0]:.2f}s")
 
 
 def backends():
@@ -78,7 +68,10 @@ def backends():
     print(f"\n{'projection':24}" + "".join(f"{solver:>10}" for solver in solvers))
     for name, C in cases.items():
         y = np.linspace(0, 2, C.shape[1]) ** 2 + rng.normal(size=C.shape[1])
-        runs = [timed(cirls.cones.project, y, C, 0, np.inf, None, solver) for solver in solvers]
+        runs = [
+            timed(cirls.cones.project, y, C, 0, np.inf, None, solver, budget=0.2)
+            for solver in solvers
+        ]
         assert all(np.allclose(found.x, runs[0][1].x) for _, found in runs)
         print(f"{name:24}" + "".join(f"{seconds:9.3f}s" for seconds, _ in runs))
 

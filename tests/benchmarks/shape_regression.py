@@ -12,6 +12,8 @@ import numpy as np
 
 from cirls_py import shape_regression
 
+from .timing import once
+
 
 def sample(n):
     rng = np.random.default_rng(0)
@@ -21,9 +23,7 @@ def sample(n):
 
 def timed(n, *shapes, **options):
     y, X = sample(n)
-    start = time.process_time()
-    fit = shape_regression(y, X, *shapes, **options)
-    seconds = time.process_time() - start
+    seconds, fit = once(shape_regression, y, X, *shapes, **options)
     assert fit.converged
     return fit, seconds
 
@@ -40,13 +40,13 @@ def at_scale(n):
 def against_clarabel(n):
     fit, ours = timed(n, "ccv")
     y, X = sample(n)
-    start = time.process_time()
+    start = time.perf_counter()
     i, j = np.nonzero(~np.eye(n, dtype=bool))
     values, slopes = cp.Variable(n), cp.Variable(X.shape)
     tangents = values[i] + cp.sum(cp.multiply(slopes[i], X[j] - X[i]), axis=1)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(values - y)), [values[j] <= tangents])
     problem.solve(cp.CLARABEL)
-    theirs = time.process_time() - start
+    theirs = time.perf_counter() - start
     print(
         f"n = {n}, ccv: {ours:.2f} s, Clarabel {theirs:.1f} s ({problem.status}): "
         f"{theirs / ours:.0f}x (target: 10); "
