@@ -11,6 +11,7 @@ from scipy.linalg.lapack import dpstrf
 from ._errors import InfeasibleError
 from ._polyhedron import Polyhedron
 from ._simplex import Simplex
+from ._threads import one_thread_pool
 from ._typing import Array
 from .qp._interior import _infeasible, implied_equalities
 from .qp._scaling import equilibrate
@@ -103,6 +104,7 @@ def without_units(polyhedron: Polyhedron) -> tuple[Polyhedron, Array]:
     return scaled, column_scale * drift
 
 
+@one_thread_pool()
 def _examine(polyhedron: Polyhedron) -> tuple[Array, Array]:
     """Return which rows are needed, and +1 or -1 for rows fixed at their lower or upper bound."""
     scaled, restricts = without_units(polyhedron)[0], polyhedron.restricts

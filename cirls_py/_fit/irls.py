@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from math import inf, sqrt
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 
 from .._linalg import EPS
 from .._polyhedron import Polyhedron
+from .._threads import one_thread_pool
 from .._typing import Array
 from ..qp._backend import Backend
 from ..qp._core import Solution, Step
@@ -21,6 +23,8 @@ from .separation import endless_direction, is_drifting, move_to_bound
 
 # Multiplications in a Gram pass above which it pays to keep a curvature that still works.
 _COSTLY_GRAM = 1e7
+# BLAS keeps narrower factorisations on one thread anyway.
+_THREADED_WIDTH = 32
 _STRIDE = 17
 _ROWS_PER_COEFFICIENT = 200
 
@@ -59,7 +63,8 @@ def fit(
     likelihood: Likelihood, polyhedron: Polyhedron, options: Options, start: Array | None = None
 ) -> Fit:
     """Minimise the penalised deviance over the polyhedron."""
-    with np.errstate(over="ignore", invalid="ignore"):
+    threads = one_thread_pool() if likelihood.source.width >= _THREADED_WIDTH else nullcontext()
+    with threads, np.errstate(over="ignore", invalid="ignore"):
         pilot = _pilot_fit(likelihood, polyhedron, options, start)
         return _Loop(likelihood, polyhedron, options, pilot).run(start)
 

@@ -8,6 +8,7 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import minimize_scalar
 
 from .._polyhedron import Polyhedron
+from .._threads import one_thread_pool
 from .._typing import Array
 from . import irls
 from .freedom import dimension
@@ -24,6 +25,7 @@ def weighted_root(roots: Sequence[Array], lams: Sequence[float]) -> Array | None
     return np.concatenate(parts) if parts else None
 
 
+@one_thread_pool()
 def choose_weights(
     likelihood: Likelihood,
     polyhedron: Polyhedron,

@@ -11,6 +11,7 @@ from .._errors import ConstraintError
 from .._linalg import row_space
 from .._polyhedron import Polyhedron
 from .._redundancy import check_cmat
+from .._threads import one_thread_pool
 from .._typing import Array
 from ..qp._core import nearest_point
 from .approximation import Approximation
@@ -55,6 +56,7 @@ class ConstraintTest:
     weights: Array
 
 
+@one_thread_pool()
 def expected_dimension(
     law: Law, penalty: Array | None, nsim: int, rng: np.random.Generator
 ) -> tuple[float, Array]:
@@ -90,6 +92,7 @@ def _penalised_ranks(region: Polyhedron, points: Array, shrinkage: Array) -> tup
     return saved / len(points), counts / len(points)
 
 
+@one_thread_pool()
 def test_all_bind(
     law: Law, estimated: bool, df: float | None, nsim: int, seed: int
 ) -> ConstraintTest:
@@ -119,6 +122,7 @@ def test_all_bind(
     return ConstraintTest(statistic, float(weights[1:] @ tails), weights)
 
 
+@one_thread_pool()
 def test_all_hold(
     law: Law, unconstrained: Approximation, df: float | None, nsim: int, seed: int
 ) -> ConstraintTest:

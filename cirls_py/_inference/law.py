@@ -11,6 +11,7 @@ from scipy.linalg import qr
 
 from .._linalg import row_space
 from .._polyhedron import Polyhedron
+from .._threads import one_thread_pool
 from .._typing import Array
 from ..qp._core import Solution, nearest_point
 from .approximation import Approximation
@@ -31,6 +32,7 @@ class Law:
         unidentified coefficients imply; `exact` is False if some of those were left out.
     """
 
+    @one_thread_pool()
     def __init__(self, normal: Approximation, polyhedron: Polyhedron, estimate: Array) -> None:
         self.normal, self.polyhedron, self.estimate = normal, polyhedron, estimate
         rows, self.sources, self.exact = _identified_rows(normal, polyhedron)
@@ -59,6 +61,7 @@ class Law:
         excess = np.abs(gap) - 1e-9 * np.abs(self.estimate)
         return float((excess[known] / sd[known]).max(initial=0.0))
 
+    @one_thread_pool()
     def pvalues(self, rows: Array, values: Array, df: float | None) -> Array:
         """Test ``rows @ params == values`` one row at a time; `df` is None for chi-square."""
         pvalues, profile = np.full(len(rows), nan), self._profile(df)
@@ -69,6 +72,7 @@ class Law:
             pvalues[i] = profile.test(tied[i], free[i], gaps[i])[2]
         return pvalues
 
+    @one_thread_pool()
     def intervals(self, rows: Array, alpha: float, df: float | None) -> Array:
         """Return each functional's profile interval, which holds its estimate."""
         known, fixed = self._kinds(rows)

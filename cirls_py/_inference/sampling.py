@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import warn
 from .._polyhedron import Polyhedron
+from .._threads import one_thread_pool
 from .._typing import Array
 from .gibbs import gibbs_draws
 from .tilting import tilted_draws
@@ -26,6 +27,7 @@ class Draws:
     effective_size: float
 
 
+@one_thread_pool()
 def sample(
     region: Polyhedron, nsim: int, rng: np.random.Generator, monitor: Array | None = None
 ) -> Draws:

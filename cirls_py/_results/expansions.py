@@ -16,6 +16,7 @@ from .._fit.metric import Geometry
 from .._inference.approximation import Approximation, conditioned
 from .._linalg import row_space
 from .._polyhedron import Polyhedron
+from .._threads import one_thread_pool
 from .._typing import Array
 from ..qp._backend import find_backend
 from ..qp._interior import implied_equalities
@@ -58,6 +59,7 @@ class Expansions:
     def geometry(self) -> Geometry:
         return Geometry(self.likelihood, self.polyhedron)
 
+    @one_thread_pool()
     def approximation(self, constrained: bool, centred: bool, robust: bool) -> Approximation:
         """Return the law of the unconstrained estimate, or one `centred` on the constrained.
 

@@ -9,6 +9,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._errors import ConstraintError, listing, warn
+from .._threads import one_thread_pool
 from .._typing import Array
 from . import _inputs
 from ._convex import fit_convex
@@ -193,6 +194,7 @@ def shape_regression(
     )
 
 
+@one_thread_pool()
 def _fit(
     y: Array, X: Array, weights: Array, direction: int, curvature: int, lipschitz: float
 ) -> tuple[_Fitted, bool]:

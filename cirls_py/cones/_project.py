@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._polyhedron import Polyhedron
+from .._threads import one_thread_pool
 from .._typing import Array
 from ..qp._backend import find_backend
 from ..qp._core import Minimiser, Solution
@@ -33,6 +34,7 @@ class EdgeProjection:
     coefs: Array
 
 
+@one_thread_pool()
 def project(
     point: Any,
     Cmat: Any,
@@ -85,6 +87,7 @@ def project(
     return replace(found, x=labelled_like(snap(x, polyhedron, found.active), point))
 
 
+@one_thread_pool()
 def project_edges(point: Any, edges: Any, cov: Any = None) -> EdgeProjection:
     """Find the non-negative combination of some edges that is nearest to a point.
 

@@ -8,12 +8,14 @@ from scipy.linalg.blas import dtrsv
 
 from .._linalg import cholesky
 from .._polyhedron import Polyhedron
+from .._threads import one_thread_pool
 from .._typing import Array
 from ._backend import find_backend
 from ._core import Minimiser, Solution
 from ._snap import snap
 
 
+@one_thread_pool()
 def solve(
     Q: Any,
     c: Any,
