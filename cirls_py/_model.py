@@ -224,7 +224,7 @@ class ConstrainedGLM(CheckedGLM):
             raise ValueError("This needs the model's data, which remove_data has removed.")
         prior = self.iweights if self.n_trials is self.iweights else self.iweights * self.n_trials
         offset: Any = self._offset_exposure if self._has_offset or self._has_exposure else None
-        return Rows(self.exog, self.endog, offset, None if (prior == 1).all() else prior)
+        return Rows(self.exog, self.endog, offset, prior if np.count_nonzero(prior != 1) else None)
 
     def _refuse_constraints(self, what: str, reason: str) -> None:
         if self._penalties or self._polyhedron.restricts.any():

@@ -37,6 +37,8 @@ class Polyhedron:
     ) -> Polyhedron:
         """Copy and validate a matrix and its bounds, which default to 0 and infinity."""
         C = _as_matrix(Cmat, width, what)
+        if lb is None and ub is None:
+            return cls(C, zero := np.zeros(len(C)), zero + np.inf)
         upper = _as_bound(np.inf if ub is None else ub, len(C), "ub", what)
         if lb is None and ub is not None and (upper <= 0).any():
             raise ConstraintError(

@@ -16,9 +16,12 @@ def column_sums(matrix: Array) -> Array:
 
 def constant_columns(exog: Array, sums: Array) -> list[int]:
     """Return the columns that hold one value; only those whose mean allows it are read."""
-    first = exog[0]
-    likely = np.abs(sums / len(exog) - first) <= 1e-6 * np.abs(first)
-    return [j for j in likely.nonzero()[0].tolist() if (exog[:, j] == first[j]).all()]
+    return [
+        j
+        for j, (total, first) in enumerate(zip(sums.tolist(), exog[0].tolist()))
+        if abs(total / len(exog) - first) <= 1e-6 * abs(first)
+        and not np.count_nonzero(exog[:, j] != first)
+    ]
 
 
 def default_names(width: int, constants: list[int]) -> list[str]:

@@ -16,6 +16,8 @@ from .rows import Rows, Source, add
 
 # A linear predictor is kept this far inside its domain, relative to where it started.
 INSIDE = 1e-13
+# Below this width a plain product beats the symmetric one and its square roots.
+_NARROW = 16
 
 
 class Curvature(Enum):
@@ -146,6 +148,8 @@ def _gram(X: Array, weight: Array | None, signed: bool) -> Array:
     # NumPy gives ``A.T @ A`` to BLAS as a symmetric rank-k update, half the work of a product.
     if weight is None:
         return X.T @ X
+    if X.shape[1] < _NARROW:
+        return (X.T * weight).dot(X)
     weighted = X * np.sqrt(np.abs(weight) if signed else weight)[:, None]
     if signed and (negative := weight < 0).any():
         up, down = weighted[~negative], weighted[negative]

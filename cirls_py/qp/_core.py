@@ -171,7 +171,7 @@ class Minimiser:
                 require_feasible(self.polyhedron)
                 raise
             # Rounding can open a gap between contradictory rows, very far away.
-            if answer.x @ answer.x > 1e10:
+            if answer.x.dot(answer.x) > 1e10:
                 require_feasible(self.polyhedron)
             if backend.solve is not self.backend.solve and self.fallback is None:
                 self.fallback = (

@@ -8,8 +8,10 @@ import tracemalloc
 import warnings
 from functools import partial
 
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
 from ..helpers import BACKENDS
-from .timing import timed
+from .timing import race
 from .workloads import WORKLOADS, Workload
 
 # The peer that each workload is judged against, and the ratio to reach.
@@ -46,10 +48,10 @@ def compare(name):
     fitters |= {
         peer: work.quadprog() if peer == "quadprog" else getattr(work, peer) for peer in PEERS[name]
     }
-    seconds = {}
-    for label, fitter in fitters.items():
-        with warnings.catch_warnings(action="ignore" if label in PEERS[name] else "default"):
-            seconds[label], params = timed(fitter)
+    with warnings.catch_warnings(action="ignore"):
+        warnings.simplefilter("error", ConvergenceWarning)  # such as a fallback between backends
+        seconds, fitted = race(fitters)
+    for label, params in fitted.items():
         expected = results.uncons().deviance if label == "statsmodels" else results.deviance
         excess = work.deviance(params) / expected - 1
         ratio = seconds[label] / seconds["ours, hinge"]
@@ -61,20 +63,25 @@ def compare(name):
     peer, target = TARGETS[name]
     print(f"  {seconds[peer] / seconds['ours, hinge']:.1f}x {peer}; the target is {target}x")
     if name == "tall":
-        tall_extras(work, seconds["ours, hinge"])
+        tall_extras(work)
 
 
-def tall_extras(work, fit_seconds):
-    both = timed(lambda: work.results().summary())[0]
-    print(f"  summary() costs {both / fit_seconds - 1:.1f} fits; the limit is 3")
-    memory, with_summary = peak_bytes(work.ours), peak_bytes(lambda: work.results().summary())
+def tall_extras(work):
+    def summary():
+        # Half the true coefficients are far below their bounds, of which the summary warns.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            return work.results().summary()
+
+    tenth = Workload(work.rows // 10, work.width, work.family, work.increasing)
+    seconds = race({"fit": work.ours, "both": summary, "tenth": tenth.ours}, budget=5)[0]
+    print(f"  summary() costs {seconds['both'] / seconds['fit'] - 1:.1f} fits; the limit is 3")
+    memory, with_summary = peak_bytes(work.ours), peak_bytes(summary)
     print(
         f"  extra peak memory is {memory / work.X.nbytes:.2f} of the design, "
         f"{with_summary / work.X.nbytes:.2f} with summary(); the limit is 0.5"
     )
-    tenth = Workload(work.rows // 10, work.width, work.family, work.increasing)
     print(
-        f"  ten times the rows: {fit_seconds / timed(tenth.ours)[0]:.1f}x the time and "
+        f"  ten times the rows: {seconds['fit'] / seconds['tenth']:.1f}x the time and "
         f"{memory / peak_bytes(tenth.ours):.1f}x the memory; the limit is 12"
     )
 

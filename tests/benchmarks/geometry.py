@@ -3,6 +3,7 @@
 Run as ``python -m tests.benchmarks.geometry``.
 """
 
+from functools import partial
 
 import numpy as np
 from scipy.optimize import nnls
@@ -10,7 +11,7 @@ from scipy.optimize import nnls
 import cirls_py as cirls
 
 from ..shapes import bell, differences, increasing_convex
-from .timing import once, timed
+from .timing import once, race
 
 
 def redundant_by_nnls(C):
@@ -28,11 +29,11 @@ def redundancy():
     }
     print(f"{'check_cmat':24}{'rows':>6}{'redundant':>11}{'ours':>9}{'nnls':>9}{'ratio':>7}")
     for name, C in cases.items():
-        ours, check = timed(cirls.check_cmat, C)
-        peer, redundant = timed(redundant_by_nnls, C)
+        seconds, found = race({f: partial(f, C) for f in (cirls.check_cmat, redundant_by_nnls)}, 1)
+        (ours, peer), (check, redundant) = seconds.values(), found.values()
         assert check.redundant.tolist() == redundant
         print(f"{name:24}{len(C):6}{len(redundant):11}{ours:8.3f}s{peer:8.3f}s{peer / ours:7.1f}")
-    seconds, _ = timed(cirls.check_cmat, differences(1001))
+    seconds, _ = once(cirls.check_cmat, differences(1001))
     print(f"{'independent chain':24}{1000:6}{0:11}{seconds:8.3f}s")
 
 
@@ -45,7 +46,7 @@ def refusal(C):
 
 
 def edges():
-    seconds, found = timed(cirls.cones.edges, bell(50, 16, 35))
+    seconds, found = once(cirls.cones.edges, bell(50, 16, 35))
     print(f"\nedges of the bell on 50 points: {len(found):,} in {seconds:.2f}s")
     steps, eye = differences(12), np.eye(12)
     too_large = {
@@ -68,12 +69,11 @@ def backends():
     print(f"\n{'projection':24}" + "".join(f"{solver:>10}" for solver in solvers))
     for name, C in cases.items():
         y = np.linspace(0, 2, C.shape[1]) ** 2 + rng.normal(size=C.shape[1])
-        runs = [
-            timed(cirls.cones.project, y, C, 0, np.inf, None, solver, budget=0.2)
-            for solver in solvers
-        ]
-        assert all(np.allclose(found.x, runs[0][1].x) for _, found in runs)
-        print(f"{name:24}" + "".join(f"{seconds:9.3f}s" for seconds, _ in runs))
+        seconds, found = race(
+            {s: partial(cirls.cones.project, y, C, solver=s) for s in solvers}, 0.5
+        )
+        assert all(np.allclose(other.x, found["hinge"].x) for other in found.values())
+        print(f"{name:24}" + "".join(f"{each:9.3f}s" for each in seconds.values()))
 
 
 if __name__ == "__main__":

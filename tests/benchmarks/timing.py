@@ -12,11 +12,19 @@ def once(function, *arguments, **options):
     return time.perf_counter() - start, value
 
 
-def timed(function, *arguments, budget=2.0):
-    """Return the median time of as many calls as fit the budget, and the last value."""
-    time.sleep(0.3)  # lets the threads of the previous contestant go idle
-    times = []
-    while sum(times) < budget or (len(times) < 3 and times[-1] < 5):
-        seconds, value = once(function, *arguments)
-        times.append(seconds)
-    return np.median(times), value
+def race(functions, budget=2.0, rounds=5):
+    """Return each function's median time and last value, by its label.
+
+    They take turns, so that a slow spell of the machine falls on all alike. A function that has
+    used ten times its budget of seconds sits out the remaining rounds.
+    """
+    times, values = {label: [] for label in functions}, {}
+    for _ in range(rounds):
+        for label, function in functions.items():
+            if (before := sum(times[label])) > 10 * budget:
+                continue
+            time.sleep(0.2)  # lets the threads of the previous contestant go idle
+            while sum(times[label]) < before + budget / rounds:
+                seconds, values[label] = once(function)
+                times[label].append(seconds)
+    return {label: np.median(seconds) for label, seconds in times.items()}, values
