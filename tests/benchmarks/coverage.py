@@ -147,7 +147,7 @@ def print_table(header, rows):
     print()
 
 
-def main(replicates=1000):
+def main(replicates=2000):
     results = study(int(replicates))
     print(f"{replicates} replicates; each cell is {' / '.join(FAMILIES)}; a miss is in bold.\n")
     keys = [(method, figure) for method in METHODS for figure in ("cover", "width")]
