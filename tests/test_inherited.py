@@ -38,9 +38,9 @@ FROM_THE_TRUNCATED_LAW = {
     "normalized_cov_params": lambda results: results.normalized_cov_params,
     "pvalues": lambda results: results.pvalues,
     "tvalues": lambda results: results.tvalues,
-    "t_test": lambda results: results.t_test("x1 = -1").pvalue,
-    "f_test": lambda results: results.f_test("x1 = -1").fvalue,
-    "wald_test": lambda results: results.wald_test("x1 = -1", scalar=True).statistic,
+    "t_test": lambda results: results.t_test("x1 + 1 = 0").pvalue,
+    "f_test": lambda results: results.f_test("x1 + 1 = 0").fvalue,
+    "wald_test": lambda results: results.wald_test("x1 + 1 = 0", scalar=True).statistic,
     "get_prediction": lambda results: results.get_prediction().se_mean,
 }
 THROUGH_THOSE = "summary summary2 t_test_pairwise wald_test_terms"
