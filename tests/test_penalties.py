@@ -83,6 +83,16 @@ def test_cross_validation_beats_every_weight_on_a_grid(data, family):
     assert "lam = 0.5." in str(fit(0.5, None).summary())
 
 
+@pytest.mark.parametrize("family", [F.Poisson(), F.Binomial()])
+def test_cross_validation_does_not_chase_rare_events(family):
+    x, rng, spent = np.linspace(0, 1, 1500), np.random.default_rng(0), []
+    for _ in range(5):
+        data = {"x": x, "y": rng.binomial(1, family.fitted(x - 3.7))}
+        model = cirls.glm("y ~ bs(x, df=15)", data, family=family, penalty=cirls.roughness("x"))
+        spent.append(model.fit().df_model)
+    assert np.median(spent) < 3  # the truth is a line
+
+
 def test_a_vast_weight_leaves_a_straight_line(data):
     smooth = cirls.glm("y ~ bs(x, df=12)", data, penalty=cirls.roughness("x", 1e12)).fit()
     line = cirls.glm("y ~ x", data).fit()

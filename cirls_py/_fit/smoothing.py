@@ -34,7 +34,7 @@ def choose_weights(
     given: Sequence[float | None],
     nobs: float,
 ) -> list[float]:
-    """Fill in the missing weights, one at a time, to minimise ``n * deviance / (n - df)**2``."""
+    """Fill in the missing weights, one at a time, to minimise `_score`."""
     lams = [lam or 0.0 for lam in given]
     missing = [j for j, lam in enumerate(given) if lam is None]
     if not missing:
@@ -53,8 +53,7 @@ def choose_weights(
         penalised = likelihood.penalised(weighted_root(roots, lams))
         fit = irls.fit(penalised, polyhedron, options, start)
         start = fit.params if fit.converged else None
-        left = nobs - dimension(fit, polyhedron)
-        return nobs * likelihood.dispersion(fit.params)[0] / left**2 if left > 1e-2 else inf
+        return _score(*likelihood.dispersion(fit.params), nobs, dimension(fit, polyhedron))
 
     for _ in range(_MOST_SWEEPS if len(missing) > 1 else 1):
         before = best
@@ -65,6 +64,17 @@ def choose_weights(
         if best > before * (1 - 1e-4):
             break
     return [float(lam) for lam in lams]
+
+
+def _score(deviance: float, pearson: float, nobs: float, spent: float) -> float:
+    """Return ``deviance * (n / (n - df))**2``, with its charge for the df kept up to size.
+
+    The charge should grow with the dispersion. The deviance of rare events far understates that,
+    and would leave them all but unsmoothed; Pearson's statistic does not.
+    """
+    if nobs - spent <= 1e-2:
+        return inf
+    return deviance + max(deviance, pearson) * ((nobs / (nobs - spent)) ** 2 - 1)
 
 
 def _grid(root: Array, lam: float, balanced: Array) -> Array:
