@@ -1,5 +1,7 @@
 """Inference through the results, against closed forms and rejection sampling."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -223,3 +225,32 @@ def test_too_few_clusters_are_announced():
     options = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(120) % 3}}
     with pytest.warns(UserWarning, match="singular"):
         ConstrainedGLM(y, X, Cmat=steps(6, 0)).fit(**options).t_test(np.eye(6)[0])
+
+
+def test_a_negative_robust_variance_is_announced():
+    rng = np.random.default_rng(15)
+    X, y = sm.add_constant(rng.normal(size=200)), rng.normal(size=200)
+    groups = np.column_stack([rng.integers(0, 20, 200), rng.integers(0, 5, 200)])
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+    assert sm.GLM(y, X).fit(**options).cov_params()[0, 0] < 0
+    with pytest.warns(UserWarning, match="negative variance"):
+        ConstrainedGLM(y, X, constraints="x1 >= -9").fit(**options).conf_int()
+
+
+@pytest.mark.parametrize("kind", ["log-binomial", "identity Poisson"])
+def test_means_on_the_edge_of_the_domain_do_not_pass_for_known_ones(kind):
+    rng, pvalues, covered = np.random.default_rng(0), [], []
+    for _ in range(60):
+        X = np.column_stack([np.ones(400), rng.random(400), rng.normal(size=400)])
+        if kind == "log-binomial":
+            family, y = F.Binomial(F.links.Log()), rng.binomial(1, np.exp(2 * X[:, 1] - 2))
+        else:
+            family, y = F.Poisson(F.links.Identity()), rng.poisson(2 * X[:, 1])
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            results = ConstrainedGLM(y, X, family, constraints="x1 >= 0").fit(ci_method="profile")
+        if any("edge" in str(warning.message) for warning in caught):
+            low, high = results.conf_int()[1]
+            pvalues.append(results.pvalues[2])
+            covered.append(low < 2 < high)
+    assert len(pvalues) > 30
+    assert np.mean(np.less(pvalues, 0.05)) <= 0.07 and np.mean(covered) >= 0.93

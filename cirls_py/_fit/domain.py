@@ -6,6 +6,7 @@ hundredth of the gap to the edge, so an optimum on the edge is reached in a few 
 one inside is never overshot onto it.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -79,15 +80,10 @@ class Stepper:
 
     def on_edge(self, params: Array) -> int:
         """Count the observations on the edge; raise if the deviance is infinite there."""
-        likelihood = self.likelihood
-        if not likelihood.kernel.limited:
-            return 0
-        count, impossible = likelihood.source.reduce(
-            _edge_rows, add, likelihood.kernel, likelihood.typical, params
-        )
+        count, impossible = edge_counts(self.likelihood, params)
         if impossible:
             raise self._no_valid_mean()
-        return int(count)
+        return count
 
     def _crossed(self, current: Array | None, trial: Array, share: float) -> _Cuts:
         likelihood = self.likelihood
@@ -113,6 +109,41 @@ class Stepper:
         kernel = self.likelihood.kernel
         family, link = type(kernel.family).__name__, type(kernel.link).__name__
         return InfeasibleError(_NO_VALID_MEAN.format(family=family, link=link))
+
+
+def edge_counts(likelihood: Likelihood, params: Array) -> tuple[int, int]:
+    """Count the observations on the edge with a finite deviance, and with an infinite one."""
+    if not likelihood.kernel.limited:
+        return 0, 0
+    return likelihood.source.reduce(_edge_rows, add, likelihood.kernel, likelihood.typical, params)
+
+
+def softened(likelihood: Likelihood) -> Likelihood:
+    """Return a likelihood whose curvature stays meaningful on the edge."""
+    other = copy.copy(likelihood)
+    other.kernel = _Softened(likelihood.kernel, likelihood.typical)
+    return other
+
+
+class _Softened(Kernel):
+    """Gives a row on the edge its starting weight.
+
+    Its expected information is infinite, as if its mean were known, and its observed one is zero.
+    """
+
+    def __init__(self, kernel: Kernel, typical: float) -> None:
+        super().__init__(kernel.family)
+        self._kernel, self._typical = kernel, typical
+
+    def terms(
+        self, y: Array, eta: Array, prior: Array | None, observed: bool
+    ) -> tuple[float, Array, Array | None]:
+        deviance, score, weight = self._kernel.terms(y, eta, prior, observed)
+        start = self.start(y, self._typical)
+        modest = self._kernel.terms(y, start, prior, False)[2]
+        assert weight is not None and modest is not None
+        on_edge = room(self, eta) < _ON_EDGE * room(self, start)
+        return deviance, score, np.where(on_edge, modest, weight)
 
 
 def _crossed(

@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from .._errors import warn
 from .._fit import irls
+from .._fit.domain import edge_counts, softened
 from .._fit.estimate import Estimate, Scale, estimate
 from .._fit.likelihood import Likelihood
 from .._fit.metric import Geometry
@@ -28,6 +30,11 @@ _SINGULAR_SANDWICH = (
     "The robust covariance is singular in the constrained directions, as happens with fewer "
     "clusters than constraints or a level with one observation. Standard errors, intervals and "
     "tests of the constrained coefficients may be far too confident; try cov_type='nonrobust'."
+)
+_INDEFINITE_SANDWICH = (
+    "The robust covariance gives some combinations of the coefficients a negative variance, as "
+    "two-way clustering can with few groups, and these were set to zero. Standard errors, "
+    "intervals and tests may be far too confident; cluster on one variable, or use more groups."
 )
 
 
@@ -82,7 +89,14 @@ class Expansions:
         meat = self.meat if robust else None
         geometry = self._geometry_for(at, constrained)
         # statsmodels inverts the expected information, but a sandwich's observed one.
-        root, target, _ = geometry.at(at.params, observed=meat is not None)
+        if edge_counts(self.likelihood, at.params)[0]:
+            root = geometry.enlarged(softened(self.likelihood)).at(at.params, observed=True).root
+            # Part of the score presses on the edge, past which the centre must not go. The rest
+            # presses on the constraints.
+            score = -at.lagrange @ self.polyhedron.C[: len(at.lagrange)]
+            target = solve_triangular(root, score, trans="T")
+        else:
+            root, target, _ = geometry.at(at.params, observed=meat is not None)
         anchor = self.constrained.params if constrained else at.params
         target = target * 0 if centred else target - root @ (anchor - at.params)
         normal = conditioned(root, target, anchor, equalities, geometry.null, geometry.scale)
@@ -101,10 +115,13 @@ class Expansions:
         if not (at.df_resid > 1e-8 and np.isfinite(middle).all()):
             return normal.scaled(np.nan)
         sizes, directions = np.linalg.eigh(middle)
+        indefinite = sizes[0] < -1e-8 * abs(sizes[-1])
+        if indefinite and constrained:
+            warn(_INDEFINITE_SANDWICH)
         if sizes[-1] <= 0:
             return normal.scaled(0.0)
         spread = directions * np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1]))
-        if constrained and sizes[0] < 1e-10 * sizes[-1]:
+        if constrained and not indefinite and sizes[0] < 1e-10 * sizes[-1]:
             self._check_singular(normal, spread, sizes[-1] ** 0.5)
         return replace(normal, factor=factor @ spread, scale=at.scale)
 
