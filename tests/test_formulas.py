@@ -283,8 +283,13 @@ def test_new_data_in_every_form():
         model._design_rows(DATA.assign(x="1.5"))
 
 
+def test_an_offset_written_as_in_r_points_to_the_argument():
+    with pytest.raises(ValueError, match="Pass the values as offset="):
+        glm("y ~ x + offset(np.log(w))", DATA)
+
+
 def test_model_keeps_its_engine(monkeypatch):
-    pytest.importorskip("formulaic")
+    pytest.importorskip("statsmodels", "0.15", reason="0.14 has one engine")
     model, options = glm("y ~ bs(x, df=4) + g", DATA), statsmodels.formula.options
     other = {"patsy": "formulaic", "formulaic": "patsy"}[options.formula_engine]
     monkeypatch.setattr(options, "formula_engine", other)

@@ -111,6 +111,26 @@ def test_inputs_are_not_modified():
     assert "Constraints" in str(results.summary())
 
 
+@pytest.mark.parametrize("name", ["exposure", "offset"])
+def test_predictions_match_their_exposure_as_the_fit_does(name):
+    data = pd.DataFrame({"x": [0, 1, 2, np.nan, 4, 5], "y": [1, 3, 2, 6, 9, 14]}, list("abcdef"))
+    data["t"] = [1, 2, 1, 4, 2, 3.0]
+    results = cirls.glm(
+        "y ~ x", data, family=F.Poisson(), constraints="x >= 0", **{name: "t"}
+    ).fit()
+    new, expected = data.dropna().sort_values("t"), results.fittedvalues
+    for predict in (
+        results.predict,
+        lambda *data, **shift: results.get_prediction(*data, **shift).summary_frame()["mean"],
+    ):
+        for shift in ("t", data.dropna().t):
+            assert_allclose(predict(new, **{name: shift}).sort_index(), expected)
+        for shift in ("t", data.t, data.t[::-1], data.t.to_numpy()):
+            assert_allclose(predict(**{name: shift}), expected)
+        with pytest.raises(ValueError, match="index of .* does not match"):
+            predict(new.set_axis([4, 0, 1, 2, 3]), **{name: pd.Series(np.ones(5))})
+
+
 def test_groups_at_full_length_follow_missing_rows():
     data = pd.DataFrame({"y": Y, "x": X[:, 1], "g": np.arange(200) // 4}).sample(
         frac=1, random_state=0

@@ -100,7 +100,8 @@ def margin_of(
         if len(factor.variables) > 1:
             raise _refusal(name, factor.code, "it has several variables; write interactions with :")
         if factor.levels is not None and not is_direct(factor):
-            raise _refusal(name, factor.code, "it regroups the values; name that term instead")
+            advice = "name that term instead, or write a step as np.where(condition, 1, 0)"
+            raise _refusal(name, factor.code, f"it regroups the values; {advice}")
     numeric = [factor for factor in factors if factor.levels is None]
     if len(numeric) == len(factors):
         return _curve(layout, name, numeric)

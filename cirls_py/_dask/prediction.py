@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLM
 
-from .._data.convert import as_floats
-from .._data.inputs import new_rows
+from .._data.inputs import for_new_rows, new_rows
 from .._typing import Array
 from .partitions import COLLECTIONS, FRAMES, map_frames, partitions
 
@@ -65,7 +64,11 @@ class Predictor:
 
     def _labelled(self, part: dict[str, Any]) -> Any:
         rows, index = new_rows(part["exog"], self.columns, len(self.params))
-        shifts = {name: as_floats(x, name).ravel() for name, x in part.items() if name != "exog"}
+        shifts = {
+            name: for_new_rows(x, name, part["exog"], index).ravel()
+            for name, x in part.items()
+            if name != "exog"
+        }
         for name, values in shifts.items():
             if len(values) not in (1, len(rows)):
                 raise ValueError(f"{name} has {len(values)} values, but exog has {len(rows)} rows.")

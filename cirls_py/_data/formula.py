@@ -51,6 +51,11 @@ class Formula:
         self.predictors = [name for name in self.columns if name in on_right.values]
         self._responses = [name for name in self.columns if name not in self.predictors]
         self.variables = names.variables(self.columns)
+        if "offset" in names.called and "offset" not in self.variables:
+            raise ValueError(
+                "A formula cannot hold offset(...). Pass the values as offset=, or for "
+                "offset(log(t)) pass exposure='t'."
+            )
         self._levels = sorted(names.levels)
         self._compared = [name for name in self.columns if name in names.compared]
         self._compared_on_right = [name for name in self.columns if name in on_right.compared]

@@ -56,7 +56,7 @@ def from_arrays(
         )
     index = next((given.index for given in (exog, endog) if isinstance(given, PANDAS)), None)
     rows = Rows(len(x), index, by_label)
-    vectors = {name: _vector(values, name, rows) for name, values in extras.items()}
+    vectors = {name: by_row(values, name, rows) for name, values in extras.items()}
     if drop:
         # A row's maximum is NaN just when it holds one, and needs no mask of the whole design.
         missing = np.isnan([y.max(axis=1), x.max(axis=1), *vectors.values()]).any(axis=0)
@@ -90,7 +90,7 @@ def from_table(
         raise ValueError(
             f"The data are empty: {'data' if subset is None else 'subset'} has no rows."
         )
-    extras = {name: _column(values, name, table) for name, values in extras.items()}
+    extras = {name: named_column(values, name, table) for name, values in extras.items()}
     formula = Formula(text, table, [others, *scopes])
     columns = formula.plain_columns(table, formula.columns)
 
@@ -98,7 +98,7 @@ def from_table(
     usable = np.ones(len(table), dtype=bool)
     for name, values in extras.items():
         if values.ndim == 0 or len(values) >= len(table):
-            vector = _vector(values, name, rows)
+            vector = by_row(values, name, rows)
             usable &= ~np.isnan(vector)
             if not drop:
                 require_finite(vector, name, rows)
@@ -119,7 +119,7 @@ def from_table(
         rows = rows.select(frame_rows)
     response.index = design.index = rows.index
     vectors = {
-        name: pd.Series(_vector(values, name, rows), rows.index, name=getattr(values, "name", None))
+        name: pd.Series(by_row(values, name, rows), rows.index, name=getattr(values, "name", None))
         for name, values in extras.items()
     }
     frame = table.copy(deep=not _COPY_ON_WRITE)
@@ -150,6 +150,18 @@ def new_rows(data: Any, names: list[Any] | None, width: int) -> tuple[Array, pd.
     return rows, data.index if isinstance(data, pd.DataFrame) else None
 
 
+def for_new_rows(values: Any, what: str, data: Any, index: pd.Index | None) -> Any:
+    """Match a prediction's offset or exposure to its data as a fit would: by name or by label."""
+    if isinstance(values, str):
+        values = named_column(values, what, as_table(data, f"With {what}={values!r}, the data")[0])
+    if isinstance(values, PANDAS) and index is not None and len(values) == len(index):
+        values = Rows(len(index), index, has_labels(data)).align(values, what)
+    if values is None:
+        return None
+    values = as_floats(values, what)
+    return values[:, 0] if values.shape[1:] == (1,) else values
+
+
 def _positions(names: list[Any], given: list[Any]) -> list[int]:
     if absent := [repr(name) for name in names if name not in given]:
         raise ValueError(
@@ -168,7 +180,7 @@ def _matrix(values: Any, what: str) -> Array:
     return matrix[:, None] if matrix.ndim == 1 else matrix
 
 
-def _vector(values: Any, what: str, rows: Rows) -> Array:
+def by_row(values: Any, what: str, rows: Rows) -> Array:
     """Return our own copy of one number for each row."""
     if isinstance(values, str):
         raise TypeError(f"{what} can be a column's name only with a formula; pass its values.")
@@ -193,7 +205,7 @@ def _chosen(subset: Any, table: pd.DataFrame) -> Array:
         ) from None
 
 
-def _column(values: Any, what: str, table: pd.DataFrame) -> Any:
+def named_column(values: Any, what: str, table: pd.DataFrame) -> Any:
     if not isinstance(values, str):
         return pandas_or_array(values)
     if values not in table.columns:

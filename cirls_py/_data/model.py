@@ -273,6 +273,12 @@ class CheckedGLM(GLM):
             raise ValueError(f"{what} cannot be matched to the rows: the data were removed.")
         return np.asarray(self._rows.align(values, what))
 
+    def _for_own_rows(self, values: Any, what: str) -> Any:
+        """Return a prediction's offset or exposure, given as it could have been for the fit."""
+        if isinstance(values, str) and self.data.fitted_formula is not None:
+            values = inputs.named_column(values, what, self.data.frame)
+        return None if values is None else inputs.by_row(values, what, self._rows)
+
     def _design_rows(self, new_data: Any, transform: bool = True) -> tuple[Array, pd.Index | None]:
         """Return the design matrix of new data, NaN where values are missing, and its index."""
         if transform and self.data.fitted_formula is not None:

@@ -149,6 +149,8 @@ class InferenceResults(GLMResults):
             raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
         positions, design = np.arange(len(self.params)), Design.of(self.model)
         if parm is not None:
+            if isinstance(parm, float):
+                raise TypeError(f"parm picks coefficients; for a level, write level={parm}.")
             wanted = [parm] if isinstance(parm, str | int | np.integer) else parm
             parts = [design.columns(key) if isinstance(key, str) else [key] for key in wanted]
             positions = positions.take(np.array([j for part in parts for j in part], dtype=int))

@@ -15,6 +15,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 
 from .. import _tables
+from .._data.inputs import for_new_rows
 from .._data.saving import stamped, unstamped
 from .._fit import irls
 from .._fit.estimate import Estimate, Scale, warn_of_troubles
@@ -176,10 +177,21 @@ class ConstrainedGLMResults(InferenceResults):
         results.converged, results.fit_history = free.converged, {"iteration": free.iterations}
         return GLMResultsWrapper(results)
 
-    def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
-        """Predict at the model's own rows or at new ones, with statsmodels' arguments."""
-        rows, index = self._rows_of(exog, transform)
-        values = self.model.predict(self.params, None if exog is None else rows, *args, **kwargs)
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        exposure: Any = None,
+        offset: Any = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Any:
+        """Predict at the model's own rows or at new ones, with statsmodels' arguments.
+
+        New rows have no exposure or offset unless it is given, as values or a column's name.
+        """
+        _, index, where = self._new_data(exog, transform, exposure, offset)
+        values = self.model.predict(self.params, *where, *args, **kwargs)
         return values if index is None or exog is None else pd.Series(np.asarray(values), index)
 
     def get_prediction(
@@ -201,9 +213,8 @@ class ConstrainedGLMResults(InferenceResults):
             With `predicted_mean`, `se_mean`, ``conf_int(method, alpha)`` and
             ``summary_frame(alpha, method)``.
         """
-        rows, index = self._rows_of(exog, transform)
-        zero, given = np.zeros(len(self.params)), None if exog is None else rows
-        shift = np.asarray(self.model.predict(zero, given, exposure, offset, which="linear"))
+        rows, index, where = self._new_data(exog, transform, exposure, offset)
+        shift = np.asarray(self.model.predict(np.zeros(len(self.params)), *where, which="linear"))
         labels = index if row_labels is None else row_labels
         linear = Prediction(self._uncertainty, rows, shift, self.use_t, labels)
         weights = np.broadcast_to(1.0 if agg_weights is None else agg_weights, len(rows))
@@ -215,10 +226,8 @@ class ConstrainedGLMResults(InferenceResults):
         self, exog: Any = None, exposure: Any = None, offset: Any = None, *args: Any, **kwargs: Any
     ) -> Any:
         """Return the response's distribution at the fitted means, as in statsmodels."""
-        rows = None if exog is None else self._rows_of(exog, True)[0]
-        return self.model.get_distribution(
-            self.params, self.scale, rows, exposure, offset, *args, **kwargs
-        )
+        where = self._new_data(exog, True, exposure, offset)[2]
+        return self.model.get_distribution(self.params, self.scale, *where, *args, **kwargs)
 
     def get_hat_matrix_diag(self, observed: bool = True) -> Array:
         """Return each row's leverage, with the binding constraints held as equalities."""
@@ -319,10 +328,18 @@ class ConstrainedGLMResults(InferenceResults):
         self._cache = {name: self._cache[name] for name in _STATISTICS if name in self._cache}
         self._cache |= dict.fromkeys(_ROW_RESULTS)
 
-    def _rows_of(self, exog: Any, transform: bool) -> tuple[Array, Any]:
-        if exog is not None:
-            return self.model._design_rows(exog, transform)
-        return self.model._all_rows().exog, self.model.data.row_labels
+    def _new_data(
+        self, exog: Any, transform: bool, exposure: Any, offset: Any
+    ) -> tuple[Array, Any, tuple[Any, ...]]:
+        """Return the rows, their labels, and the model's arguments exog, exposure and offset."""
+        model, shifts = self.model, {"exposure": exposure, "offset": offset}
+        if exog is None:
+            rows, index = model._all_rows().exog, model.data.row_labels
+            values = (model._for_own_rows(given, name) for name, given in shifts.items())
+        else:
+            rows, index = model._design_rows(exog, transform)
+            values = (for_new_rows(given, name, exog, index) for name, given in shifts.items())
+        return rows, index, (None if exog is None else rows, *values)
 
     def _expand(self) -> Expansions:
         return self._expansions
