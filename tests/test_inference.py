@@ -220,10 +220,20 @@ def test_a_law_that_misses_the_estimate_is_announced():
         assert "Warning: The data contradict" in str(results.summary())
 
 
-def test_too_few_clusters_are_announced():
+def test_a_level_with_no_events_does_not_shrink_a_robust_covariance():
+    y = np.concatenate([np.arange(30) < events for events in (3, 0, 3, 3)]) * 1
+    model = ConstrainedGLM(y, np.eye(4).repeat(30, axis=0), F.Binomial(), Cmat=steps(4, 0))
+    robust, plain = model.fit(cov_type="HC0"), model.fit()
+    assert robust.test_constraints("equality").pvalue > 0.2
+    assert_allclose(robust.bse, plain.bse, 0.4)
+    assert "at or above" in " ".join(str(robust.summary()).split())
+
+
+@pytest.mark.parametrize(("count", "message"), [(3, "singular"), (9, "fewer than two clusters")])
+def test_too_few_clusters_are_announced(count, message):
     y, X = levels(np.zeros(6))
-    options = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(120) % 3}}
-    with pytest.warns(UserWarning, match="singular"):
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(120) % count}}
+    with pytest.warns(UserWarning, match=message):
         ConstrainedGLM(y, X, Cmat=steps(6, 0)).fit(**options).t_test(np.eye(6)[0])
 
 

@@ -16,6 +16,7 @@ from .._fit.estimate import Estimate, Scale, estimate
 from .._fit.likelihood import Likelihood
 from .._fit.metric import Geometry
 from .._inference.approximation import Approximation, conditioned
+from .._inference.simulation import FAR
 from .._linalg import row_space
 from .._polyhedron import Polyhedron
 from .._threads import one_thread_pool
@@ -30,6 +31,10 @@ _SINGULAR_SANDWICH = (
     "The robust covariance is singular in the constrained directions, as happens with fewer "
     "clusters than constraints or a level with one observation. Standard errors, intervals and "
     "tests of the constrained coefficients may be far too confident; try cov_type='nonrobust'."
+)
+_FEW_CLUSTERS = (
+    "There are fewer than two clusters for each constrained direction, too few to estimate their "
+    "joint covariance. Intervals and tests near the constraints may be far too confident."
 )
 _INDEFINITE_SANDWICH = (
     "The robust covariance gives some combinations of the coefficients a negative variance, as "
@@ -88,7 +93,6 @@ class Expansions:
         """Expand at an estimate, with its scale; the centre stays there if `centred`."""
         meat = self.meat if robust else None
         geometry = self._geometry_for(at, constrained)
-        # statsmodels inverts the expected information, but a sandwich's observed one.
         if edge_counts(self.likelihood, at.params)[0]:
             root = geometry.enlarged(softened(self.likelihood)).at(at.params, observed=True).root
             # Part of the score presses on the edge, past which the centre must not go. The rest
@@ -96,6 +100,7 @@ class Expansions:
             score = -at.lagrange @ self.polyhedron.C[: len(at.lagrange)]
             target = solve_triangular(root, score, trans="T")
         else:
+            # statsmodels inverts the expected information, but a sandwich's observed one.
             root, target, _ = geometry.at(at.params, observed=meat is not None)
         anchor = self.constrained.params if constrained else at.params
         target = target * 0 if centred else target - root @ (anchor - at.params)
@@ -115,14 +120,18 @@ class Expansions:
         if not (at.df_resid > 1e-8 and np.isfinite(middle).all()):
             return normal.scaled(np.nan)
         sizes, directions = np.linalg.eigh(middle)
+        if at is self.constrained and not centred:
+            # With no unconstrained estimate, some rows' residuals say nothing of their variance:
+            # those of a level with no events are all alike. The model's variance is the floor.
+            sizes = np.maximum(sizes, at.scale)
         indefinite = sizes[0] < -1e-8 * abs(sizes[-1])
         if indefinite and constrained:
             warn(_INDEFINITE_SANDWICH)
         if sizes[-1] <= 0:
             return normal.scaled(0.0)
         spread = directions * np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1]))
-        if constrained and not indefinite and sizes[0] < 1e-10 * sizes[-1]:
-            self._check_singular(normal, spread, sizes[-1] ** 0.5)
+        if constrained and not indefinite:
+            self._check_sandwich(normal, spread, sizes[-1] ** 0.5)
         return replace(normal, factor=factor @ spread, scale=at.scale)
 
     @cached_property
@@ -148,8 +157,13 @@ class Expansions:
             return "it fits the data exactly"
         return ""
 
-    def _check_singular(self, normal: Approximation, spread: Array, largest: float) -> None:
+    def _check_sandwich(self, normal: Approximation, spread: Array, largest: float) -> None:
         rows = self.polyhedron.C[self.polyhedron.restricts]
         basis = row_space(rows[~normal.fixes(rows)] @ normal.factor)[0]
         if basis.size and np.linalg.svd(basis.T @ spread, compute_uv=False)[-1] < 1e-5 * largest:
             warn(_SINGULAR_SANDWICH)
+        elif self.df is not None and self.df + 1 < 2 * basis.shape[1]:
+            around = self.polyhedron.take(self.polyhedron.restricts).shifted(normal.centre)
+            sd = np.linalg.norm(rows @ normal.factor @ spread, axis=1)
+            if (np.minimum(-around.lb, around.ub) < FAR * sd)[~normal.fixes(rows)].any():
+                warn(_FEW_CLUSTERS)

@@ -78,6 +78,8 @@ def _method(uncertainty: Uncertainty, cov_type: str) -> Iterator[str]:
         yield (
             f"The unconstrained estimate cannot be used ({law.normal.substitute}), so inference "
             "rests on the quadratic expansion of the likelihood at the constrained estimate."
+            + " The robust covariance is kept at or above the model's."
+            * (cov_type != "nonrobust")
         )
     if not law.exact:
         yield "Uncertainty leaves out some constraints on the unidentified coefficients."
