@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from ._errors import InfeasibleError
+from ._labels import aligned_bounds
 from ._polyhedron import Polyhedron
 from ._simplex import Simplex
 from ._threads import one_thread_pool
@@ -69,7 +70,7 @@ def check_cmat(Cmat: Any, lb: Any = None, ub: Any = None) -> CmatCheck:
     >>> check_cmat([[1, 0], [0, 1], [1, 1]], lb=[0, 0, 2]).redundant
     array([], dtype=int64)
     """
-    given = Polyhedron.checked(Cmat, lb, ub)
+    given = Polyhedron.checked(Cmat, *aligned_bounds(Cmat, lb, ub))
     try:
         needed, sides = _examine(given)
     except InfeasibleError as error:

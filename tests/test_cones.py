@@ -12,7 +12,7 @@ from scipy.optimize import isotonic_regression, nnls
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import cirls_py as cirls
-from cirls_py import cones
+from cirls_py import check_cmat, cones, qp
 
 from .helpers import BACKENDS, assert_optimal, random_polyhedron
 from .shapes import bell, differences, s_shape
@@ -80,6 +80,16 @@ def test_pandas_labels_are_matched_and_kept():
     assert coefs.to_dict() == pytest.approx({"level": 2.5, "step": 0})
     with pytest.raises(ValueError, match="labels of Cmat differ"):
         cones.project(point, pd.DataFrame({"a": [1], "c": [1]}))
+
+
+def test_bounds_objectives_and_edges_are_matched_by_label():
+    point, lb = pd.Series({"a": 1.0, "b": -2.0}), pd.Series({"of a": 0, "of b": 5})
+    rows = pd.DataFrame(np.eye(2), ["of b", "of a"], ["b", "a"])
+    Q = pd.DataFrame(np.diag([1.0, 2.0]), ["b", "a"], ["b", "a"])
+    assert cones.project(point, rows, lb).x.to_dict() == {"a": 1, "b": 5}
+    assert qp.solve(Q, point, rows, lb).x.to_dict() == pytest.approx({"a": 0.5, "b": 5})
+    assert check_cmat(rows, lb).reduced[1].tolist() == [5, 0]
+    assert cones.project_edges(point, cones.edges(rows)).x.to_dict() == {"a": 1, "b": 0}
 
 
 def test_project_edges_is_nonnegative_least_squares_in_any_units():

@@ -350,6 +350,7 @@ def test_predict(data, result, expected):
     series = result.predict(frame[data.columns[::-1]], offset=frame["shift"], exposure=2.0)
     assert isinstance(series, dd.Series)
     assert_allclose(frame.assign(mean=series).compute()["mean"], wanted, rtol=1e-8)
+    assert_allclose(result.predict(frame, offset="shift", exposure=2.0).compute(), wanted, 1e-8)
     array = da.from_array(rows.to_numpy(), (250, 3))
     for exog in (array, unknown(array)):
         values = result.predict(exog, offset=data["shift"].to_numpy(), exposure=2.0)

@@ -184,6 +184,7 @@ def test_bad_options(model, options, error, message):
         (lambda results: results.coef_simu(center="mode"), "center must be"),
         (lambda results: results.conf_int(95), "between 0 and 1"),
         (lambda results: results.confint(level=95), "between 0 and 1"),
+        (lambda results: results.predict(X, exposure=-1), "cannot be negative"),
         (lambda results: results.confint("x9"), "no term or coefficient 'x9'"),
         (lambda results: results.t_test([1, 0]), "expected 6 columns"),
         (lambda results: results.test_constraints("equal"), "Did you mean 'equality'"),

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import ConstraintError, did_you_mean, listing
+from .._labels import aligned_bounds
 from .._limits import require_fits
 from .._polyhedron import Polyhedron
 from .._typing import Array
@@ -49,7 +50,7 @@ def _checked(
         matrix = matrix.to_frame().T
     if not isinstance(matrix, pd.DataFrame):
         return Polyhedron.checked(matrix, lb, ub, len(columns), what)
-    lb, ub = _aligned(lb, matrix.index, "lb"), _aligned(ub, matrix.index, "ub")
+    lb, ub = aligned_bounds(matrix, lb, ub)
     labels = [label if isinstance(label, str) else "" for label in matrix.index]
     places = _places(design, columns, matrix.columns, what)
     rows = Polyhedron.checked(matrix, lb, ub, len(places), what)
@@ -85,26 +86,14 @@ def square_by_name(design: Design, matrix: Any) -> Any:
     return _checked(design, columns, tall, None, None, "penalty").C.T
 
 
-def _aligned(bound: Any, index: pd.Index, name: str) -> Any:
-    """Put a labelled bound in the order of the labelled rows."""
-    if not isinstance(bound, pd.Series) or bound.index.equals(index):
-        return bound
-    if index.is_unique and len(bound) == len(index) and set(bound.index) == set(index):
-        return bound.loc[index]
-    if any(labels.equals(pd.RangeIndex(len(labels))) for labels in (index, bound.index)):
-        return bound
-    raise ConstraintError(
-        f"{name} is labelled {listing(list(bound.index))}; expected {listing(list(index))}."
-    )
-
-
 def term_rows(
     design: Design, columns: Sequence[int], matrix: Any, lb: Any, ub: Any, what: str
 ) -> Polyhedron:
     """Return the rows of a matrix over `columns`; None stands for the identity."""
     if matrix is None:
         names = pd.Index([design.names[j] for j in columns])
-        matrix, lb, ub = np.eye(len(columns)), _aligned(lb, names, "lb"), _aligned(ub, names, "ub")
+        matrix = np.eye(len(columns))
+        lb, ub = aligned_bounds(pd.DataFrame(index=names), lb, ub)
     rows = _checked(design, columns, [matrix] if np.isscalar(matrix) else matrix, lb, ub, what)
     return replace(rows, C=spread(rows.C, columns, len(design.names)))
 

@@ -216,7 +216,8 @@ class _Parser:
         end, columns = self.name()
         number = _NUMBER.match(self.text, start)
         if number and number.end() == end:
-            self.fail(f"This is both a number and a name; write `{number[0]}` or {number[0]}e0.")
+            spelt = "0" + number[0] if "e" in number[0].lower() else number[0] + "e0"
+            self.fail(f"This is both a number and a name; write `{number[0]}` or {spelt}.")
         if number and number.end() > end:
             self.at = number.end()
             return {_CONSTANT: float(number[0])}

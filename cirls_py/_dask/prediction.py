@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLM
 
-from .._data.inputs import for_new_rows, new_rows
+from .._data.inputs import for_new_rows, named_column, new_rows
 from .._typing import Array
 from .partitions import COLLECTIONS, FRAMES, map_frames, partitions
 
@@ -32,6 +32,9 @@ class Predictor:
             if lazy:
                 raise TypeError(f"{lazy[0]} is a Dask collection, so exog must be one too.")
             return self._labelled(arguments)
+        if isinstance(exog, dd.DataFrame):
+            named = {name: x for name, x in arguments.items() if isinstance(x, str)}
+            arguments = arguments | {name: named_column(x, name, exog) for name, x in named.items()}
         if isinstance(exog, dd.DataFrame) and set(self.columns or [None]) < set(exog.columns):
             exog = exog[self.columns]  # so that the other columns are not read
         if exog.ndim == 1 and len(self.params) > 1:

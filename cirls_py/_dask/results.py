@@ -124,7 +124,7 @@ class DistributedResults:
         exog : Dask or in-memory array or DataFrame
             A DataFrame's columns are matched by name if the fit's had names.
         offset, exposure : optional
-            A number, or one for each row. As in statsmodels, the default is none.
+            A number, one for each row, or a column's name. As in statsmodels, the default is none.
         which : {"mean", "linear", "var_unscaled"}
             The mean, the linear predictor, or the family's variance function at the mean.
 

@@ -159,6 +159,8 @@ def for_new_rows(values: Any, what: str, data: Any, index: pd.Index | None) -> A
     if values is None:
         return None
     values = as_floats(values, what)
+    if what == "exposure" and (values < 0).any():
+        raise ValueError(f"exposure cannot be negative, but has the value {np.nanmin(values):g}.")
     return values[:, 0] if values.shape[1:] == (1,) else values
 
 

@@ -11,8 +11,9 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._errors import warn
+from .._labels import labelled_like
 from .._typing import Array
-from ._inputs import as_real, labelled_like
+from ._inputs import as_real
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from .._errors import ConstraintError
@@ -21,7 +22,7 @@ _PAIRS_AT_ONCE = 2_000_000
 _REMEDY = "cirls.cones.project(point, Cmat) projects onto the cone without its edges."
 
 
-def edges(Cmat: Any) -> Array:
+def edges(Cmat: Any) -> Array | pd.DataFrame:
     """Find the edges (extreme rays) of the cone ``{x: Cmat @ x >= 0}``.
 
     Parameters
@@ -31,7 +32,7 @@ def edges(Cmat: Any) -> Array:
 
     Returns
     -------
-    ndarray
+    ndarray or DataFrame
         One edge a row, of unit length and orthogonal to the null space of `Cmat`. The cone is the
         set of their non-negative combinations plus that null space. If the rows of `Cmat` are
         independent, edge ``j`` is the one at which row ``j`` is positive.
@@ -47,7 +48,11 @@ def edges(Cmat: Any) -> Array:
     array([[0.707, 0.707],
            [0.   , 1.   ]])
     """
-    cone = Polyhedron.checked(Cmat)
+    found = _edges(Polyhedron.checked(Cmat))
+    return pd.DataFrame(found, columns=Cmat.columns) if isinstance(Cmat, pd.DataFrame) else found
+
+
+def _edges(cone: Polyhedron) -> Array:
     scaled, column_scale = without_units(cone.take(cone.restricts))
     if not len(scaled):
         return np.empty((0, cone.C.shape[1]))

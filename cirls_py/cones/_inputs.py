@@ -1,9 +1,8 @@
-"""Check the arguments that the projections share, and carry pandas labels through them."""
+"""Check the arguments that the projections share."""
 
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from .._linalg import cholesky
@@ -52,29 +51,3 @@ def covariance_root(cov: Any, width: int) -> tuple[Array, float]:
             "the others determine, or add a small multiple of the identity."
         )
     return root.T[::-1, ::-1], cond
-
-
-def aligned(table: Any, point: Any, name: str, square: bool = False) -> Any:
-    """Put a DataFrame's columns, and rows if `square`, in the order of a Series' labels."""
-    if not (isinstance(table, pd.DataFrame) and isinstance(point, pd.Series)):
-        return table
-    for axis in (0, 1) if square else (1,):
-        labels = table.axes[axis]
-        if labels.equals(point.index) or labels.equals(pd.RangeIndex(len(labels))):
-            continue
-        if not (labels.is_unique and len(labels) == len(point) and labels.isin(point.index).all()):
-            raise ValueError(
-                f"The labels of {name} differ from the index of point. Give them the same labels, "
-                f"or pass {name}.to_numpy() to match them by position."
-            )
-        table = table.reindex(point.index, axis=axis)
-    return table
-
-
-def labelled_like(values: Array, original: Any) -> Any:
-    """Give the values the labels of `original`, if that is a pandas object."""
-    if not isinstance(original, pd.Series | pd.DataFrame):
-        return values
-    if values.ndim == 1:
-        return pd.Series(values, original.index)
-    return pd.DataFrame(values, original.index, original.columns)

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from .._labels import aligned, aligned_bounds, labelled_like
 from .._polyhedron import Polyhedron
 from .._threads import one_thread_pool
 from .._typing import Array
 from ..qp._backend import find_backend
 from ..qp._core import Minimiser, Solution
 from ..qp._snap import snap
-from ._inputs import aligned, as_real, as_vector, covariance_root, labelled_like
+from ._inputs import as_real, as_vector, covariance_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,7 @@ def project(
     array([1. , 2.5, 2.5])
     """
     centre = as_vector(point)
+    lb, ub = aligned_bounds(Cmat, lb, ub)
     polyhedron = Polyhedron.checked(aligned(Cmat, point, "Cmat"), lb, ub, len(centre))
     factor, cond = covariance_root(aligned(cov, point, "cov", square=True), len(centre))
     root = None if cov is None else solve_triangular(factor, np.eye(len(centre)))

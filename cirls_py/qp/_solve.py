@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.linalg.blas import dtrsv
 
+from .._labels import aligned, aligned_bounds, labelled_like
 from .._linalg import cholesky
 from .._polyhedron import Polyhedron
 from .._threads import one_thread_pool
@@ -32,7 +34,7 @@ def solve(
     Q : array_like
         Symmetric, and positive definite on the set that the equalities leave.
     c : array_like
-        The linear term.
+        The linear term. Pandas arguments are matched by label, and `x` is then a Series.
     Cmat : array_like or sparse matrix, optional
         One row a constraint. Rows may be redundant, and more than the columns.
     lb, ub : float or array_like, optional
@@ -53,7 +55,9 @@ def solve(
     InfeasibleError
         If the rows contradict each other.
     """
-    Q, c = _checked_objective(Q, c)
+    labels = c if isinstance(c, pd.Series) or not isinstance(Q, pd.DataFrame) else Q.iloc[0]
+    Cmat, (lb, ub) = aligned(Cmat, labels, "Cmat"), aligned_bounds(Cmat, lb, ub)
+    Q, c = _checked_objective(aligned(Q, labels, "Q", square=True), c)
     width = len(c)
     polyhedron = (
         Polyhedron.whole_space(width) if Cmat is None else Polyhedron.checked(Cmat, lb, ub, width)
@@ -79,7 +83,7 @@ def solve(
         x = x + minimiser.step(root, dtrsv(root, c - Q @ x, trans=True), x, cond).move
         counts.append((found := minimiser.solution(x)).iterations)
     x = snap(x, polyhedron, found.active)
-    return Solution(x, found.lagrange, found.active, counts[0], found.rank)
+    return Solution(labelled_like(x, labels), found.lagrange, found.active, counts[0], found.rank)
 
 
 def _checked_objective(Q: Any, c: Any) -> tuple[Array, Array]:
