@@ -38,10 +38,11 @@ def aligned_bounds(Cmat: Any, lb: Any, ub: Any) -> tuple[Any, Any]:
     """Put labelled bounds in the order of a DataFrame's rows."""
     if not isinstance(Cmat, pd.DataFrame):
         return lb, ub
-    return _aligned_bound(lb, Cmat.index, "lb"), _aligned_bound(ub, Cmat.index, "ub")
+    return aligned_bound(lb, Cmat.index, "lb"), aligned_bound(ub, Cmat.index, "ub")
 
 
-def _aligned_bound(bound: Any, index: pd.Index, name: str) -> Any:
+def aligned_bound(bound: Any, index: pd.Index, name: str) -> Any:
+    """Put one labelled bound in the order of these labels."""
     if not isinstance(bound, pd.Series) or bound.index.equals(index):
         return bound
     if index.is_unique and len(bound) == len(index) and set(bound.index) == set(index):

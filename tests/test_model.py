@@ -195,6 +195,11 @@ def test_bad_requests(model, call, message):
         call(model.fit())
 
 
+def test_a_level_in_place_of_parm_is_pointed_out(model):
+    with pytest.raises(TypeError, match="level=0.9"):
+        model.fit().confint(0.9)
+
+
 def test_summary_lists_what_binds_and_how_uncertainty_was_found(model):
     results = model.fit()
     binding = results.constraint_table().query("active").label

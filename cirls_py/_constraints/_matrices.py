@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import ConstraintError, did_you_mean, listing
-from .._labels import aligned_bounds
+from .._labels import aligned_bound, aligned_bounds
 from .._limits import require_fits
 from .._polyhedron import Polyhedron
 from .._typing import Array
@@ -93,7 +93,7 @@ def term_rows(
     if matrix is None:
         names = pd.Index([design.names[j] for j in columns])
         matrix = np.eye(len(columns))
-        lb, ub = aligned_bounds(pd.DataFrame(index=names), lb, ub)
+        lb, ub = aligned_bound(lb, names, "lb"), aligned_bound(ub, names, "ub")
     rows = _checked(design, columns, [matrix] if np.isscalar(matrix) else matrix, lb, ub, what)
     return replace(rows, C=spread(rows.C, columns, len(design.names)))
 

@@ -35,8 +35,8 @@ class Predictor:
         if isinstance(exog, dd.DataFrame):
             named = {name: x for name, x in arguments.items() if isinstance(x, str)}
             arguments = arguments | {name: named_column(x, name, exog) for name, x in named.items()}
-        if isinstance(exog, dd.DataFrame) and set(self.columns or [None]) < set(exog.columns):
-            exog = exog[self.columns]  # so that the other columns are not read
+            if set(self.columns or [None]) < set(exog.columns):
+                exog = exog[self.columns]  # so that the other columns are not read
         if exog.ndim == 1 and len(self.params) > 1:
             raise ValueError(
                 f"exog has one dimension, but the model has {len(self.params)} columns."

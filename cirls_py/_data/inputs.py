@@ -152,12 +152,12 @@ def new_rows(data: Any, names: list[Any] | None, width: int) -> tuple[Array, pd.
 
 def for_new_rows(values: Any, what: str, data: Any, index: pd.Index | None) -> Any:
     """Match a prediction's offset or exposure to its data as a fit would: by name or by label."""
+    if values is None:
+        return None
     if isinstance(values, str):
         values = named_column(values, what, as_table(data, f"With {what}={values!r}, the data")[0])
     if isinstance(values, PANDAS) and index is not None and len(values) == len(index):
         values = Rows(len(index), index, has_labels(data)).align(values, what)
-    if values is None:
-        return None
     values = as_floats(values, what)
     if what == "exposure" and (values < 0).any():
         raise ValueError(f"exposure cannot be negative, but has the value {np.nanmin(values):g}.")

@@ -93,15 +93,8 @@ class Expansions:
         """Expand at an estimate, with its scale; the centre stays there if `centred`."""
         meat = self.meat if robust else None
         geometry = self._geometry_for(at, constrained)
-        if edge_counts(self.likelihood, at.params)[0]:
-            root = geometry.enlarged(softened(self.likelihood)).at(at.params, observed=True).root
-            # Part of the score presses on the edge, past which the centre must not go. The rest
-            # presses on the constraints.
-            score = -at.lagrange @ self.polyhedron.C[: len(at.lagrange)]
-            target = solve_triangular(root, score, trans="T")
-        else:
-            # statsmodels inverts the expected information, but a sandwich's observed one.
-            root, target, _ = geometry.at(at.params, observed=meat is not None)
+        # statsmodels inverts the expected information, but a sandwich's observed one.
+        root, target = self._quadratic(geometry, at, observed=meat is not None)
         anchor = self.constrained.params if constrained else at.params
         target = target * 0 if centred else target - root @ (anchor - at.params)
         normal = conditioned(root, target, anchor, equalities, geometry.null, geometry.scale)
@@ -133,6 +126,16 @@ class Expansions:
         if constrained and not indefinite:
             self._check_sandwich(normal, spread, sizes[-1] ** 0.5)
         return replace(normal, factor=factor @ spread, scale=at.scale)
+
+    def _quadratic(self, geometry: Geometry, at: Estimate, observed: bool) -> tuple[Array, Array]:
+        """Return the curvature's root at an estimate, and the whitened step to the centre."""
+        if not edge_counts(self.likelihood, at.params)[0]:
+            return geometry.at(at.params, observed)[:2]
+        root = geometry.enlarged(softened(self.likelihood)).at(at.params, observed=True).root
+        # Part of the score presses on the edge, past which the centre must not go. The rest
+        # presses on the constraints.
+        score = -at.lagrange @ self.polyhedron.C[: len(at.lagrange)]
+        return root, solve_triangular(root, score, trans="T")
 
     @cached_property
     def _everywhere(self) -> Polyhedron:

@@ -78,9 +78,9 @@ def _method(uncertainty: Uncertainty, cov_type: str) -> Iterator[str]:
         yield (
             f"The unconstrained estimate cannot be used ({law.normal.substitute}), so inference "
             "rests on the quadratic expansion of the likelihood at the constrained estimate."
-            + " The robust covariance is kept at or above the model's."
-            * (cov_type != "nonrobust")
         )
+        if cov_type != "nonrobust":
+            yield "The robust covariance is kept at or above the model's."
     if not law.exact:
         yield "Uncertainty leaves out some constraints on the unidentified coefficients."
     if cov_type.upper() in ("HC1", "HC2", "HC3"):
