@@ -20,6 +20,8 @@ from numpy.testing import assert_allclose
 import cirls_py as cirls
 from cirls_py._data.saving import FORMAT
 
+from .saved import kinds
+
 SAVED = Path(__file__).parent / "saved"
 NEW = {"x": [0.2, 0.8], "dose": [1, 3], "z": [0.0, 1.0]}
 
@@ -107,13 +109,20 @@ def test_size_without_data_is_free_of_the_rows():
 
 
 @pytest.mark.parametrize("kind", ["whole", "small"])
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+@pytest.mark.parametrize("version", [path.stem[6:] for path in sorted(SAVED.glob("format?.json"))])
 def test_files_of_every_released_format(version, kind):
     expected = json.loads((SAVED / f"format{version}.json").read_text())
     loaded = sm.load(SAVED / f"format{version}-{kind}.pickle")
     assert_allclose(report(loaded)[0][0], expected, 1e-6, 1e-10)
     if kind == "whole":
         assert_allclose(loaded.model.fit().params, loaded.params, 1e-3, 1e-5)
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("format*-*.json")), ids=lambda path: path.stem)
+def test_files_of_every_kind(path):
+    kind = path.stem.partition("-")[2]
+    loaded = pickle.loads(path.with_suffix(".pickle").read_bytes())
+    assert_allclose(kinds.figures(kind, loaded), json.loads(path.read_text()), 1e-6, 1e-9)
 
 
 if __name__ == "__main__":

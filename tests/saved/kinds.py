@@ -1,0 +1,127 @@
+"""One object of each kind that users save, and the figures by which it is recognised.
+
+``python -m tests.saved.kinds N`` writes the files of format N, and never replaces one.
+"""
+
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+import statsmodels.formula
+
+import cirls_py as cirls
+
+FOLDER = Path(__file__).parent
+FORMULA = "y ~ bs(x, df=4) + C(dose) + z"
+NEW = pd.DataFrame({"x": [0.2, 0.8], "dose": [1, 3], "z": [0.0, 1.0], "const": 1.0})
+
+
+def table():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.random(60), "dose": np.arange(60) % 4, "z": rng.normal(size=60)})
+    return data.assign(y=rng.poisson(np.exp(1 + data.x)), const=1.0)
+
+
+def items():
+    constraints = [
+        cirls.shape("x", "inc", on=(0.1, None)),
+        cirls.bounds("z", lb=0, ub=1),
+        cirls.zerosum("C(dose)[T.1]", "C(dose)[T.2]"),
+        cirls.simplex("z", "C(dose)[T.3]"),
+    ]
+    return constraints, [cirls.roughness("x"), cirls.roughness("dose", lam=2)]
+
+
+def model(words=None):
+    constraints, penalty = words or ([cirls.shape("x", "inc"), "z >= 0"], None)
+    family = sm.families.Poisson()
+    return cirls.glm(FORMULA, table(), family=family, constraints=constraints, penalty=penalty)
+
+
+def with_formulaic(remove_data=False):
+    options = statsmodels.formula.options
+    before, options.formula_engine = options.formula_engine, "formulaic"
+    results = model().fit(ci_method="simulation")
+    options.formula_engine = before
+    if remove_data:
+        results.remove_data()
+    return results
+
+
+def from_arrays():
+    data = table()
+    columns = data[["const", "x", "z"]]
+    return cirls.ConstrainedGLM(data.y, columns, Cmat=[0, 0, 1]).fit(ci_method="simulation")
+
+
+def on_dask():
+    import dask.dataframe as dd
+
+    data, family = dd.from_pandas(table(), npartitions=2), sm.families.Poisson()
+    return cirls.distributed.fit(
+        data.y, data[["const", "x", "z"]], family, constraints="z >= 0", ci_method="simulation"
+    )
+
+
+def shape_regressions():
+    data = table()
+    cases = [(["x"], "inc"), (["x"], "cvx"), (["x", "z"], "inc"), (["x", "z"], "ccv")]
+    return [cirls.shape_regression(data.y, data[columns], shape) for columns, shape in cases]
+
+
+def geometry():
+    steps = np.diff(np.eye(3), axis=0)
+    return (
+        cirls.check_cmat([[1, 0], [0, 1], [1, 1]]),
+        cirls.cones.project([1, 3, 2], steps),
+        cirls.cones.project_edges([2, -1], [[1, 0], [1, 1]]),
+        cirls.cones.dykstra([3, -4], [lambda x: np.maximum(x, 0)]),
+        cirls.InfeasibleError("no point", [0, 2]),
+    )
+
+
+def of_results(results):
+    assert "bind" in results.summary().as_html()
+    exact = results.params, results.lagrange, results.predict(NEW), results.df_resid
+    return *exact, results.deviance, results.Cmat, results.bse, results.conf_int()
+
+
+def of_geometry(saved):
+    check, rows, edges, convex, error = saved
+    assert isinstance(error, cirls.InfeasibleError)
+    return check.redundant, rows.x, rows.lagrange, edges.coefs, convex.x, error.rows
+
+
+KINDS = {
+    "formulaic": (with_formulaic, of_results),
+    "formulaic-small": (lambda: with_formulaic(remove_data=True), of_results),
+    "arrays": (from_arrays, of_results),
+    "dask": (on_dask, of_results),
+    "model": (model, lambda saved: (saved.Cmat, saved.exog, saved.fit().params)),
+    "items": (items, lambda saved: (model(saved).Cmat, model(saved).fit().params)),
+    "shape-regression": (
+        shape_regressions,
+        lambda saved: [v for fit in saved for v in (fit.ssr, fit.predict(NEW), fit.fittedvalues)],
+    ),
+    "geometry": (geometry, of_geometry),
+    "summary": (
+        lambda: from_arrays().summary(),
+        lambda saved: [float(row[1].data) for row in saved.tables[1][1:] if saved.as_latex()],
+    ),
+}
+
+
+def figures(kind, saved):
+    return np.concatenate([np.ravel(values) for values in KINDS[kind][1](saved)]).tolist()
+
+
+if __name__ == "__main__":
+    for kind, (make, _) in KINDS.items():
+        path = FOLDER / f"format{sys.argv[1]}-{kind}"
+        with path.with_suffix(".pickle").open("xb") as file:
+            pickle.dump(make(), file)
+        path.with_suffix(".json").write_text(json.dumps(figures(kind, make())))
