@@ -4,11 +4,14 @@ from importlib import import_module as _import_module
 
 from . import cones, qp
 from ._constraints import bounds, roughness, shape, simplex, zerosum
-from ._errors import ConstraintError, InfeasibleError
+from ._data import aliases as _aliases
 from ._model import ConstrainedGLM
-from ._redundancy import check_cmat
 from ._results.results import ConstrainedGLMResults
 from ._shape_regression import shape_regression
+from ._utils.errors import ConstraintError, InfeasibleError
+from .cones._redundancy import check_cmat
+
+_aliases.install()
 
 glm = ConstrainedGLM.from_formula
 

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from ._arguments import checked_options, checked_start, unknown_keyword
-from ._constraints import Design, build_penalties, build_polyhedron
+from ._constraints import ModelTerms, build_penalties, build_polyhedron
 from ._data import CheckedGLM
 from ._fit import irls
 from ._fit.estimate import estimate, scale_rule, warn_of_troubles
-from ._fit.kernel import Kernel, kernel_for
+from ._fit.family import FamilyDerivatives, derivatives_of
 from ._fit.likelihood import Likelihood
-from ._fit.rows import Rows
 from ._fit.smoothing import choose_weights, weighted_root
+from ._fit.source import Observations
 from ._polyhedron import Polyhedron
 from ._results.contrasts import read_hypotheses
 from ._results.results import ConstrainedGLMResults, ConstrainedGLMResultsWrapper
 from ._results.robust import choose_sandwich
 from ._results.uncertainty import checked_method, checked_nsim, checked_seed
-from ._typing import Array
+from ._utils.typing import Array
+from ._validation.options import checked_options, checked_start, unknown_keyword
 
 # statsmodels' further keywords for IRLS. The last two choose between means to the same answer.
 _IRLS_KEYWORDS = ("atol", "rtol", "tol_criterion", "wls_method")
@@ -74,7 +74,7 @@ class ConstrainedGLM(CheckedGLM):
         super().__init__(
             endog, exog, family, offset, exposure, freq_weights, var_weights, missing, **kwargs
         )
-        design = Design.of(self)
+        design = ModelTerms.of(self)
         self._polyhedron = build_polyhedron(design, Cmat, lb, ub, constraints)
         self._penalties = [(b.label, b.root, b.lam) for b in build_penalties(design, penalty)]
         self._weighted_rows = int(np.count_nonzero(self.freq_weights))
@@ -152,7 +152,7 @@ class ConstrainedGLM(CheckedGLM):
         start, rule = checked_start(start_params, polyhedron.names), scale_rule(self.family, scale)
         sandwich = choose_sandwich(cov_type, cov_kwds, self._align_rows, self.freq_weights)
 
-        likelihood, smoothing = Likelihood(rows, self._kernel), []
+        likelihood, smoothing = Likelihood(rows, self._derivatives), []
         if self._penalties:
             labels, roots, given = zip(*self._penalties)
             lams = choose_weights(likelihood, polyhedron, options, roots, given, self.wnobs)
@@ -216,15 +216,17 @@ class ConstrainedGLM(CheckedGLM):
         return self.iweights * self.n_trials * self.family.weights(self.mu)
 
     @property
-    def _kernel(self) -> Kernel:
-        return kernel_for(self.family)
+    def _derivatives(self) -> FamilyDerivatives:
+        return derivatives_of(self.family)
 
-    def _all_rows(self) -> Rows:
-        if self.exog is None:
+    def _all_rows(self) -> Observations:
+        if self._design is None:
             raise ValueError("This needs the model's data, which remove_data has removed.")
         prior = self.iweights if self.n_trials is self.iweights else self.iweights * self.n_trials
         offset: Any = self._offset_exposure if self._has_offset or self._has_exposure else None
-        return Rows(self.exog, self.endog, offset, prior if np.count_nonzero(prior != 1) else None)
+        return Observations(
+            self._design, self.endog, offset, prior if np.count_nonzero(prior != 1) else None
+        )
 
     def _refuse_constraints(self, what: str, reason: str) -> None:
         if self._penalties or self._polyhedron.restricts.any():

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ._errors import ConstraintError, listing
-from ._limits import require_fits
-from ._typing import Array
+from ._utils.errors import ConstraintError, listing
+from ._utils.limits import require_fits
+from ._utils.typing import Array
 
 # Solvers in other languages write infinity as 1e20 or 1e30, and users carry the habit over.
 INFINITE_BOUND = 1e20
@@ -22,7 +22,8 @@ class Polyhedron:
     """Dense rows with their bounds. `checked` builds one from a user's input.
 
     `labels` is empty or has one entry a row; a row without one is described by its formula,
-    in the coefficient `names`.
+    in the coefficient `names`. `groups` is likewise, and names what a row is part of, such as
+    "income increasing".
     """
 
     C: Array
@@ -30,6 +31,7 @@ class Polyhedron:
     ub: Array
     labels: Sequence[str] = ()
     names: Sequence[str] = ()
+    groups: Sequence[str] = ()
 
     @classmethod
     def checked(
@@ -76,8 +78,11 @@ class Polyhedron:
 
     def take(self, rows: Array) -> Polyhedron:
         """Return the rows at these indices, or under this mask."""
-        labels = [self.labels[i] for i in np.arange(len(self))[rows]] if self.labels else ()
-        return Polyhedron(self.C[rows], self.lb[rows], self.ub[rows], labels, self.names)
+        labels, groups = (
+            [texts[i] for i in np.arange(len(self))[rows]] if texts else ()
+            for texts in (self.labels, self.groups)
+        )
+        return Polyhedron(self.C[rows], self.lb[rows], self.ub[rows], labels, self.names, groups)
 
     def stack(self, *others: Polyhedron) -> Polyhedron:
         """Return these rows followed by those of the others."""
@@ -88,6 +93,19 @@ class Polyhedron:
             np.concatenate([part.ub for part in parts]),
             [label for part in parts for label in part.labels or [""] * len(part)],
             self.names,
+            [group for part in parts for group in part.groups or [""] * len(part)],
+        )
+
+    def half_spaces(self) -> tuple[Array, Array, Array]:
+        """Return A and b of the same set written ``A @ x >= b``, and the row each came from.
+
+        The lower bounds come first.
+        """
+        lower, upper = np.flatnonzero(self.lb > -np.inf), np.flatnonzero(self.ub < np.inf)
+        return (
+            np.concatenate([self.C[lower], -self.C[upper]]),
+            np.concatenate([self.lb[lower], -self.ub[upper]]),
+            np.concatenate([lower, upper]),
         )
 
     def shifted(self, origin: Array) -> Polyhedron:

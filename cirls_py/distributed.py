@@ -15,8 +15,7 @@ except ImportError as error:
         "pip install 'cirls-py[dask]'"
     ) from error
 
-from ._arguments import checked_options, checked_start, unknown_keyword
-from ._constraints import Design, build_polyhedron
+from ._constraints import ModelTerms, build_polyhedron
 from ._dask.partitions import COLLECTIONS, FRAMES, partitions
 from ._dask.results import DistributedResults
 from ._dask.source import DaskSource
@@ -25,9 +24,10 @@ from ._data.convert import column_names
 from ._data.design import default_names
 from ._fit import irls
 from ._fit.estimate import estimate, scale_rule, warn_of_troubles
-from ._fit.kernel import kernel_for
+from ._fit.family import derivatives_of
 from ._results.expansions import Expansions
 from ._results.uncertainty import USUAL, checked_method, checked_nsim, checked_seed
+from ._validation.options import checked_options, checked_start, unknown_keyword
 
 __all__ = ["fit"]
 
@@ -108,21 +108,21 @@ def fit(
         family.n = 1  # statsmodels leaves the trials of its last model here
     options = checked_options(maxiter, tol, qp_solver, qp_pars, trace)
     settings = checked_nsim(nsim, width), checked_seed(seed), checked_method(ci_method)
-    rule, kernel = scale_rule(family, scale), kernel_for(family)
+    rule, derivatives = scale_rule(family, scale), derivatives_of(family)
     extras = {"offset": offset, "exposure": exposure}
     extras |= {"freq_weights": freq_weights, "var_weights": var_weights}
     given = {"exog": exog, "endog": endog} | {k: x for k, x in extras.items() if x is not None}
     source = DaskSource(partitions(given)[0], width, family, missing_option(missing))
 
     def read(names: list[Any]) -> tuple[Any, Any]:
-        design = Design([str(name) for name in names])
+        design = ModelTerms([str(name) for name in names])
         rows = build_polyhedron(design, Cmat, lb, ub, constraints)
         return rows, checked_start(start_params, design.names)
 
     # A mistake in the constraints is reported before any pass, but an array's names must wait
     # for one, which finds its constant column.
     early = read(columns) if columns else None
-    likelihood, survey = source.surveyed(kernel)
+    likelihood, survey = source.surveyed(derivatives)
     constants = np.flatnonzero(~np.isnan(survey.constants)).tolist()
     polyhedron, start = early or read(default_names(width, constants))
 
@@ -130,7 +130,9 @@ def fit(
     found = estimate(ended, polyhedron, survey.wnobs, rule)
     warn_of_troubles(ended, polyhedron.names)
     # statsmodels reports the likelihood of least squares with the scale profiled out.
-    profiled = likelihood.dispersion(found.params)[0] / survey.wnobs if kernel.quadratic else None
+    profiled = (
+        likelihood.dispersion(found.params)[0] / survey.wnobs if derivatives.quadratic else None
+    )
     statistics = source.statistics(likelihood, found.params, profiled or found.scale)
     return DistributedResults(
         found,

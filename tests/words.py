@@ -2,14 +2,14 @@
 
 import statsmodels.formula
 
-from cirls_py._constraints import Design, build_polyhedron
+from cirls_py._constraints import ModelTerms, build_polyhedron
 
 ENGINE = getattr(getattr(statsmodels.formula, "options", None), "formula_engine", "patsy")
 
 
 def expand(names, constraints=None, Cmat=None, lb=None, ub=None):
     """Return the polyhedron for a model, or for bare coefficient names."""
-    design = Design(names) if isinstance(names, list) else Design.of(names)
+    design = ModelTerms(names) if isinstance(names, list) else ModelTerms.of(names)
     return build_polyhedron(design, Cmat, lb, ub, constraints)
 
 

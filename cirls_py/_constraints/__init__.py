@@ -1,14 +1,14 @@
 """What the user wrote, turned into a polyhedron, hypotheses or penalties."""
 
-from ._build import build_polyhedron
-from ._design import Design
-from ._items import bounds, roughness, shape, simplex, zerosum
-from ._penalties import PenaltyBlock, build_penalties
-from ._strings import parse_hypotheses
-from ._traces import Traces, trace_effect
+from .._terms.lookup import ModelTerms
+from .._terms.traces import Traces, trace_effect
+from .build import build_polyhedron
+from .items import bounds, roughness, shape, simplex, zerosum
+from .penalties import PenaltyBlock, build_penalties
+from .strings import parse_hypotheses
 
 __all__ = [
-    "Design",
+    "ModelTerms",
     "PenaltyBlock",
     "Traces",
     "bounds",

@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLM
 
 from .._data.inputs import for_new_rows, named_column, new_rows
-from .._typing import Array
+from .._utils.typing import Array
 from .partitions import COLLECTIONS, FRAMES, map_frames, partitions
 
 

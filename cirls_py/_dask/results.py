@@ -7,16 +7,16 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from .. import _tables
 from .._data.saving import stamped, unstamped
 from .._fit.estimate import Estimate
 from .._inference.approximation import Approximation
 from .._polyhedron import Polyhedron
+from .._results import tables
 from .._results.contrasts import ratio
 from .._results.results import TITLE
 from .._results.summary import constraint_table, notes, wrapped
 from .._results.uncertainty import USUAL, Uncertainty
-from .._typing import Array
+from .._utils.typing import Array
 from .prediction import Predictor
 
 
@@ -143,7 +143,7 @@ class DistributedResults:
 
     def summary(
         self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
-    ) -> _tables.Summary:
+    ) -> tables.Summary:
         """Return the summary of an in-memory fit, less the pseudo R-squared."""
         names = {"yname": yname or self._response, "xname": self._names if xname is None else xname}
         left = [
@@ -166,7 +166,7 @@ class DistributedResults:
             ("Deviance:", [f"{self.deviance:#8.5g}"]),
             ("Pearson chi2:", [f"{self.pearson_chi2:#6.3g}"]),
         ]
-        summary = _tables.Summary()
+        summary = tables.Summary()
         summary.add_table_2cols(self, title=title or TITLE, gleft=left, gright=right, **names)
         summary.add_table_params(self, alpha=alpha, use_t=self.use_t, **names)
         summary.add_extra_txt(wrapped(notes(self._uncertainty, (), self.cov_type)))

@@ -14,11 +14,12 @@ from dask.delayed import Delayed
 
 from .._data import design
 from .._data.checks import NoRowsError
-from .._fit.kernel import Kernel
+from .._data.matrix import DenseMatrix
+from .._fit.family import FamilyDerivatives
 from .._fit.likelihood import Curvature, Expansion, Likelihood, valid_predictor
-from .._fit.rows import Rows
+from .._fit.source import Observations
 from .._model import ConstrainedGLM
-from .._typing import Array
+from .._utils.typing import Array
 
 T = TypeVar("T")
 
@@ -44,7 +45,7 @@ class Survey(NamedTuple):
     wnobs: float
     constants: Array
     response: Any
-    sample: list[Rows]
+    sample: list[Observations]
 
 
 class DaskSource:
@@ -69,24 +70,26 @@ class DaskSource:
                 del self._answers[next(iter(self._answers))]
         return copy.deepcopy(self._answers[key])
 
-    def thinned(self, stride: int) -> Rows:
+    def thinned(self, stride: int) -> Observations:
         """Return the sample of the first pass, whose size is bounded whatever the `stride`."""
         return self._sample
 
-    def surveyed(self, kernel: Kernel) -> tuple[Likelihood, Survey]:
+    def surveyed(self, derivatives: FamilyDerivatives) -> tuple[Likelihood, Survey]:
         """Make the first pass, which checks every row and gathers the sample."""
         quota = min(_SAMPLE_ROWS, _SAMPLE_NUMBERS // self.width) // len(self._parts)
         errand = Job(_survey, _merge_surveys, (max(quota, 1),))
-        likelihood, survey = self._during(lambda: _FewPasses(self, kernel), errand)
-        columns = zip(*survey.sample)
-        self._sample = Rows._make(None if x[0] is None else np.concatenate(x) for x in columns)
+        likelihood, survey = self._during(lambda: _FewPasses(self, derivatives), errand)
+        designs, *columns = zip(*survey.sample)
+        stacked = DenseMatrix(np.concatenate([part.toarray() for part in designs]))
+        vectors = (None if x[0] is None else np.concatenate(x) for x in columns)
+        self._sample = Observations._make((stacked, *vectors))
         return likelihood, survey._replace(sample=[])
 
     def statistics(
         self, likelihood: Likelihood, params: Array, scale: float
     ) -> tuple[float, float, float]:
         """Return the deviance, Pearson's statistic and the log-likelihood, in one pass."""
-        errand = Job(_loglike, np.add, (likelihood.kernel, likelihood.typical, params, scale))
+        errand = Job(_loglike, np.add, (likelihood.derivatives, likelihood.typical, params, scale))
         dispersion, llf = self._during(lambda: likelihood.dispersion(params), errand)
         return *dispersion, float(llf)
 
@@ -132,7 +135,7 @@ class _FewPasses(Likelihood):
 
     def expand(self, params: Array | None, kind: Curvature, observed: bool = False) -> Expansion:
         narrow = self.source.width <= _WIDEST_FOR_FRESH_CURVATURE
-        if kind is Curvature.NONE and narrow and not self.kernel.quadratic:
+        if kind is Curvature.NONE and narrow and not self.derivatives.quadratic:
             kind = Curvature.GRAM
         return super().expand(params, kind, observed)
 
@@ -178,8 +181,8 @@ def _count(model: ConstrainedGLM) -> int:
 def _survey(model: ConstrainedGLM, quota: int) -> Survey:
     rows = model._all_rows()
     count, constants = len(rows.endog), np.full(rows.width, np.nan)
-    fixed = design.constant_columns(rows.exog, design.column_sums(rows.exog))
-    constants[fixed] = rows.exog[0, fixed]
+    fixed = design.constant_columns(model.exog, design.column_sums(model.exog))
+    constants[fixed] = model.exog[0, fixed]
     stride = max(_LEAST_STRIDE, -(-count // quota))
     # Positions make a copy, where a slice would keep the whole partition alive.
     sample = rows.take(np.arange(0, count, stride))
@@ -196,8 +199,12 @@ def _merge_surveys(a: Survey, b: Survey) -> Survey:
 
 @np.errstate(all="ignore")
 def _loglike(
-    model: ConstrainedGLM, kernel: Kernel, typical: float, params: Array, scale: float
+    model: ConstrainedGLM,
+    derivatives: FamilyDerivatives,
+    typical: float,
+    params: Array,
+    scale: float,
 ) -> float:
-    mean = model.family.fitted(valid_predictor(model._all_rows(), kernel, typical, params))
+    mean = model.family.fitted(valid_predictor(model._all_rows(), derivatives, typical, params))
     each = model.family.loglike_obs(model.endog, mean, model.var_weights, scale)
     return float(np.where(model.freq_weights > 0, each, 0.0) @ model.freq_weights)

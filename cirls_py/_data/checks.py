@@ -10,8 +10,8 @@ import pandas as pd
 from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import DomainWarning, MissingDataError
 
-from .._errors import did_you_mean, listing, warn
-from .._typing import Array
+from .._utils.errors import did_you_mean, listing, warn
+from .._utils.typing import Array
 from .rows import Rows
 
 _FROM_OTHER_PACKAGES = {

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 
-from .._typing import Array
+from .._utils.typing import Array
 from .design import spans_constant
 from .formula import Formula
 from .saving import stamped, unstamped

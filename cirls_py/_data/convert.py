@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 from scipy.sparse import issparse
 
-from .._typing import Array
+from .._utils.typing import Array
 
 PANDAS = (pd.Series, pd.DataFrame)
 _REALS = ("floating", "mixed-integer-float", "decimal")

@@ -10,8 +10,8 @@ import pandas as pd
 import statsmodels.formula
 from pandas.api.types import infer_dtype
 
-from .._errors import did_you_mean, listing
-from .._typing import Array
+from .._utils.errors import did_you_mean, listing
+from .._utils.typing import Array
 from .checks import NonFiniteError
 from .convert import as_floats, as_table, plain_column
 from .names import Names

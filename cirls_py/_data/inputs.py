@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from .._errors import did_you_mean, listing
-from .._typing import Array
+from .._utils.errors import did_you_mean, listing
+from .._utils.typing import Array
 from .checks import NonFiniteError, NoRowsError, require_finite, where
 from .convert import (
     PANDAS,

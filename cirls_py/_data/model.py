@@ -9,10 +9,11 @@ import pandas as pd
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
-from .._typing import Array
+from .._utils.typing import Array
 from . import checks, design, inputs
 from .container import ArrayData, LabelledData
 from .convert import PANDAS, column_names, to_pandas
+from .matrix import DenseMatrix, DesignMatrix
 from .names import caller_scopes
 from .rows import Rows
 from .saving import stamped, unstamped
@@ -239,6 +240,11 @@ class CheckedGLM(GLM):
             formula, data, subset, drop_cols, extras, drop, scopes
         )
         return cls(endog, exog, _origin=origin, **(kwargs | vectors))
+
+    @property
+    def _design(self) -> DesignMatrix | None:
+        """The design, or None once the data are removed."""
+        return None if self.exog is None else DenseMatrix(self.exog)
 
     @cached_property
     def _rank(self) -> int:

@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 import numpy as np
 import patsy
 
-# Saved results name this package's classes and attributes. To rename one, raise this number
-# and translate the older states in `unstamped`.
-FORMAT = 1
+# Raised when what is saved changes. Each class translates its older states in `__setstate__`, and
+# `aliases` keeps the old paths of classes that moved.
+FORMAT = 2
 
 
 def stamped(state: dict[str, Any], without: Iterable[str] = ()) -> dict[str, Any]:

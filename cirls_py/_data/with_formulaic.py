@@ -15,7 +15,7 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 
-from .._typing import Array
+from .._utils.typing import Array
 from .checks import present_rows
 from .convert import PANDAS
 from .rows import permutation, scatter

@@ -13,8 +13,8 @@ from pandas.api.types import infer_dtype
 from patsy.categorical import _CategoricalBox, guess_categorical
 from patsy.util import SortAnythingKey
 
-from .._errors import listing
-from .._typing import Array
+from .._utils.errors import listing
+from .._utils.typing import Array
 from .checks import present_rows
 from .rows import scatter
 

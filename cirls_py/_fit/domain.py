@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InfeasibleError
 from .._polyhedron import Polyhedron
-from .._typing import Array
-from ..qp._backend import Backend
+from .._utils.errors import InfeasibleError
+from .._utils.typing import Array
+from ..qp._backends.registry import Backend
 from ..qp._core import Minimiser, Solution, Step
-from .kernel import Kernel
+from .family import FamilyDerivatives
+from .hessian import HessianFactor
 from .likelihood import INSIDE, Likelihood, room, valid_predictor
-from .metric import Metric
-from .rows import Rows, add
+from .source import Observations, add
 
 _KEPT_SHARE = 1e-2
 # Gaps relative to the starting one: under the first a row counts as on the edge, and is held
@@ -35,7 +35,7 @@ _NO_VALID_MEAN = (
 
 
 class _Cuts(NamedTuple):
-    """Rows ``normal @ params >= edge + margin``, the deepest violation first."""
+    """Observations ``normal @ params >= edge + margin``, the deepest violation first."""
 
     depth: Array
     normal: Array
@@ -52,12 +52,12 @@ class Stepper:
         self.minimiser = Minimiser(polyhedron, backend)
         self.held_back = False
 
-    def step(self, metric: Metric, params: Array, valid: bool = True) -> Step:
+    def step(self, metric: HessianFactor, params: Array, valid: bool = True) -> Step:
         """Step from `params`, whose own means need not be `valid`."""
         root, target, cond = metric
         step = self.minimiser.step(root, target, params, cond)
         self._last, self.held_back = self.minimiser, False
-        if not self.likelihood.kernel.limited:
+        if not self.likelihood.derivatives.limited:
             return step
         cuts, share = None, 1.0
         for _ in range(100):
@@ -88,10 +88,12 @@ class Stepper:
     def _crossed(self, current: Array | None, trial: Array, share: float) -> _Cuts:
         likelihood = self.likelihood
         return likelihood.source.reduce(
-            _crossed, _deepest, likelihood.kernel, likelihood.typical, current, trial, share
+            _crossed, _deepest, likelihood.derivatives, likelihood.typical, current, trial, share
         )
 
-    def _step_within(self, cuts: _Cuts, share: float, metric: Metric, params: Array) -> Step | None:
+    def _step_within(
+        self, cuts: _Cuts, share: float, metric: HessianFactor, params: Array
+    ) -> Step | None:
         rows = Polyhedron(cuts.normal, cuts.edge + share * cuts.margin, cuts.edge + np.inf)
         start = np.zeros(len(self.polyhedron) + len(rows))
         earlier = self._last.lagrange()
@@ -106,53 +108,60 @@ class Stepper:
         return step
 
     def _no_valid_mean(self) -> InfeasibleError:
-        kernel = self.likelihood.kernel
-        family, link = type(kernel.family).__name__, type(kernel.link).__name__
+        derivatives = self.likelihood.derivatives
+        family, link = type(derivatives.family).__name__, type(derivatives.link).__name__
         return InfeasibleError(_NO_VALID_MEAN.format(family=family, link=link))
 
 
 def edge_counts(likelihood: Likelihood, params: Array) -> tuple[int, int]:
     """Count the observations on the edge with a finite deviance, and with an infinite one."""
-    if not likelihood.kernel.limited:
+    if not likelihood.derivatives.limited:
         return 0, 0
-    return likelihood.source.reduce(_edge_rows, add, likelihood.kernel, likelihood.typical, params)
+    return likelihood.source.reduce(
+        _edge_rows, add, likelihood.derivatives, likelihood.typical, params
+    )
 
 
 def softened(likelihood: Likelihood) -> Likelihood:
     """Return a likelihood whose curvature stays meaningful on the edge."""
     other = copy.copy(likelihood)
-    other.kernel = _Softened(likelihood.kernel, likelihood.typical)
+    other.derivatives = _Softened(likelihood.derivatives, likelihood.typical)
     return other
 
 
-class _Softened(Kernel):
+class _Softened(FamilyDerivatives):
     """Gives a row on the edge its starting weight.
 
     Its expected information is infinite, as if its mean were known, and its observed one is zero.
     """
 
-    def __init__(self, kernel: Kernel, typical: float) -> None:
-        super().__init__(kernel.family)
-        self._kernel, self._typical = kernel, typical
+    def __init__(self, derivatives: FamilyDerivatives, typical: float) -> None:
+        super().__init__(derivatives.family)
+        self._derivatives, self._typical = derivatives, typical
 
     def terms(
         self, y: Array, eta: Array, prior: Array | None, observed: bool
     ) -> tuple[float, Array, Array | None]:
-        deviance, score, weight = self._kernel.terms(y, eta, prior, observed)
+        deviance, score, weight = self._derivatives.terms(y, eta, prior, observed)
         start = self.start(y, self._typical)
-        modest = self._kernel.terms(y, start, prior, False)[2]
+        modest = self._derivatives.terms(y, start, prior, False)[2]
         assert weight is not None and modest is not None
         on_edge = room(self, eta) < _ON_EDGE * room(self, start)
         return deviance, score, np.where(on_edge, modest, weight)
 
 
 def _crossed(
-    rows: Rows, kernel: Kernel, typical: float, current: Array | None, trial: Array, share: float
+    rows: Observations,
+    derivatives: FamilyDerivatives,
+    typical: float,
+    current: Array | None,
+    trial: Array,
+    share: float,
 ) -> _Cuts:
-    start = kernel.start(rows.endog, typical)
+    start = derivatives.start(rows.endog, typical)
     now, eta = start if current is None else rows.predictor(current), rows.predictor(trial)
-    unit, offset = room(kernel, start), 0.0 if rows.offset is None else rows.offset
-    low, high = kernel.domain
+    unit, offset = room(derivatives, start), 0.0 if rows.offset is None else rows.offset
+    low, high = derivatives.domain
     sign = np.where(eta - low < high - eta, 1.0, -1.0)
     edge = np.where(sign > 0, low, high)
     gap = sign * (now - edge)
@@ -162,7 +171,7 @@ def _crossed(
     depth = (np.where(final, 0.0, share * margin / 2) - sign * (eta - edge)) / unit - INSIDE
     worst = np.flatnonzero(depth > 0)
     worst = worst[np.argsort(-depth[worst])[:_MOST_CUTS]]
-    normal = rows.exog[worst] * sign[worst, None]
+    normal = rows.design.take(worst).toarray() * sign[worst, None]
     return _Cuts(depth[worst], normal, (sign * (edge - offset))[worst], margin[worst], final[worst])
 
 
@@ -172,12 +181,17 @@ def _deepest(first: _Cuts, second: _Cuts) -> _Cuts:
 
 
 @np.errstate(all="ignore")
-def _edge_rows(rows: Rows, kernel: Kernel, typical: float, params: Array) -> tuple[int, int]:
-    start, eta = kernel.start(rows.endog, typical), valid_predictor(rows, kernel, typical, params)
-    gap = room(kernel, eta) / room(kernel, start)
+def _edge_rows(
+    rows: Observations, derivatives: FamilyDerivatives, typical: float, params: Array
+) -> tuple[int, int]:
+    start, eta = (
+        derivatives.start(rows.endog, typical),
+        valid_predictor(rows, derivatives, typical, params),
+    )
+    gap = room(derivatives, eta) / room(derivatives, start)
     # Where the deviance is infinite on the edge, the score grows at least as fast as 1 / gap.
-    pull = np.abs(kernel.terms(rows.endog, eta, None, False)[1]) * room(kernel, eta)
-    weight = kernel.terms(rows.endog, start, None, False)[2]
+    pull = np.abs(derivatives.terms(rows.endog, eta, None, False)[1]) * room(derivatives, eta)
+    weight = derivatives.terms(rows.endog, start, None, False)[2]
     assert weight is not None
-    barrier = pull > 1e-5 * weight * room(kernel, start) ** 2
+    barrier = pull > 1e-5 * weight * room(derivatives, start) ** 2
     return int(((gap < _ON_EDGE) & ~barrier).sum()), int(((gap < 2 * INSIDE) & barrier).sum())

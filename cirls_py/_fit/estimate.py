@@ -14,9 +14,9 @@ from statsmodels.tools.sm_exceptions import (
     PerfectSeparationWarning,
 )
 
-from .._errors import listing, warn
 from .._polyhedron import Polyhedron
-from .._typing import Array
+from .._utils.errors import listing, warn
+from .._utils.typing import Array
 from .freedom import dimension
 from .irls import Fit
 
@@ -58,13 +58,13 @@ def scale_rule(family: families.Family, scale: object) -> Scale:
 
 def estimate(fit: Fit, polyhedron: Polyhedron, nobs: float, scale: Scale) -> Estimate:
     """Summarise a fit to `nobs` observations, counted with their frequencies."""
-    params, solution, null = fit.params, fit.solution, fit.geometry.null
+    params, solution, null = fit.params, fit.solution, fit.identification.null
     if null.size and not len(polyhedron):
         # Of all the optima, statsmodels reports the shortest.
         params = params - null @ np.linalg.lstsq(null, params, rcond=None)[0]
     spent = dimension(fit, polyhedron)
     if isinstance(scale, str):
-        deviance, pearson = fit.geometry.likelihood.dispersion(params)
+        deviance, pearson = fit.identification.likelihood.dispersion(params)
         total = pearson if scale == "x2" else deviance
         scale = total / (nobs - spent) if nobs - spent > 1e-8 else nan
     troubles = [message for message, _ in _troubles(fit, polyhedron.names)]
@@ -91,9 +91,9 @@ def _troubles(fit: Fit, names: Sequence[str]) -> Iterator[tuple[str, type[Warnin
     def named(sizes: Array, floor: float) -> str:
         return listing([names[j] for j in np.flatnonzero(sizes > floor).tolist()], 50)
 
-    null, scale = fit.geometry.null, fit.geometry.scale
-    if fit.endless is not None:
-        drift = np.abs(fit.endless) * scale
+    null, scale = fit.identification.null, fit.identification.scale
+    if fit.separation_direction is not None:
+        drift = np.abs(fit.separation_direction) * scale
         yield (
             "The fit did not converge: the data show separation, and the likelihood keeps rising "
             f"as these coefficients run to infinity: {named(drift, 1e-3 * drift.max())}. Their "

@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import EPS
 from .._polyhedron import Polyhedron
-from .._threads import one_thread_pool
-from .._typing import Array
-from ..qp._backend import Backend
+from .._utils.linalg import EPS
+from .._utils.threads import one_thread_pool
+from .._utils.typing import Array
+from ..qp._backends.registry import Backend
 from ..qp._core import Solution, Step
 from ..qp._snap import snap
 from .domain import Stepper
+from .hessian import HessianFactor, Identification
 from .likelihood import Curvature, Expansion, Likelihood
-from .metric import Geometry, Metric
 from .separation import endless_direction, is_drifting, move_to_bound
 
 # Multiplications in a Gram pass above which it pays to keep a curvature that still works.
@@ -45,12 +45,12 @@ class Fit:
     """
 
     solution: Solution
-    geometry: Geometry
-    metric: Metric
+    identification: Identification
+    metric: HessianFactor
     converged: bool
     iterations: int
     history: list[tuple[Array, float]]
-    endless: Array | None
+    separation_direction: Array | None
     on_edge: int
     fallback: str | None
 
@@ -73,16 +73,16 @@ def _pilot_fit(
     likelihood: Likelihood, polyhedron: Polyhedron, options: Options, start: Array | None
 ) -> Fit | None:
     """Fit a thinned copy of tall data, for a start and a curvature that save full passes."""
-    kernel, width = likelihood.kernel, likelihood.source.width
+    derivatives, width = likelihood.derivatives, likelihood.source.width
     if likelihood.count < _STRIDE * max(_ROWS_PER_COEFFICIENT * width, 2000):
         return None
-    if kernel.quadratic or kernel.limited or likelihood.penalty is not None:
+    if derivatives.quadratic or derivatives.limited or likelihood.penalty is not None:
         return None
-    thinned = Likelihood(likelihood.source.thinned(_STRIDE), kernel)
+    thinned = Likelihood(likelihood.source.thinned(_STRIDE), derivatives)
     if thinned.count < _ROWS_PER_COEFFICIENT * width / 2:
         return None
     pilot = fit(thinned, polyhedron, options._replace(maxiter=12, tol=1e4, trace=False), start)
-    regular = pilot.geometry.kind is Curvature.GRAM and not pilot.geometry.null.size
+    regular = pilot.identification.kind is Curvature.GRAM and not pilot.identification.null.size
     return pilot if pilot.converged and regular else None
 
 
@@ -94,14 +94,14 @@ class _Loop:
         self.stepper = Stepper(likelihood, polyhedron, options.backend)
         self.pilot = pilot
         if pilot is None:
-            self.geometry = Geometry(likelihood, polyhedron)
+            self.identification = Identification(likelihood, polyhedron)
         else:
-            self.geometry = pilot.geometry.enlarged(likelihood)
+            self.identification = pilot.identification.enlarged(likelihood)
             self.stepper.minimiser.fallback = pilot.fallback
         self.costly = likelihood.count * likelihood.source.width**2 > _COSTLY_GRAM
 
     def run(self, start: Array | None) -> Fit:
-        geometry, options = self.geometry, self.options
+        identification, options = self.identification, self.options
         params, here, metric, iteration = self._begin(start)
         history = [(params, here.deviance)]
         self._report(iteration, here.deviance)
@@ -109,19 +109,23 @@ class _Loop:
         while iteration < options.maxiter and not converged:
             iteration += 1
             fresh = here.kind is not Curvature.NONE
-            metric = geometry.metric(params, here, True) if fresh else geometry.reuse(metric, here)
+            metric = (
+                identification.metric(params, here, True)
+                if fresh
+                else identification.reuse(metric, here)
+            )
             step = self.stepper.step(metric, params)
             decrement = float(step.whitened.dot(step.whitened))
             rate = min(decrement / previous, 1.0) if previous else 1.0
             noise = self._rounding(params, here.deviance, metric)
-            if is_drifting(step, geometry.reference):
+            if is_drifting(step, identification.reference):
                 if not drifted and (endless := self._endless(params)) is not None:
                     break
                 drifted = True
                 if landing := self._land(step, metric, params, here.deviance + noise):
                     (params, here), previous = landing, 0.0
                     continue
-            lightened = geometry.lighten_ridge(step.move, max(decrement, 1e-8 * noise))
+            lightened = identification.lighten_ridge(step.move, max(decrement, 1e-8 * noise))
             converged = not lightened and self._is_last(
                 decrement, rate, here.deviance, noise, fresh
             )
@@ -150,15 +154,23 @@ class _Loop:
         solution = Solution(params, end.lagrange, end.active, end.iterations, end.rank)
         on_edge, fallback = self.stepper.on_edge(solution.x), self.stepper.minimiser.fallback
         return Fit(
-            solution, geometry, metric, converged, iteration, history, endless, on_edge, fallback
+            solution,
+            identification,
+            metric,
+            converged,
+            iteration,
+            history,
+            endless,
+            on_edge,
+            fallback,
         )
 
-    def _begin(self, start: Array | None) -> tuple[Array, Expansion, Metric, int]:
+    def _begin(self, start: Array | None) -> tuple[Array, Expansion, HessianFactor, int]:
         """Return a feasible point with a finite deviance, and the iterations spent on it."""
-        reference = self.geometry.reference
+        reference = self.identification.reference
         zero = np.zeros(len(reference.target))
         if self.pilot is not None:
-            ratio = sqrt(self.likelihood.size / self.pilot.geometry.likelihood.size)
+            ratio = sqrt(self.likelihood.size / self.pilot.identification.likelihood.size)
             metric = self.pilot.metric._replace(root=self.pilot.metric.root * ratio)
             here = self.likelihood.expand(self.pilot.params, Curvature.NONE)
             if here.deviance < inf:
@@ -168,7 +180,7 @@ class _Loop:
             if (here := self._expand(params)).deviance < inf:
                 return params, here, reference, 0
         first = params = self.stepper.step(reference, zero, valid=False).move
-        keep = self.likelihood.kernel.quadratic and self.geometry.kind is Curvature.GRAM
+        keep = self.likelihood.derivatives.quadratic and self.identification.kind is Curvature.GRAM
         for halvings in range(1, 60):
             if (here := self._expand(params, keep)).deviance < inf:
                 return params, here, reference, min(1, self.options.maxiter)
@@ -180,16 +192,16 @@ class _Loop:
         )
 
     def _project(self, params: Array) -> Array:
-        still = self.geometry.reference._replace(target=np.zeros(len(params)))
+        still = self.identification.reference._replace(target=np.zeros(len(params)))
         return params + self.stepper.step(still, params, valid=False).move
 
     def _expand(self, params: Array, keep_curvature: bool = False) -> Expansion:
-        kind = Curvature.NONE if keep_curvature else self.geometry.kind
+        kind = Curvature.NONE if keep_curvature else self.identification.kind
         return self.likelihood.expand(params, kind, observed=True)
 
-    def _rounding(self, params: Array, deviance: float, metric: Metric) -> float:
+    def _rounding(self, params: Array, deviance: float, metric: HessianFactor) -> float:
         """Return the change in deviance that rounding alone can produce."""
-        predictor = 8 * EPS * float(self.geometry.scale.dot(np.abs(params)))
+        predictor = 8 * EPS * float(self.identification.scale.dot(np.abs(params)))
         relative = 1e-14 + (8 * EPS * metric.cond) ** 2
         return (
             1e-14 * self.likelihood.size
@@ -209,10 +221,12 @@ class _Loop:
             return False
         allowed = self.options.tol * deviance / self.likelihood.count
         # The next decrement: with the exact curvature of a canonical link, the rate squares.
-        coming = decrement * (rate * rate if fresh and self.likelihood.kernel.canonical else rate)
+        coming = decrement * (
+            rate * rate if fresh and self.likelihood.derivatives.canonical else rate
+        )
         if decrement <= 1e3 * allowed and coming <= 1e-6 * allowed:
             return True
-        exact = fresh or self.likelihood.kernel.quadratic
+        exact = fresh or self.likelihood.derivatives.quadratic
         return decrement <= 1e-30 * self.likelihood.size or (
             exact and decrement <= noise and rate > 0.9
         )
@@ -220,15 +234,21 @@ class _Loop:
     def _can_keep_curvature(
         self, rate: float, fresh: bool, decrement: float, here: Expansion
     ) -> bool:
-        if self.geometry.kind is Curvature.QR or self.likelihood.kernel.limited:
+        if self.identification.kind is Curvature.QR or self.likelihood.derivatives.limited:
             return False
-        if self.likelihood.kernel.quadratic:
+        if self.likelihood.derivatives.quadratic:
             return True
         # A new curvature stays good while steps barely move the linear predictor.
         return self.costly and (decrement < 1e-2 * here.deviance if fresh else rate < 0.03)
 
     def _search(
-        self, params: Array, here: Expansion, step: Step, metric: Metric, noise: float, keep: bool
+        self,
+        params: Array,
+        here: Expansion,
+        step: Step,
+        metric: HessianFactor,
+        noise: float,
+        keep: bool,
     ) -> tuple[Array, Expansion] | None:
         """Shorten the step until the deviance falls; return None if it never does."""
         slope, length = 2 * float(step.whitened.dot(step.whitened)), 1.0
@@ -244,7 +264,7 @@ class _Loop:
         return None
 
     def _lengthen(
-        self, params: Array, metric: Metric, best: Array, there: Expansion
+        self, params: Array, metric: HessianFactor, best: Array, there: Expansion
     ) -> tuple[Array, Expansion]:
         """Double the step while that helps: Newton descends an exponential one unit at a time."""
         for doublings in range(1, 11):
@@ -257,13 +277,15 @@ class _Loop:
         return best, there
 
     def _endless(self, params: Array) -> Array | None:
-        return endless_direction(self.likelihood, self.polyhedron, self.geometry.reference, params)
+        return endless_direction(
+            self.likelihood, self.polyhedron, self.identification.reference, params
+        )
 
     def _land(
-        self, step: Step, metric: Metric, params: Array, ceiling: float
+        self, step: Step, metric: HessianFactor, params: Array, ceiling: float
     ) -> tuple[Array, Expansion] | None:
         """Follow a drift to the bound that stops it, unless the deviance there is higher."""
-        move = move_to_bound(step, metric, self.geometry.reference, self.polyhedron, params)
+        move = move_to_bound(step, metric, self.identification.reference, self.polyhedron, params)
         if move is None:
             return None
         landing = self._project(params + move)

@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import largest, triangular_factor
-from .._typing import Array
-from .kernel import Kernel, total
-from .rows import Rows, Source, add
+from .._data.matrix import dense_chunks
+from .._utils.linalg import largest, triangular_factor
+from .._utils.typing import Array
+from .family import FamilyDerivatives, total
+from .source import Observations, Source, add
 
 # A linear predictor is kept this far inside its domain, relative to where it started.
 INSIDE = 1e-13
-# Below this width a plain product beats the symmetric one and its square roots.
-_NARROW = 16
 
 
 class Curvature(Enum):
@@ -44,13 +43,17 @@ class Expansion(NamedTuple):
 class Likelihood:
     """Data, a family, and the root of a penalty matrix."""
 
-    def __init__(self, source: Source, kernel: Kernel, penalty: Array | None = None) -> None:
-        self.source, self.kernel, self.penalty = source, kernel, penalty
-        self.count, weight, magnitude, self._constant = source.reduce(_totals, add, kernel)
+    def __init__(
+        self, source: Source, derivatives: FamilyDerivatives, penalty: Array | None = None
+    ) -> None:
+        self.source, self.derivatives, self.penalty = source, derivatives, penalty
+        self.count, weight, magnitude, self._constant = source.reduce(_totals, add, derivatives)
         self.typical = magnitude / weight if magnitude else 1.0
         # The size of the terms that cancel in the deviance, which sets its rounding error.
-        middle = self.typical if kernel.means[1] != 1 else 0.5
-        self.size = weight * middle * middle / float(kernel.family.variance(np.array([middle]))[0])
+        middle = self.typical if derivatives.means[1] != 1 else 0.5
+        self.size = (
+            weight * middle * middle / float(derivatives.family.variance(np.array([middle]))[0])
+        )
 
     def penalised(self, penalty: Array | None) -> Likelihood:
         other = copy.copy(self)
@@ -61,7 +64,7 @@ class Likelihood:
         """Expand at `params`. None expands about the data themselves, as a step from zero."""
         combine = _stack if kind is Curvature.QR else add
         deviance, score, curvature = self.source.reduce(
-            _expand, combine, self.kernel, self.typical, params, kind, observed
+            _expand, combine, self.derivatives, self.typical, params, kind, observed
         )
         deviance += self._constant
         if self.penalty is not None and params is not None:
@@ -73,43 +76,49 @@ class Likelihood:
 
     def dispersion(self, params: Array) -> tuple[float, float]:
         """Return the deviance without the penalty, and Pearson's statistic."""
-        deviance, pearson = self.source.reduce(_dispersion, add, self.kernel, self.typical, params)
+        deviance, pearson = self.source.reduce(
+            _dispersion, add, self.derivatives, self.typical, params
+        )
         return max(deviance + self._constant, 0.0), pearson
 
 
-def room(kernel: Kernel, eta: Array) -> Array:
+def room(derivatives: FamilyDerivatives, eta: Array) -> Array:
     """Return the distance from each linear predictor to the edge of its domain."""
-    low, high = kernel.domain
+    low, high = derivatives.domain
     return np.minimum(eta - low, high - eta)
 
 
-def valid_predictor(rows: Rows, kernel: Kernel, typical: float, params: Array) -> Array:
+def valid_predictor(
+    rows: Observations, derivatives: FamilyDerivatives, typical: float, params: Array
+) -> Array:
     """Return the linear predictor, moved just inside the domain where it sits on the edge."""
     eta = rows.predictor(params)
-    if not kernel.limited:
+    if not derivatives.limited:
         return eta
-    margin = INSIDE * room(kernel, kernel.start(rows.endog, typical))
-    return np.clip(eta, kernel.domain[0] + margin, kernel.domain[1] - margin)
+    margin = INSIDE * room(derivatives, derivatives.start(rows.endog, typical))
+    return np.clip(eta, derivatives.domain[0] + margin, derivatives.domain[1] - margin)
 
 
-def _totals(rows: Rows, kernel: Kernel) -> tuple[int, float, float, float]:
+def _totals(rows: Observations, derivatives: FamilyDerivatives) -> tuple[int, float, float, float]:
     _, y, _, prior = rows
     weight = len(y) if prior is None else float(prior.sum())
-    return len(y), weight, total(np.abs(y), prior), kernel.constant(y, prior)
+    return len(y), weight, total(np.abs(y), prior), derivatives.constant(y, prior)
 
 
-def _dispersion(rows: Rows, kernel: Kernel, typical: float, params: Array) -> tuple[float, float]:
-    eta = valid_predictor(rows, kernel, typical, params)
+def _dispersion(
+    rows: Observations, derivatives: FamilyDerivatives, typical: float, params: Array
+) -> tuple[float, float]:
+    eta = valid_predictor(rows, derivatives, typical, params)
     with np.errstate(all="ignore"):
-        deviance, score, weight = kernel.terms(rows.endog, eta, rows.prior, False)
+        deviance, score, weight = derivatives.terms(rows.endog, eta, rows.prior, False)
         squares = score * score if weight is None else score * score / np.maximum(weight, 1e-300)
     return deviance, total(squares, rows.prior)
 
 
 @np.errstate(all="ignore")
 def _expand(
-    rows: Rows,
-    kernel: Kernel,
+    rows: Observations,
+    derivatives: FamilyDerivatives,
     typical: float,
     params: Array | None,
     kind: Curvature,
@@ -117,44 +126,37 @@ def _expand(
 ) -> tuple[float, Array, Array | None]:
     X, y, offset, prior = rows
     if params is None:
-        eta = kernel.start(y, typical)
-        deviance, score, weight = kernel.terms(y, eta, prior, False)
+        eta = derivatives.start(y, typical)
+        deviance, score, weight = derivatives.terms(y, eta, prior, False)
         gap = eta if offset is None else eta - offset
         score = score + (gap if weight is None else weight * gap)
     else:
-        eta = valid_predictor(rows, kernel, typical, params)
-        deviance, score, weight = kernel.terms(
+        eta = valid_predictor(rows, derivatives, typical, params)
+        deviance, score, weight = derivatives.terms(
             y, eta, prior, observed and kind is not Curvature.NONE
         )
-    if kind is Curvature.QR and observed and not kernel.canonical:
+    if kind is Curvature.QR and observed and not derivatives.canonical:
         # A square root needs positive weights. The floor is a share of the expected information,
         # capped by its starting value, since it grows without bound at the edge of the domain.
         here, at_start = (
-            kernel.terms(y, point, prior, False)[2] for point in (eta, kernel.start(y, typical))
+            derivatives.terms(y, point, prior, False)[2]
+            for point in (eta, derivatives.start(y, typical))
         )
         weight = np.maximum(weight, 1e-3 * np.minimum(here, at_start))  # type: ignore[arg-type]
     if prior is not None:
         score, weight = score * prior, prior if weight is None else weight * prior
     if kind is Curvature.NONE:
-        return deviance, score @ X, None
+        return deviance, X.rmatvec(score), None
     if kind is Curvature.GRAM:
-        return deviance, score @ X, _gram(X, weight, signed=observed and not kernel.canonical)
+        return deviance, X.rmatvec(score), X.gram(weight)
     root = np.ones(len(y)) if weight is None else np.sqrt(np.maximum(weight, 1e-300))
-    weighted = np.column_stack([X * root[:, None], score / root])
-    return deviance, score @ X, triangular_factor(weighted)
-
-
-def _gram(X: Array, weight: Array | None, signed: bool) -> Array:
-    # NumPy gives ``A.T @ A`` to BLAS as a symmetric rank-k update, half the work of a product.
-    if weight is None:
-        return X.T @ X
-    if X.shape[1] < _NARROW:
-        return (X.T * weight).dot(X)
-    weighted = X * np.sqrt(np.abs(weight) if signed else weight)[:, None]
-    if signed and (negative := weight < 0).any():
-        up, down = weighted[~negative], weighted[negative]
-        return up.T @ up - down.T @ down
-    return weighted.T @ weighted
+    factor = np.empty((0, X.shape[1] + 1))
+    for part in dense_chunks(X.shape):
+        weighted = np.column_stack(
+            [X.take(part).toarray() * root[part, None], (score / root)[part]]
+        )
+        factor = triangular_factor(np.concatenate([factor, weighted]) if len(factor) else weighted)
+    return deviance, X.rmatvec(score), factor
 
 
 def _stack(first: tuple, second: tuple) -> tuple:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from statsmodels.genmod.families import links
 
-from .._typing import Array
+from .._utils.typing import Array
 
 
 def mean_range(link: Any) -> tuple[float, float]:

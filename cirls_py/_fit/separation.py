@@ -10,29 +10,29 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._polyhedron import Polyhedron
-from .._typing import Array
+from .._utils.typing import Array
 from ..qp._core import Minimiser, Step
-from .kernel import Kernel
+from .family import FamilyDerivatives
+from .hessian import HessianFactor
 from .likelihood import Likelihood, valid_predictor
-from .metric import Metric
-from .rows import Rows, add
+from .source import Observations, add
 
 _COLLAPSED = 1e-8
 # A row whose score has fallen by this factor no longer cares how much further it goes.
 _SPENT = 1e-7
 
 
-def is_drifting(step: Step, reference: Metric) -> bool:
+def is_drifting(step: Step, reference: HessianFactor) -> bool:
     at_start = reference.root.dot(step.move)
     return bool(step.whitened.dot(step.whitened) < _COLLAPSED * at_start.dot(at_start))
 
 
 def endless_direction(
-    likelihood: Likelihood, polyhedron: Polyhedron, reference: Metric, params: Array
+    likelihood: Likelihood, polyhedron: Polyhedron, reference: HessianFactor, params: Array
 ) -> Array | None:
     """Return a feasible direction in which the likelihood rises for ever, if there is one."""
     source, root, zero = likelihood.source, reference.root, np.zeros(len(params))
-    state = likelihood.kernel, likelihood.typical, params
+    state = likelihood.derivatives, likelihood.typical, params
     # The sum of the rows' free moves: its projection on the cone is zero only if the cone is idle.
     target = solve_triangular(root, source.reduce(_outward, add, *state)[0], trans="T")
     lb, ub = (np.where(np.isfinite(bound), 0.0, bound) for bound in (polyhedron.lb, polyhedron.ub))
@@ -51,7 +51,11 @@ def endless_direction(
 
 
 def move_to_bound(
-    step: Step, metric: Metric, reference: Metric, polyhedron: Polyhedron, params: Array
+    step: Step,
+    metric: HessianFactor,
+    reference: HessianFactor,
+    polyhedron: Polyhedron,
+    params: Array,
 ) -> Array | None:
     """Extend the part of a step that moves only weightless rows, to the first bound it meets."""
     relative = solve_triangular(reference.root, metric.root.T, trans="T").T
@@ -69,34 +73,42 @@ def move_to_bound(
 
 
 @np.errstate(all="ignore")
-def _free_sides(rows: Rows, kernel: Kernel, typical: float, params: Array) -> Array:
+def _free_sides(
+    rows: Observations, derivatives: FamilyDerivatives, typical: float, params: Array
+) -> Array:
     """Return +1 or -1 for a row whose linear predictor can go that way for ever at no cost."""
-    y, start = rows.endog, kernel.start(rows.endog, typical)
-    _, first_score, first_weight = kernel.terms(y, start, None, False)
-    sides = np.sign(first_score) * ((y <= kernel.means[0]) | (y >= kernel.means[1]))
-    if not kernel.canonical:
+    y, start = rows.endog, derivatives.start(rows.endog, typical)
+    _, first_score, first_weight = derivatives.terms(y, start, None, False)
+    sides = np.sign(first_score) * ((y <= derivatives.means[0]) | (y >= derivatives.means[1]))
+    if not derivatives.canonical:
         # A bounded deviance, as of a Gaussian with the log link, levels out for any response.
-        eta = valid_predictor(rows, kernel, typical, params)
-        _, score, weight = kernel.terms(y, eta, None, False)
+        eta = valid_predictor(rows, derivatives, typical, params)
+        _, score, weight = derivatives.terms(y, eta, None, False)
         spent = (weight < _SPENT * first_weight) & (score**2 < _SPENT * first_score**2)  # type: ignore[operator]
         sides = np.where(spent & (sides == 0), np.sign(eta - start), sides)
-    return sides * np.isinf(np.where(sides > 0, kernel.domain[1], kernel.domain[0]))
+    return sides * np.isinf(np.where(sides > 0, derivatives.domain[1], derivatives.domain[0]))
 
 
-def _outward(rows: Rows, kernel: Kernel, typical: float, params: Array) -> tuple[Array]:
-    return (_free_sides(rows, kernel, typical, params) @ rows.exog,)
+def _outward(
+    rows: Observations, derivatives: FamilyDerivatives, typical: float, params: Array
+) -> tuple[Array]:
+    return (rows.design.rmatvec(_free_sides(rows, derivatives, typical, params)),)
 
 
 _Opposed = tuple[float, Array, Array, Array]
 
 
-def _opposed(rows: Rows, kernel: Kernel, typical: float, params: Array, move: Array) -> _Opposed:
+def _opposed(
+    rows: Observations, derivatives: FamilyDerivatives, typical: float, params: Array, move: Array
+) -> _Opposed:
     """Return the largest move, then how far the worst rows go the wrong way, and those rows."""
-    sides, change = _free_sides(rows, kernel, typical, params), rows.exog @ move
+    sides, change = _free_sides(rows, derivatives, typical, params), rows.design.matvec(move)
     wrong = np.where(sides, -sides * change, np.abs(change))
-    worst = np.flatnonzero(wrong > 1e-9 * (np.abs(rows.exog) @ np.abs(move)).max(initial=0.0))
+    worst = np.flatnonzero(
+        wrong > 1e-9 * (np.abs(rows.design.toarray()) @ np.abs(move)).max(initial=0.0)
+    )
     worst = worst[np.argsort(-wrong[worst])[: 20 + 2 * len(move)]]
-    signed = rows.exog[worst] * np.where(sides[worst], sides[worst], 1.0)[:, None]
+    signed = rows.design.take(worst).toarray() * np.where(sides[worst], sides[worst], 1.0)[:, None]
     return np.abs(change).max(initial=0.0), wrong[worst], signed, np.abs(sides[worst])
 
 

@@ -8,12 +8,12 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import minimize_scalar
 
 from .._polyhedron import Polyhedron
-from .._threads import one_thread_pool
-from .._typing import Array
+from .._utils.threads import one_thread_pool
+from .._utils.typing import Array
 from . import irls
 from .freedom import dimension
+from .hessian import Identification
 from .likelihood import Curvature, Likelihood
-from .metric import Geometry
 
 _GRID_STEP = 0.5  # in powers of ten
 _MOST_SWEEPS = 5
@@ -43,7 +43,9 @@ def choose_weights(
     assert gram is not None
     for j in missing:
         lams[j] = gram.diagonal()[roots[j].any(axis=0)].sum() / np.square(roots[j]).sum() or 1.0
-    balanced = Geometry(likelihood.penalised(weighted_root(roots, lams)), polyhedron).reference.root
+    balanced = Identification(
+        likelihood.penalised(weighted_root(roots, lams)), polyhedron
+    ).reference.root
     grids = {j: _grid(roots[j], lams[j], balanced) for j in missing}
     options, start, best = options._replace(trace=False), None, inf
 

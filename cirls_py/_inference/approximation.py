@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._linalg import restricted
-from .._typing import Array
+from .._utils.linalg import restricted
+from .._utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False)

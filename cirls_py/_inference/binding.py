@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from .._errors import ConstraintError
-from .._linalg import row_space
 from .._polyhedron import Polyhedron
-from .._redundancy import check_cmat
-from .._threads import one_thread_pool
-from .._typing import Array
+from .._utils.errors import ConstraintError
+from .._utils.linalg import row_space
+from .._utils.progress import progress
+from .._utils.threads import one_thread_pool
+from .._utils.typing import Array
+from ..cones._redundancy import check_cmat
 from ..qp._core import nearest_point
 from .approximation import Approximation
 from .chibar import binding_ranks, chibar_weights, mixture_tail
-from .law import Law
-from .progress import progress
+from .truncated_normal import TruncatedNormal
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class ConstraintTest:
 
 @one_thread_pool()
 def expected_dimension(
-    law: Law, penalty: Array | None, nsim: int, rng: np.random.Generator
+    law: TruncatedNormal, penalty: Array | None, nsim: int, rng: np.random.Generator
 ) -> tuple[float, Array]:
     """Project untruncated draws; return the mean parameters spent, and how often rows bind."""
     normal, whole, region = law.normal, law.polyhedron, law.region
@@ -94,7 +94,7 @@ def _penalised_ranks(region: Polyhedron, points: Array, shrinkage: Array) -> tup
 
 @one_thread_pool()
 def test_all_bind(
-    law: Law, estimated: bool, df: float | None, nsim: int, seed: int
+    law: TruncatedNormal, estimated: bool, df: float | None, nsim: int, seed: int
 ) -> ConstraintTest:
     """Test that every inequality binds; `df` applies unless the scale was `estimated`."""
     if not len(law.region):
@@ -124,7 +124,7 @@ def test_all_bind(
 
 @one_thread_pool()
 def test_all_hold(
-    law: Law, unconstrained: Approximation, df: float | None, nsim: int, seed: int
+    law: TruncatedNormal, unconstrained: Approximation, df: float | None, nsim: int, seed: int
 ) -> ConstraintTest:
     """Test that the constraints hold, at the point where most of them bind."""
     statistic, count = _test_equalities(law, unconstrained)
@@ -140,7 +140,7 @@ def test_all_hold(
     return ConstraintTest(statistic, pvalue, weights)
 
 
-def _test_equalities(law: Law, unconstrained: Approximation) -> tuple[float, int]:
+def _test_equalities(law: TruncatedNormal, unconstrained: Approximation) -> tuple[float, int]:
     """Return Wald's statistic and rank for the equalities that do more than identify the model."""
     normal = law.normal
     count = unconstrained.factor.shape[1] - normal.factor.shape[1]

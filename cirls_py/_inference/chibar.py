@@ -10,10 +10,9 @@ from scipy import special
 from scipy.optimize import nnls
 
 from .._polyhedron import Polyhedron
-from .._typing import Array
+from .._utils.progress import progress
+from .._utils.typing import Array
 from ..qp._core import nearest_point
-from .faces import half_spaces
-from .progress import progress
 
 _BATCH_NUMBERS = 4_000_000
 # Past this dimension SciPy's least squares, which adds one row at a time, loses to hinge.
@@ -25,7 +24,7 @@ def binding_ranks(region: Polyhedron, points: Array) -> tuple[Array, Array]:
     ranks, counts = np.zeros(len(points), dtype=int), np.zeros(len(region))
     if not len(region) or not len(points):
         return ranks, counts
-    A, b, source = half_spaces(region)
+    A, b, source = region.half_spaces()
     size = int(np.clip(_BATCH_NUMBERS // A.size, 8, 2000))
     solvers = [_exchanger(region, A, points[0])] if _is_well_conditioned(region.C) else []
     if A.shape[1] <= _NNLS_DIMENSION:
@@ -54,7 +53,7 @@ def chibar_weights(cone: Polyhedron, nsim: int, rng: np.random.Generator) -> Arr
     Even and odd dimensions each have probability one half. That completes the closed forms for
     up to three independent rows, and is imposed on simulated weights.
     """
-    A, r = half_spaces(cone)[0], cone.C.shape[1]
+    A, r = cone.half_spaces()[0], cone.C.shape[1]
     if r == 0:
         return np.ones(1)
     if len(A) == r <= 3:

@@ -3,8 +3,7 @@
 import numpy as np
 
 from .._polyhedron import Polyhedron
-from .._typing import Array
-from .faces import half_spaces
+from .._utils.typing import Array
 
 _MOST_ROWS = 2000
 
@@ -15,7 +14,7 @@ def shadow(rows: Polyhedron, hidden: Array) -> tuple[Polyhedron, bool]:
     The rows of ``[C, hidden]`` have about unit length. The flag is False if the exact answer has
     too many rows, so that some were dropped and the set returned is larger.
     """
-    A, b, _ = half_spaces(Polyhedron(np.hstack([hidden, rows.C]), rows.lb, rows.ub))
+    A, b, _ = Polyhedron(np.hstack([hidden, rows.C]), rows.lb, rows.ub).half_spaces()
     table, count, exact = np.column_stack([A, b]), hidden.shape[1], True
     for _ in range(count):
         table[:, :count] *= np.abs(table[:, :count]) > 1e-9

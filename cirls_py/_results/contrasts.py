@@ -10,8 +10,8 @@ from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
 from .._constraints import parse_hypotheses
-from .._errors import did_you_mean
-from .._typing import Array
+from .._utils.errors import did_you_mean
+from .._utils.typing import Array
 from .uncertainty import Uncertainty
 
 

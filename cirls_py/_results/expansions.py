@@ -9,19 +9,19 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .._errors import warn
 from .._fit import irls
 from .._fit.domain import edge_counts, softened
 from .._fit.estimate import Estimate, Scale, estimate
+from .._fit.hessian import Identification
 from .._fit.likelihood import Likelihood
-from .._fit.metric import Geometry
 from .._inference.approximation import Approximation, conditioned
-from .._inference.simulation import FAR
-from .._linalg import row_space
+from .._inference.intervals.simulation import FAR
 from .._polyhedron import Polyhedron
-from .._threads import one_thread_pool
-from .._typing import Array
-from ..qp._backend import find_backend
+from .._utils.errors import warn
+from .._utils.linalg import row_space
+from .._utils.threads import one_thread_pool
+from .._utils.typing import Array
+from ..qp._backends.registry import find_backend
 from ..qp._interior import implied_equalities
 
 # From coefficients and a factor F: the covariance of the total score times F.
@@ -68,8 +68,8 @@ class Expansions:
         return estimate(self.free_fit, self._everywhere, nobs, self.scale)
 
     @cached_property
-    def geometry(self) -> Geometry:
-        return Geometry(self.likelihood, self.polyhedron)
+    def identification(self) -> Identification:
+        return Identification(self.likelihood, self.polyhedron)
 
     @one_thread_pool()
     def approximation(self, constrained: bool, centred: bool, robust: bool) -> Approximation:
@@ -92,12 +92,14 @@ class Expansions:
     ) -> Approximation:
         """Expand at an estimate, with its scale; the centre stays there if `centred`."""
         meat = self.meat if robust else None
-        geometry = self._geometry_for(at, constrained)
+        identification = self._identification_for(at, constrained)
         # statsmodels inverts the expected information, but a sandwich's observed one.
-        root, target = self._quadratic(geometry, at, observed=meat is not None)
+        root, target = self._quadratic(identification, at, observed=meat is not None)
         anchor = self.constrained.params if constrained else at.params
         target = target * 0 if centred else target - root @ (anchor - at.params)
-        normal = conditioned(root, target, anchor, equalities, geometry.null, geometry.scale)
+        normal = conditioned(
+            root, target, anchor, equalities, identification.null, identification.scale
+        )
         penalty, factor = self.likelihood.penalty, normal.factor
         shrinkage = factor[:0] if penalty is None else penalty @ factor
         normal = replace(
@@ -127,11 +129,13 @@ class Expansions:
             self._check_sandwich(normal, spread, sizes[-1] ** 0.5)
         return replace(normal, factor=factor @ spread, scale=at.scale)
 
-    def _quadratic(self, geometry: Geometry, at: Estimate, observed: bool) -> tuple[Array, Array]:
+    def _quadratic(
+        self, identification: Identification, at: Estimate, observed: bool
+    ) -> tuple[Array, Array]:
         """Return the curvature's root at an estimate, and the whitened step to the centre."""
         if not edge_counts(self.likelihood, at.params)[0]:
-            return geometry.at(at.params, observed)[:2]
-        root = geometry.enlarged(softened(self.likelihood)).at(at.params, observed=True).root
+            return identification.at(at.params, observed)[:2]
+        root = identification.enlarged(softened(self.likelihood)).at(at.params, observed=True).root
         # Part of the score presses on the edge, past which the centre must not go. The rest
         # presses on the constraints.
         score = -at.lagrange @ self.polyhedron.C[: len(at.lagrange)]
@@ -141,14 +145,14 @@ class Expansions:
     def _everywhere(self) -> Polyhedron:
         return self.polyhedron.take(np.zeros(len(self.polyhedron), dtype=bool))
 
-    def _geometry_for(self, at: Estimate, constrained: bool) -> Geometry:
-        if constrained and (at is self.constrained or self.free_fit.geometry.null.size):
-            return self.geometry
-        return self.free_fit.geometry
+    def _identification_for(self, at: Estimate, constrained: bool) -> Identification:
+        if constrained and (at is self.constrained or self.free_fit.identification.null.size):
+            return self.identification
+        return self.free_fit.identification
 
     def _why_no_free_estimate(self) -> str:
         fit, free = self.free_fit, self.free
-        if fit.endless is not None:
+        if fit.separation_direction is not None:
             return "separation"
         if fit.on_edge:
             return "it is on the edge of the link's domain"

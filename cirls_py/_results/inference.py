@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLMResults
 
-from .._constraints import Design
-from .._errors import did_you_mean
+from .._constraints import ModelTerms
 from .._inference import binding
-from .._typing import Array
+from .._utils.errors import did_you_mean
+from .._utils.typing import Array
 from .contrasts import Contrasts, joint_test, ratio, read_hypotheses
 from .uncertainty import Uncertainty
 
@@ -147,7 +147,7 @@ class InferenceResults(GLMResults):
         """
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-        positions, design = np.arange(len(self.params)), Design.of(self.model)
+        positions, design = np.arange(len(self.params)), ModelTerms.of(self.model)
         if parm is not None:
             if isinstance(parm, float):
                 raise TypeError(f"parm picks coefficients; for a level, write level={parm}.")

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._inference.simulation import FAR
-from .._typing import Array
+from .._inference.intervals.simulation import FAR
+from .._utils.typing import Array
 from .contrasts import ratio
 from .uncertainty import Uncertainty
 
@@ -131,21 +131,21 @@ class Prediction:
 
 
 def predict_with_uncertainty(
-    linear: Prediction, kernel: Any, which: str | None, weights: Array | None
+    linear: Prediction, derivatives: Any, which: str | None, weights: Array | None
 ) -> Prediction:
     """Turn linear predictions into the quantity `which`, averaged if there are `weights`."""
     if which not in (None, "mean", "linear", "var_unscaled"):
         raise ValueError(f"which must be 'mean', 'linear' or 'var_unscaled', not {which!r}.")
-    link, variance = kernel.link, kernel.family.variance
+    link, variance = derivatives.link, derivatives.family.variance
     if which in (None, "mean") and weights is None:
         columns = ("mean", "mean_se", "mean_ci_lower", "mean_ci_upper")
         # An identity link's interval may leave the family's range, as it does in statsmodels.
-        bends = type(link).__name__.lower() != "identity" and kernel.domain[0] == 0
+        bends = type(link).__name__.lower() != "identity" and derivatives.domain[0] == 0
         return replace(
             linear,
             link=link,
             _columns=linear._columns if which else columns,
-            _limits=kernel.domain if bends else linear._limits,
+            _limits=derivatives.domain if bends else linear._limits,
         )
     # The rest are not monotone in one linear predictor, and are linearised at the estimate.
     value, rows = linear.predicted, linear._rows

@@ -14,16 +14,17 @@ from statsmodels.base import wrapper
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 
-from .. import _tables
 from .._data.inputs import for_new_rows
+from .._data.matrix import DenseMatrix
 from .._data.saving import stamped, unstamped
 from .._fit import irls
 from .._fit.estimate import Estimate, Scale, warn_of_troubles
 from .._fit.freedom import face_factor
 from .._fit.likelihood import Likelihood, valid_predictor
 from .._polyhedron import Polyhedron
-from .._typing import Array
-from ..qp._backend import find_backend
+from .._utils.typing import Array
+from ..qp._backends.registry import find_backend
+from . import tables
 from .expansions import Expansions
 from .inference import InferenceResults
 from .prediction import Prediction, predict_with_uncertainty
@@ -133,19 +134,20 @@ class ConstrainedGLMResults(InferenceResults):
     def mu(self) -> Array:
         """The fitted means."""
         likelihood = self._expand().likelihood
-        eta = valid_predictor(likelihood.source, likelihood.kernel, likelihood.typical, self.params)  # type: ignore[arg-type]
+        rows = self.model._all_rows()
+        eta = valid_predictor(rows, likelihood.derivatives, likelihood.typical, self.params)
         return self.family.fitted(eta)
 
     @_by_row
     def null(self) -> Array:
         """The fitted means of a model with only an intercept and the offset, unconstrained."""
         likelihood = self._expand().likelihood
-        rows = self.model._all_rows()._replace(exog=np.ones((len(self._endog), 1)))
+        rows = self.model._all_rows()._replace(design=DenseMatrix(np.ones((len(self._endog), 1))))
         if rows.offset is None:
-            return rows.exog[:, 0] * np.average(rows.endog, weights=rows.prior)
-        null = Likelihood(rows, likelihood.kernel)
+            return np.full(len(rows.endog), np.average(rows.endog, weights=rows.prior))
+        null = Likelihood(rows, likelihood.derivatives)
         fit = irls.fit(null, Polyhedron.whole_space(1), irls.Options(find_backend("hinge")))
-        return self.family.fitted(valid_predictor(rows, null.kernel, null.typical, fit.params))
+        return self.family.fitted(valid_predictor(rows, null.derivatives, null.typical, fit.params))
 
     def constraint_table(self) -> pd.DataFrame:
         """Return one row a constraint: its label, bounds, value, whether it binds, multiplier."""
@@ -156,8 +158,8 @@ class ConstrainedGLMResults(InferenceResults):
         expansions = self._expand()
         free, plain = expansions.free, self.model._plain_glm(expansions.free.dimension)
         warn_of_troubles(expansions.free_fit, self._names)
-        factor = face_factor(expansions.free_fit.geometry, free.params, self.Cmat[:0])
-        null = expansions.free_fit.geometry.null
+        factor = face_factor(expansions.free_fit.identification, free.params, self.Cmat[:0])
+        null = expansions.free_fit.identification.null
         # statsmodels' pseudo-inverse is the covariance of the shortest optimum.
         shortest = np.eye(len(null)) - null @ np.linalg.pinv(null)
         factor = shortest @ factor
@@ -219,7 +221,7 @@ class ConstrainedGLMResults(InferenceResults):
         linear = Prediction(self._uncertainty, rows, shift, self.use_t, labels)
         weights = np.broadcast_to(1.0 if agg_weights is None else agg_weights, len(rows))
         return predict_with_uncertainty(
-            linear, self.model._kernel, which, weights if average else None
+            linear, self.model._derivatives, which, weights if average else None
         )
 
     def get_distribution(
@@ -233,11 +235,11 @@ class ConstrainedGLMResults(InferenceResults):
         """Return each row's leverage, with the binding constraints held as equalities."""
         expansions, rows = self._expand(), self.model._all_rows()
         factor = face_factor(
-            expansions.geometry, self.params, self.Cmat[self.active_cons], observed
+            expansions.identification, self.params, self.Cmat[self.active_cons], observed
         )
         weights = self._row_terms(self.params, observed)[1]
         weights = weights if rows.prior is None else weights * rows.prior
-        return weights * np.square(rows.exog @ factor).sum(axis=1)
+        return weights * rows.design.row_variances(factor)
 
     def get_margeff(self, *args: Any, **kwargs: Any) -> Any:
         """Return statsmodels' marginal effects, if there are no inequalities."""
@@ -275,21 +277,21 @@ class ConstrainedGLMResults(InferenceResults):
         -------
         matplotlib.figure.Figure
         """
-        from .._plots import plot_term
+        from .plots import plot_term
 
         return plot_term(self, name, ax)
 
     def plot_params(self, ax: Any = None) -> Any:
         """Plot the coefficients with their intervals, beside the unconstrained fit's."""
-        from .._plots import plot_params
+        from .plots import plot_params
 
         return plot_params(self, ax)
 
     def summary(
         self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
-    ) -> _tables.Summary:
+    ) -> tables.Summary:
         """Return statsmodels' summary, with the binding constraints and the method of inference."""
-        summary = _tables.Summary()
+        summary = tables.Summary()
         summary.tables = super().summary(yname, xname, title or TITLE, alpha).tables
         summary.add_extra_txt(wrapped(notes(self._uncertainty, self._smoothing, self.cov_type)))
         return summary
@@ -301,9 +303,9 @@ class ConstrainedGLMResults(InferenceResults):
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str = "%.4f",
-    ) -> _tables.Summary2:
+    ) -> tables.Summary2:
         """Return the same as `summary` in statsmodels' second layout."""
-        summary = _tables.Summary2()
+        summary = tables.Summary2()
         summary.__dict__.update(vars(super().summary2(yname, xname, title, alpha, float_format)))
         for line in notes(self._uncertainty, self._smoothing, self.cov_type):
             summary.add_text(line)
@@ -334,7 +336,7 @@ class ConstrainedGLMResults(InferenceResults):
         """Return the rows, their labels, and the model's arguments exog, exposure and offset."""
         model, shifts = self.model, {"exposure": exposure, "offset": offset}
         if exog is None:
-            rows, index = model._all_rows().exog, model.data.row_labels
+            rows, index = model._all_rows().design.toarray(), model.data.row_labels
             values = (model._for_own_rows(given, name) for name, given in shifts.items())
         else:
             rows, index = model._design_rows(exog, transform)
@@ -346,7 +348,7 @@ class ConstrainedGLMResults(InferenceResults):
 
     @cached_property
     def _expansions(self) -> Expansions:
-        likelihood = Likelihood(self.model._all_rows(), self.model._kernel, self._penalty)
+        likelihood = Likelihood(self.model._all_rows(), self.model._derivatives, self._penalty)
         uncertainty, sandwich = self._uncertainty, self._sandwich
         robust = () if sandwich is None else (self._meat, sandwich.df)
         return Expansions(
@@ -361,9 +363,9 @@ class ConstrainedGLMResults(InferenceResults):
     def _row_terms(self, params: Array, observed: bool) -> tuple[Array, Array]:
         """Return each row's score and curvature by its linear predictor, before its weights."""
         rows, likelihood = self.model._all_rows(), self._expand().likelihood
-        eta = valid_predictor(rows, likelihood.kernel, likelihood.typical, params)
+        eta = valid_predictor(rows, likelihood.derivatives, likelihood.typical, params)
         with np.errstate(all="ignore"):
-            _, score, weight = likelihood.kernel.terms(rows.endog, eta, None, observed)
+            _, score, weight = likelihood.derivatives.terms(rows.endog, eta, None, observed)
         used = self._freq_weights > 0
         return np.where(used, score, 0.0), np.where(used, 1.0 if weight is None else weight, 0.0)
 

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.covtype import get_robustcov_results
 
-from .._errors import did_you_mean
-from .._limits import require_fits
-from .._typing import Array
+from .._utils.errors import did_you_mean
+from .._utils.limits import require_fits
+from .._utils.typing import Array
 
 _LAGGED = ("maxlags", "kernel", "weights_func", "use_correction")
 _PANEL = (*_LAGGED, "groups", "time", "df_correction")

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from .._inference.simulation import FAR
+from .._inference.intervals.simulation import FAR
 from .uncertainty import DISPLACED, Uncertainty
 
 _MOST_LISTED = 20

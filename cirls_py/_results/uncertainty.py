@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import did_you_mean, warn
 from .._fit.estimate import Estimate
 from .._inference.approximation import Approximation
-from .._inference.law import Law
-from .._inference.simulation import Simulation, require_drawable
+from .._inference.intervals.simulation import Simulation, require_drawable
+from .._inference.truncated_normal import TruncatedNormal
 from .._polyhedron import Polyhedron
-from .._typing import Array
+from .._utils.errors import did_you_mean, warn
+from .._utils.typing import Array
 from .expansions import Expansions
 
 # Whether the law is under the constraints, centred on their estimate, and robust if asked for.
@@ -40,7 +40,7 @@ class Uncertainty:
     seed: int
     ci_method: str
     known: dict[Variant, Approximation] = field(default_factory=dict)
-    _laws: dict[Variant, Law] = field(default_factory=dict)
+    _laws: dict[Variant, TruncatedNormal] = field(default_factory=dict)
     _usual: Simulation | None = None
 
     def saved(self) -> dict[str, Any]:
@@ -53,11 +53,11 @@ class Uncertainty:
             self.known[variant] = self.expansions().approximation(*variant)
         return self.known[variant]
 
-    def law(self, variant: Variant = USUAL) -> Law:
+    def law(self, variant: Variant = USUAL) -> TruncatedNormal:
         if variant not in self._laws:
             params = self.estimate.params
             rows = self.polyhedron if variant[0] else Polyhedron.whole_space(len(params))
-            self._laws[variant] = Law(self.approximation(variant), rows, params)
+            self._laws[variant] = TruncatedNormal(self.approximation(variant), rows, params)
             if variant == USUAL and self.is_displaced():
                 warn(DISPLACED)
         return self._laws[variant]

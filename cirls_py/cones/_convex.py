@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._errors import warn
-from .._labels import labelled_like
-from .._typing import Array
+from .._utils.errors import warn
+from .._utils.typing import Array
+from .._validation.labels import labelled_like
 from ._inputs import as_real
 
 

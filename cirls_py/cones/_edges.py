@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from .._errors import ConstraintError
-from .._limits import require_fits
 from .._polyhedron import Polyhedron
-from .._redundancy import without_units
-from .._typing import Array
+from .._utils.errors import ConstraintError
+from .._utils.limits import require_fits
+from .._utils.typing import Array
+from ._redundancy import without_units
 
 MAX_EDGES = 20_000
 # A unit row and a unit edge whose product is below this are perpendicular.

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._linalg import cholesky
-from .._typing import Array
+from .._utils.linalg import cholesky
+from .._utils.typing import Array
 
 
 def as_real(value: Any, name: str) -> Array:

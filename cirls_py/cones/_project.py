@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .._labels import aligned, aligned_bounds, labelled_like
 from .._polyhedron import Polyhedron
-from .._threads import one_thread_pool
-from .._typing import Array
-from ..qp._backend import find_backend
+from .._utils.threads import one_thread_pool
+from .._utils.typing import Array
+from .._validation.labels import aligned, aligned_bounds, labelled_like
+from ..qp._backends.registry import find_backend
 from ..qp._core import Minimiser, Solution
 from ..qp._snap import snap
 from ._inputs import as_real, as_vector, covariance_root

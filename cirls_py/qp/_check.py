@@ -4,9 +4,9 @@ from math import sqrt
 
 import numpy as np
 
-from .._linalg import largest
-from .._typing import Array
-from . import _hinge
+from .._utils.linalg import largest
+from .._utils.typing import Array
+from ._backends import hinge
 from ._problem import Answer, Failure, Infeasible, Problem
 
 
@@ -57,7 +57,7 @@ def _polish(problem: Problem, answer: Answer) -> Answer:
     if not len(rows):
         return Answer(np.zeros(len(x)), np.zeros(len(lagrange)), answer.iterations, True)
     try:
-        exact = _hinge.solve(problem.take(rows), (lagrange * pressed)[rows])
+        exact = hinge.solve(problem.take(rows), (lagrange * pressed)[rows])
     except Infeasible:
         raise Infeasible from None
     multipliers = np.zeros(len(lagrange))

@@ -10,11 +10,11 @@ import numpy as np
 from scipy.linalg.blas import dtrsm, dtrsv
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._errors import ConstraintError, InfeasibleError, warn
-from .._linalg import EPS, largest
 from .._polyhedron import Polyhedron
-from .._typing import Array
-from ._backend import Backend, find_backend
+from .._utils.errors import ConstraintError, InfeasibleError, warn
+from .._utils.linalg import EPS, largest
+from .._utils.typing import Array
+from ._backends.registry import Backend, find_backend
 from ._check import certify, tight_rows
 from ._interior import require_feasible
 from ._problem import Answer, Failure, Infeasible, Problem

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._typing import Array
+from .._utils.typing import Array
 from ._problem import Infeasible, Problem
 from ._working_set import WorkingSet
 
@@ -14,7 +14,7 @@ def admissible(problem: Problem, lagrange: Array | None) -> Array:
     return np.where(np.isfinite(np.where(lagrange > 0, problem.lb, problem.ub)), lagrange, 0.0)
 
 
-class Face:
+class ActiveSet:
     """A working set; `side` is +1 for a row at its lower bound and -1 at its upper."""
 
     def __init__(self, problem: Problem, rows: Array, lagrange: Array) -> None:

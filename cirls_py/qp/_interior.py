@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._errors import InfeasibleError, listing
 from .._polyhedron import Polyhedron
-from .._typing import Array
-from . import _hinge
+from .._utils.errors import InfeasibleError, listing
+from .._utils.typing import Array
+from ._backends import hinge
 from ._problem import Failure, Infeasible, Problem
 from ._scaling import equilibrate
 
@@ -36,7 +36,7 @@ def implied_equalities(polyhedron: Polyhedron) -> tuple[Array, Array]:
     tol, start = _rounding(lb, ub) + 1e-15 * size, None
     while len(rows):
         try:
-            point = _hinge.solve(Problem(A, lb + margin, ub - margin, tol), start).x
+            point = hinge.solve(Problem(A, lb + margin, ub - margin, tol), start).x
             break
         except Infeasible as contradiction:
             weights = _significant(contradiction)
@@ -68,7 +68,7 @@ def _feasible_point(scaled: Polyhedron, original: Polyhedron) -> Array:
     problem = Problem(scaled.C[rows], lb, ub, _rounding(lb, ub))
     while True:
         try:
-            return _hinge.solve(problem).x
+            return hinge.solve(problem).x
         except Infeasible as contradiction:
             # Tiny weights are left out of the rows named, but may be all that closes the gap.
             weights = _significant(contradiction)

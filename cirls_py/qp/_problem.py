@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Array
+from .._utils.typing import Array
 
 # Rounding in ``A @ x``, relative to the length of x.
 ROUNDING = 1e-14

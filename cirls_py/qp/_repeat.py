@@ -10,9 +10,9 @@ import numpy as np
 from scipy.linalg.blas import dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from .._linalg import EPS
 from .._polyhedron import Polyhedron
-from .._typing import Array
+from .._utils.linalg import EPS
+from .._utils.typing import Array
 
 # Slacks under this many rounding errors are left to the careful test of what is active.
 _CLEAR = 1e5

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._polyhedron import Polyhedron
-from .._typing import Array
+from .._utils.typing import Array
 
 
 def equilibrate(polyhedron: Polyhedron) -> tuple[Polyhedron, Array]:

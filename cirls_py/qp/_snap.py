@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from .._polyhedron import Polyhedron
-from .._typing import Array
+from .._utils.typing import Array
 
 
 def snap(x: Array, polyhedron: Polyhedron, active: Array) -> Array:

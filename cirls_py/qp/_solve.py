@@ -7,12 +7,12 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg.blas import dtrsv
 
-from .._labels import aligned, aligned_bounds, labelled_like
-from .._linalg import cholesky
 from .._polyhedron import Polyhedron
-from .._threads import one_thread_pool
-from .._typing import Array
-from ._backend import find_backend
+from .._utils.linalg import cholesky
+from .._utils.threads import one_thread_pool
+from .._utils.typing import Array
+from .._validation.labels import aligned, aligned_bounds, labelled_like
+from ._backends.registry import find_backend
 from ._core import Minimiser, Solution
 from ._snap import snap
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import qr, qr_delete
 from scipy.linalg.blas import dtrsv
 
-from .._typing import Array
+from .._utils.typing import Array
 
 
 def independent_rows(A: Array, tol: float = 1e-11) -> Array:

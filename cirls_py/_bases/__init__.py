@@ -1,0 +1,1 @@
+"""The bases in which a variable can enter a model."""

@@ -1,0 +1,246 @@
+"""Piecewise polynomials on the whole line, with exact algebra and their B-spline coefficients.
+
+A function lies between its smallest and largest B-spline coefficient, so signs on the
+coefficients of a derivative give a shape at every point. They are also necessary where that
+derivative is piecewise linear, since its coefficients are then its values.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import BSpline, CubicSpline, PPoly
+
+from .._utils.typing import Array
+
+ROUNDING = 1e-12
+
+
+def cancelled(total: Array, size: Array | float) -> Array:
+    """Zero the sums that are only the rounding error of parts whose magnitudes add to `size`."""
+    return np.where(np.abs(total) <= ROUNDING * size, 0.0, total)
+
+
+def minus(a: Array, b: Array) -> Array:
+    """Subtract, with an exact zero for numbers that are equal but for rounding."""
+    return cancelled(a - b, np.abs(a) + np.abs(b))
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """Columns of functions of one number.
+
+    `taylor(points)[r]` is the r-th derivative over r!, one row a point. `joins` maps each place
+    where pieces meet to the highest derivative that is continuous there; -1 marks a jump.
+    """
+
+    degree: int
+    joins: Mapping[float, int]
+    taylor: Callable[[Array], Array]
+
+    @classmethod
+    def line(cls, intercept: Any, slope: float = 0.0) -> Piecewise:
+        """Return ``intercept + slope * x``, with a column for each intercept."""
+        start = np.atleast_1d(intercept).astype(float)
+
+        def taylor(x: Array) -> Array:
+            value = start + slope * x[:, None]
+            return np.stack([value, np.full_like(value, slope)] if slope else [value])
+
+        return cls(int(slope != 0), {}, taylor)
+
+    @classmethod
+    def _of(cls, spline: Any, degree: int, joins: Mapping[float, int]) -> Piecewise:
+        orders = range(degree + 1)
+        return cls(
+            degree, joins, lambda x: np.stack([spline(x, r) / math.factorial(r) for r in orders])
+        )
+
+    @classmethod
+    def b_splines(cls, knots: Array, degree: int, count: int) -> Piecewise:
+        """Return the last `count` B-splines on a padded sequence of knots."""
+        inner, repeats = np.unique(knots[knots > knots[0]][: -degree - 1], return_counts=True)
+        basis = BSpline(knots, np.eye(len(knots) - degree - 1)[:, -count:], degree)
+        return cls._of(basis, degree, dict(zip(inner, np.maximum(degree - repeats, -1))))
+
+    @classmethod
+    def natural_splines(cls, knots: Array, values: Array) -> Piecewise:
+        """Return the natural cubic splines through `values`, straight beyond the knots."""
+        bend = CubicSpline(knots, values, bc_type="natural")(knots, 2)
+        bend[[0, -1]] = 0.0
+        step, span = np.diff(knots)[:, None], knots[-1] - knots[0]
+        chord = np.diff(values, axis=0) / step
+        slope = chord - step * (2 * bend[:-1] + bend[1:]) / 6
+        last_slope = chord[-1] + step[-1] * bend[-2] / 6
+        powers = np.zeros((4, len(knots) + 1, values.shape[1]))
+        powers[:, 1:-1] = np.diff(bend, axis=0) / (6 * step), bend[:-1] / 2, slope, values[:-1]
+        powers[2:, 0] = slope[0], values[0] - span * slope[0]
+        powers[2:, -1] = last_slope, values[-1]
+        spline = PPoly(powers, np.r_[knots[0] - span, knots, knots[-1] + span])
+        return cls._of(spline, 3, dict.fromkeys(knots, 2))
+
+    def __call__(self, x: Any) -> Array:
+        return self.taylor(np.atleast_1d(np.asarray(x, dtype=float)))[0]
+
+    def __add__(self, other: Piecewise) -> Piecewise:
+        degree = max(self.degree, other.degree)
+
+        def taylor(x: Array) -> Array:
+            a, b = (
+                np.concatenate([c, np.zeros((degree + 1 - len(c), *c.shape[1:]))])
+                for c in (self.taylor(x), other.taylor(x))
+            )
+            return minus(a, -b)
+
+        return Piecewise(degree, self._joins_with(other), taylor)
+
+    def __mul__(self, other: Piecewise) -> Piecewise:
+        degree = self.degree + other.degree
+
+        def taylor(x: Array) -> Array:
+            a, b = self.taylor(x), other.taylor(x)
+            total, size = np.zeros((2, degree + 1, len(x), max(a.shape[2], b.shape[2])))
+            for r, coefficient in enumerate(a):
+                total[r : r + len(b)] += coefficient * b
+                size[r : r + len(b)] += np.abs(coefficient * b)
+            return cancelled(total, size)
+
+        return Piecewise(degree, self._joins_with(other), taylor)
+
+    def _joins_with(self, other: Piecewise) -> dict[float, int]:
+        shared = {at: min(s, self.joins.get(at, s)) for at, s in other.joins.items()}
+        return {**self.joins, **shared}
+
+    def take(self, columns: Array) -> Piecewise:
+        """Return these columns, where -1 stands for the constant one."""
+
+        def taylor(x: Array) -> Array:
+            one = np.zeros((self.degree + 1, len(x), 1))
+            one[0] = 1.0
+            return np.concatenate([self.taylor(x), one], axis=2)[:, :, columns]
+
+        return replace(self, taylor=taylor)
+
+    def of_degree(self, degree: int) -> Piecewise:
+        """Drop the powers above `degree`, which must be zero."""
+        return Piecewise(degree, self.joins, lambda x: self.taylor(x)[: degree + 1])
+
+    def after(self, intercept: float, slope: float) -> Piecewise:
+        """Return these functions of ``intercept + slope * x``."""
+        factors = slope ** np.arange(self.degree + 1.0)[:, None, None]
+        joins = {(at - intercept) / slope: s for at, s in self.joins.items()}
+        return Piecewise(self.degree, joins, lambda x: self.taylor(intercept + slope * x) * factors)
+
+    def derivative(self) -> Piecewise:
+        """Return the derivative within the pieces."""
+        if self.degree == 0:
+            return Piecewise(0, {}, lambda x: np.zeros_like(self.taylor(x)))
+        orders = np.arange(1.0, self.degree + 1)[:, None, None]
+        joins = {at: max(s - 1, -1) for at, s in self.joins.items()}
+        return Piecewise(self.degree - 1, joins, lambda x: self.taylor(x)[1:] * orders)
+
+    def above_zero(self, strictly: bool) -> Piecewise:
+        """Return 1 where one piecewise linear column is above zero, and 0 elsewhere."""
+        joins = np.sort(list(self.joins))
+        reach = 1 + np.abs(joins).max(initial=0)
+        probes = _middles(np.r_[-2 * reach, joins, 2 * reach])
+        value, slope = self(probes)[:, 0], self.derivative()(probes)[:, 0]
+        sloped = np.flatnonzero(slope)
+        roots = probes[sloped] - value[sloped] / slope[sloped]
+        roots = roots[np.searchsorted(joins, roots) == sloped]
+        compare = np.greater if strictly else np.greater_equal
+        return Piecewise(
+            0, dict.fromkeys([*joins, *roots], -1), lambda x: compare(self(x), 0)[None] * 1.0
+        )
+
+    def edges(self, low: float, high: float) -> Array:
+        """Return the ends of the pieces between `low` and `high`."""
+        near = ROUNDING * max(abs(low), abs(high))
+        return np.array(
+            [low, *sorted(at for at in self.joins if low + near < at < high - near), high]
+        )
+
+    def subdivided(self, low: float, high: float, parts: int) -> Piecewise:
+        """Add joins that draw the B-spline coefficients nearer to the values.
+
+        They are evenly spaced, and also where a polynomial column turns, as ``x**2`` does at 0.
+        """
+        if self.degree < 2:
+            return self
+        middle, half = (low + high) / 2, (high - low) / 2
+        turns, places = [], [-1.0, 1.0]
+        if not self.joins:
+            slopes = self.after(middle, half).derivative().taylor(np.zeros(1))[::-1, 0]
+            turns = [
+                root.real for roots in sorted(map(np.roots, slopes.T), key=len) for root in roots
+            ]
+        # Rounding scatters a multiple root, and crowded joins would give rows that barely differ.
+        for place in [*turns, *np.linspace(-1, 1, parts + 1)]:
+            if np.abs(np.subtract(places, place)).min() > 0.01:
+                places.append(place)
+        added = dict.fromkeys(middle + half * np.array(places[2:]), self.degree - 1)
+        return replace(self, joins={**added, **self.joins})
+
+    def coefficients(self, low: float, high: float) -> tuple[Array, Array]:
+        """Return the B-spline coefficients over a range, and the place that each stands for."""
+        edges, k = self.edges(low, high), self.degree
+        if k == 0:
+            return self(_middles(edges)), _middles(edges)
+        repeats = [k + 1, *(max(k - self.joins[at], 1) for at in edges[1:-1]), k + 1]
+        support = np.lib.stride_tricks.sliding_window_view(np.repeat(edges, repeats), k + 2)
+        # Any piece under a B-spline gives its coefficient, the widest with the least rounding.
+        each, widest = np.arange(len(support)), np.diff(support).argmax(axis=1)
+        centres = (support[each, widest] + support[each, widest + 1]) / 2
+        # An end's coefficient is the value there; so computed, two ranges that meet share it.
+        jumps = np.array([at for at, smooth in self.joins.items() if smooth < 0])
+        for i in (0, -1):
+            if (np.abs(jumps - edges[i]) > ROUNDING * np.abs(edges).max()).all():
+                centres[i] = edges[i]
+        return self._blossom(centres, support[:, 1:-1].T), support[:, 1:-1].mean(axis=1)
+
+    def _blossom(self, centres: Array, arguments: Iterable[Array]) -> Array:
+        """Evaluate the polar form of the piece at each centre (de Boor and Fix's formula)."""
+        k = self.degree
+        symmetric, size = np.zeros((2, k + 1, len(centres)))
+        symmetric[0] = size[0] = 1.0
+        for argument in arguments:
+            symmetric[1:] += (argument - centres) * symmetric[:-1]
+            size[1:] += (np.abs(argument - centres) + 1e-3 * np.abs(centres)) * size[:-1]
+        binomials = np.array([math.comb(k, r) for r in range(k + 1)])
+        powers = self.taylor(centres) / binomials[:, None, None]
+        return cancelled(
+            np.einsum("rp,rpc->pc", symmetric, powers), np.einsum("rp,rpc->pc", size, abs(powers))
+        )
+
+    def jumps(self, low: float, high: float, at_ends: bool) -> tuple[Array, Array]:
+        """Return the rises into and out of each place where a jump may be, and those places."""
+        edges = self.edges(low, high)
+        may_jump = np.isin(edges, [at for at, s in self.joins.items() if s < 0])
+        may_jump[[0, -1]] &= at_ends
+        centres = _middles(edges)
+        into, out_of = edges[1:][may_jump[1:]], edges[:-1][may_jump[:-1]]
+        before = self._blossom(centres[may_jump[1:]], [into] * self.degree)
+        beyond = self._blossom(centres[may_jump[:-1]], [out_of] * self.degree)
+        rises = [minus(self(into), before), minus(beyond, self(out_of))]
+        return np.concatenate(rises), np.concatenate([into, out_of])
+
+    def gram_root(self, low: float, high: float) -> Array:
+        """Return R such that ``R.T @ R`` integrates the columns' products, by Gauss's rule."""
+        edges = self.edges(low, high)
+        nodes, weights = np.polynomial.legendre.leggauss(self.degree + 1)
+        half = np.diff(edges)[:, None] / 2
+        points = _middles(edges)[:, None] + half * nodes
+        return self(points.ravel()) * np.sqrt(half * weights).reshape(-1, 1)
+
+
+def product(factors: Sequence[Piecewise]) -> Piecewise:
+    """Multiply column by column."""
+    return math.prod(factors[1:], start=factors[0])
+
+
+def _middles(edges: Array) -> Array:
+    return (edges[:-1] + edges[1:]) / 2

@@ -1,0 +1,81 @@
+"""All of a model's constraints, gathered into one polyhedron."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint
+
+from .._polyhedron import Polyhedron
+from .._terms.lookup import ModelTerms
+from .._utils.errors import ConstraintError
+from .items import Roughness, Shape, Simplex, Target, TermBounds, ZeroSum
+from .matrices import matrix_rows, term_rows
+from .shapes import shape_rows
+from .strings import parse_constraints
+
+
+def build_polyhedron(
+    design: ModelTerms, Cmat: Any = None, lb: Any = None, ub: Any = None, constraints: Any = None
+) -> Polyhedron:
+    """Return the rows of `Cmat`, then those of each item of `constraints` in turn."""
+    first = Cmat[0] if isinstance(Cmat, list | tuple) and Cmat else Cmat
+    if isinstance(first, str | Shape | TermBounds | ZeroSum | Simplex | LinearConstraint | Bounds):
+        raise ConstraintError(
+            f"Cmat holds a {type(first).__name__}; expected numbers. Give it as constraints=."
+        )
+    rows = matrix_rows(design, Cmat, lb, ub)
+    rows = Polyhedron(rows.C, rows.lb, rows.ub, rows.labels, design.names, rows.groups)
+    if constraints is None:
+        return rows
+    items = list(flatten(constraints))
+    shapes = iter(shape_rows(design, [item for item in items if isinstance(item, Shape)]))
+    return rows.stack(
+        *(next(shapes) if isinstance(item, Shape) else _item_rows(design, item) for item in items)
+    )
+
+
+def flatten(items: Any) -> Iterator[Any]:
+    """Yield an item, or the items of nested lists."""
+    if isinstance(items, list | tuple):
+        for item in items:
+            yield from flatten(item)
+    else:
+        yield items
+
+
+def _item_rows(design: ModelTerms, item: Any) -> Polyhedron:
+    width = len(design.names)
+    match item:
+        case str():
+            return parse_constraints(design.names, item)
+        case TermBounds(names, lb, ub):
+            return term_rows(design, design.columns(names), None, lb, ub, f"bounds{names!r}")
+        case ZeroSum(names, group):
+            sums = [_sum_row(design, part, 0.0) for part in (zip(names) if group else [names])]
+            return sums[0].stack(*sums[1:])
+        case Simplex(names):
+            signs = term_rows(design, design.columns(names), None, 0.0, None, "simplex")
+            return signs.stack(_sum_row(design, names, 1.0))
+        case LinearConstraint():
+            return Polyhedron.checked(item.A, item.lb, item.ub, width, "LinearConstraint's matrix")
+        case Bounds():
+            lb, ub = np.squeeze(item.lb), np.squeeze(item.ub)
+            return Polyhedron.checked(np.eye(width), lb, ub, width, "the identity behind Bounds")
+        case Roughness():
+            raise ConstraintError("roughness is a penalty: give it as penalty=, not constraints=.")
+    raise ConstraintError(
+        f"constraints holds a {type(item).__name__}; expected a string such as 'x >= 0', shape, "
+        "bounds, zerosum, simplex, or SciPy's LinearConstraint or Bounds. A matrix goes in Cmat."
+    )
+
+
+def _sum_row(design: ModelTerms, names: tuple[Target, ...], total: float) -> Polyhedron:
+    columns = design.columns(names)
+    row = term_rows(design, columns, np.ones(len(columns)), total, total, "the sum")
+    terms = list(flatten(names))
+    shown = terms if len(terms) <= 4 else [*terms[:2], "...", terms[-1]]
+    return replace(row, labels=[f"sum({', '.join(shown)}) == {total:g}"])

@@ -1,0 +1,219 @@
+"""The words in which users state constraints and penalties: values that await a model."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._utils.errors import ConstraintError, did_you_mean, listing
+
+# For each shape: the derivative whose sign it fixes, that sign, and its name in full.
+SHAPES = {
+    "pos": (0, 1, "positive"),
+    "neg": (0, -1, "negative"),
+    "inc": (1, 1, "increasing"),
+    "dec": (1, -1, "decreasing"),
+    "cvx": (2, 1, "convex"),
+    "ccv": (2, -1, "concave"),
+}
+
+# A variable or a term, or the columns of a block in order.
+Target: TypeAlias = str | tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Shape:
+    name: Target
+    shapes: tuple[str, ...]
+    on: tuple[Any, Any] | None
+
+
+@dataclass(frozen=True)
+class TermBounds:
+    names: tuple[Target, ...]
+    lb: Any
+    ub: Any
+
+
+@dataclass(frozen=True)
+class ZeroSum:
+    names: tuple[Target, ...]
+    group: bool
+
+
+@dataclass(frozen=True)
+class Simplex:
+    names: tuple[Target, ...]
+
+
+@dataclass(frozen=True)
+class Roughness:
+    name: Target
+    lam: float | None
+
+
+def as_target(name: Any, caller: str) -> Target:
+    """Validate a name, or a collection of names."""
+    if isinstance(name, str):
+        return name
+    ordered = hasattr(name, "__iter__") and not isinstance(name, set | frozenset)
+    names = tuple(name) if ordered else ()
+    if not names or not all(isinstance(part, str) for part in names):
+        raise ConstraintError(
+            f"{caller} expected a name, or a list of column names, as text; got {name!r:.80}."
+        )
+    return names
+
+
+def _targets(names: tuple[Any, ...], caller: str) -> tuple[Target, ...]:
+    if not names:
+        raise ConstraintError(f"{caller} needs the name of at least one term.")
+    return tuple(as_target(name, caller) for name in names)
+
+
+def shape(name: Any, *shapes: str, on: tuple[Any, Any] | None = None) -> Shape:
+    """Give the effect of a variable a shape, on the link scale.
+
+    The shape holds over the variable's whole range, at every level of a factor and every value
+    of a number that it interacts with.
+
+    Parameters
+    ----------
+    name : str or list of str
+        A variable, a term, or the columns of a block (such as lags) in order.
+    *shapes : {"pos", "neg", "inc", "dec", "cvx", "ccv"}
+        Positive, negative, increasing, decreasing, convex, concave; none is strict. The sign
+        of a factor or a curve is measured from its first level or lowest point; that of a
+        column or a block is the sign of its coefficients.
+    on : (low, high), optional
+        The closed range to which the shapes are limited: values of the variable, levels of a
+        factor, or positions in a block. None leaves an end open.
+
+    Returns
+    -------
+    Shape
+        An item for a model's `constraints`.
+
+    Examples
+    --------
+    >>> plateau = shape("dose", "inc", "ccv")
+    >>> peak = [shape("age", "inc", on=(None, 50)), shape("age", "dec", on=(50, None))]
+    """
+    if not shapes:
+        raise ConstraintError(f"shape({name!r}) needs one or more of {listing(list(SHAPES))}.")
+    for word in shapes:
+        if not isinstance(word, str) or word not in SHAPES:
+            in_full = {full: short for short, (_, _, full) in SHAPES.items()}
+            hint = did_you_mean(in_full.get(str(word), str(word)), SHAPES)
+            raise ConstraintError(
+                f"{word!r} is not a shape; expected {listing(list(SHAPES))}, each as an argument "
+                f"of its own.{hint}"
+            )
+    if on is not None:
+        ends = tuple(on) if hasattr(on, "__iter__") and not isinstance(on, str) else ()
+        if len(ends) != 2 or any(isinstance(end, Real) and math.isnan(end) for end in ends):
+            raise ConstraintError(
+                f"on={on!r} is not a range; expected (low, high), with None for an open end."
+            )
+        on = tuple(end.item() if isinstance(end, np.number) else end for end in ends)
+    return Shape(as_target(name, "shape"), tuple(dict.fromkeys(shapes)), on)
+
+
+def bounds(*names: Any, lb: Any = -math.inf, ub: Any = math.inf) -> TermBounds:
+    """Bound every coefficient of some terms.
+
+    Parameters
+    ----------
+    *names : str
+        Terms or coefficients.
+    lb, ub : float or array_like, optional
+        One bound for all, or one for each coefficient in the order named.
+
+    Returns
+    -------
+    TermBounds
+        An item for a model's `constraints`.
+
+    Examples
+    --------
+    >>> harmful = bounds("pm10", "no2", lb=0)
+    """
+    lb, ub = -math.inf if lb is None else lb, math.inf if ub is None else ub
+    return TermBounds(_targets(names, "bounds"), copy.copy(lb), copy.copy(ub))
+
+
+def zerosum(*names: Any, group: bool = False) -> ZeroSum:
+    """Make the coefficients of some terms sum to zero.
+
+    Parameters
+    ----------
+    *names : str or list of str
+        Terms or coefficients. A list counts as one term.
+    group : bool, default False
+        Whether each term sums to zero by itself, instead of all together.
+
+    Returns
+    -------
+    ZeroSum
+        An item for a model's `constraints`.
+
+    Examples
+    --------
+    >>> log_contrast = zerosum("log_sand", "log_silt", "log_clay")
+    """
+    return ZeroSum(_targets(names, "zerosum"), bool(group))
+
+
+def simplex(*names: Any) -> Simplex:
+    """Make the coefficients of some terms non-negative, with a sum of one.
+
+    Parameters
+    ----------
+    *names : str or list of str
+        Terms or coefficients.
+
+    Returns
+    -------
+    Simplex
+        An item for a model's `constraints`.
+
+    Examples
+    --------
+    >>> portfolio = simplex("bonds", "stocks", "cash")
+    """
+    return Simplex(_targets(names, "simplex"))
+
+
+def roughness(name: Any, lam: float | None = None) -> Roughness:
+    """Penalise the roughness of a variable's effect.
+
+    The fit minimises the deviance plus `lam` times the integral of a spline's squared second
+    derivative, or the sum of the squared second differences of a factor's level effects or of
+    a block's coefficients.
+
+    Parameters
+    ----------
+    name : str or list of str
+        A variable, a term, or the columns of a block in order.
+    lam : float, optional
+        The penalty's weight, zero or more. By default it is chosen from the data.
+
+    Returns
+    -------
+    Roughness
+        An item for a model's `penalty`.
+
+    Examples
+    --------
+    >>> smooth = roughness("age")
+    """
+    if lam is not None and not (isinstance(lam, Real) and 0 <= float(lam) < math.inf):
+        raise ConstraintError(
+            f"lam is {lam!r}; expected a finite number >= 0, or None to choose it from the data."
+        )
+    return Roughness(as_target(name, "roughness"), None if lam is None else float(lam))

@@ -1,0 +1,154 @@
+"""Every form of `Cmat`, `lb` and `ub`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._polyhedron import Polyhedron
+from .._terms.lookup import ModelTerms
+from .._utils.errors import ConstraintError, did_you_mean, listing
+from .._utils.limits import require_fits
+from .._utils.typing import Array
+from .._validation.labels import aligned_bound, aligned_bounds
+
+Columns = tuple[int, ...]
+
+
+def matrix_rows(design: ModelTerms, Cmat: Any, lb: Any, ub: Any) -> Polyhedron:
+    """Expand the three arguments into rows over all the coefficients."""
+    width = len(design.names)
+    if any(isinstance(argument, Mapping) for argument in (Cmat, lb, ub)):
+        return _rows_by_term(design, Cmat, lb, ub)
+    if Cmat is not None:
+        return _checked(design, range(width), Cmat, lb, ub, "Cmat")
+    if lb is not None or ub is not None:
+        raise ConstraintError(
+            "lb and ub bound the rows of Cmat, but no Cmat was given. To bound coefficients, give "
+            f"a dict by term such as lb={{{design.names[-1]!r}: 0}}, or Cmat=np.eye({width})."
+        )
+    return Polyhedron.whole_space(width)
+
+
+def spread(rows: Array, columns: Sequence[int], width: int) -> Array:
+    """Return rows over some `columns` as rows over all."""
+    require_fits(len(rows), width, "The constraints", "Give fewer rows.", ConstraintError)
+    full = np.zeros((len(rows), width))
+    full[:, list(columns)] = rows
+    return full
+
+
+def _checked(
+    design: ModelTerms, columns: Sequence[int], matrix: Any, lb: Any, ub: Any, what: str
+) -> Polyhedron:
+    """Validate a matrix over `columns`, which a pandas object may pick from by name."""
+    if isinstance(matrix, pd.Series):
+        matrix = matrix.to_frame().T
+    if not isinstance(matrix, pd.DataFrame):
+        return Polyhedron.checked(matrix, lb, ub, len(columns), what)
+    lb, ub = aligned_bounds(matrix, lb, ub)
+    labels = [label if isinstance(label, str) else "" for label in matrix.index]
+    places = _places(design, columns, matrix.columns, what)
+    rows = Polyhedron.checked(matrix, lb, ub, len(places), what)
+    return replace(rows, C=spread(rows.C, places, len(columns)), labels=labels)
+
+
+def _places(
+    design: ModelTerms, columns: Sequence[int], header: pd.Index, what: str
+) -> Sequence[int]:
+    """Return where each of a table's columns stands among `columns`."""
+    place = {column: i for i, column in enumerate(columns)}
+    found = [design.coefficient(name) for name in header]
+    if header.equals(pd.RangeIndex(len(header))) and None in found:
+        return range(len(columns))
+    for name, column in zip(header, found):
+        if column not in place:
+            names = [design.names[j] for j in columns]
+            raise ConstraintError(
+                f"{what} has a column {name!r}; expected coefficient names, among "
+                f"{listing(names)}.{did_you_mean(str(name), names)}"
+            )
+    if len(set(found)) < len(found):
+        raise ConstraintError(f"{what} names a coefficient in two columns; expected each once.")
+    return [place[column] for column in found if column is not None]
+
+
+def square_by_name(design: ModelTerms, matrix: Any) -> Any:
+    """Expand a penalty that is labelled by coefficient names; return any other as it is."""
+    if not isinstance(matrix, pd.DataFrame):
+        return matrix
+    columns = range(len(design.names))
+    unlabelled = matrix.reset_index(drop=True)
+    wide = _checked(design, columns, unlabelled, None, None, "penalty").C
+    tall = pd.DataFrame(wide.T, columns=matrix.index)
+    return _checked(design, columns, tall, None, None, "penalty").C.T
+
+
+def term_rows(
+    design: ModelTerms, columns: Sequence[int], matrix: Any, lb: Any, ub: Any, what: str
+) -> Polyhedron:
+    """Return the rows of a matrix over `columns`; None stands for the identity."""
+    if matrix is None:
+        names = pd.Index([design.names[j] for j in columns])
+        matrix = np.eye(len(columns))
+        lb, ub = aligned_bound(lb, names, "lb"), aligned_bound(ub, names, "ub")
+    rows = _checked(design, columns, [matrix] if np.isscalar(matrix) else matrix, lb, ub, what)
+    return replace(rows, C=spread(rows.C, columns, len(design.names)))
+
+
+def _by_columns(design: ModelTerms, argument: Any, name: str) -> dict[Columns, tuple[Any, Any]]:
+    """Key a dict's items by their columns, so that two spellings of a term meet."""
+    found: dict[Columns, tuple[Any, Any]] = {}
+    for key, value in argument.items() if isinstance(argument, Mapping) else ():
+        columns = tuple(design.columns(key))
+        if columns in found:
+            raise ConstraintError(
+                f"{name} has both {found[columns][0]!r} and {key!r}, which are the same term; "
+                "expected each term once."
+            )
+        found[columns] = key, value
+    return found
+
+
+def _rows_by_term(design: ModelTerms, Cmat: Any, lb: Any, ub: Any) -> Polyhedron:
+    width = len(design.names)
+    matrices, lower, upper = (
+        _by_columns(design, *pair) for pair in ((Cmat, "Cmat"), (lb, "lb"), (ub, "ub"))
+    )
+    blocks: list[tuple[Sequence[int], Any, str]] = [
+        (columns, matrix, f"Cmat[{key!r}]") for columns, (key, matrix) in matrices.items()
+    ]
+    if Cmat is not None and not isinstance(Cmat, Mapping):
+        blocks.append((range(width), Cmat, "Cmat"))
+    for columns, (key, _) in (lower | upper).items():
+        if columns in matrices:
+            continue
+        if any(set(columns) == set(other) for other in matrices):
+            raise ConstraintError(f"The bound for {key!r} must list its terms as Cmat does.")
+        blocks.append((columns, None, f"the term {key!r}"))
+
+    # A bound that is not a dict runs over the rows of all the blocks.
+    sizes = [
+        len(term_rows(design, cols, matrix, None, None, what)) for cols, matrix, what in blocks
+    ]
+
+    def shares(bound: Any, by_term: dict[Columns, tuple[Any, Any]], name: str) -> list[Any]:
+        if isinstance(bound, Mapping):
+            return [by_term[cols][1] if cols in by_term else None for cols, _, _ in blocks]
+        if bound is None:
+            return [None] * len(blocks)
+        pair = (bound, np.inf) if name == "lb" else (-np.inf, bound)
+        whole = Polyhedron.checked(np.zeros((sum(sizes), 1)), *pair)
+        return np.split(getattr(whole, name), np.cumsum(sizes)[:-1])
+
+    parts = [
+        term_rows(design, columns, matrix, low, high, what)
+        for (columns, matrix, what), low, high in zip(
+            blocks, shares(lb, lower, "lb"), shares(ub, upper, "ub")
+        )
+    ]
+    return Polyhedron.whole_space(width).stack(*parts)

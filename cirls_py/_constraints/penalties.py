@@ -1,0 +1,81 @@
+"""Penalties, each as a root of its matrix so that what it leaves free is left exactly free."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from .._polyhedron import Polyhedron
+from .._terms.effects import find_effect
+from .._terms.lookup import ModelTerms
+from .._terms.margins import Rows
+from .._utils.errors import ConstraintError
+from .._utils.typing import Array
+from .build import flatten
+from .items import Roughness
+from .matrices import spread, square_by_name
+
+
+@dataclass(frozen=True, eq=False)
+class PenaltyBlock:
+    """The penalty ``lam * |root @ params|**2``; a `lam` of None is to be chosen from the data."""
+
+    root: Array
+    lam: float | None
+    label: str
+
+
+def build_penalties(design: ModelTerms, penalty: Any) -> list[PenaltyBlock]:
+    """Read a model's `penalty`: None, a matrix, or one or a list of roughness items."""
+    if penalty is None:
+        return []
+    items = list(flatten(penalty))
+    if all(isinstance(item, Roughness) for item in items):
+        return [_roughness(design, item) for item in items]
+    is_word = any(isinstance(item, str) or is_dataclass(item) for item in items)
+    if is_word or np.isscalar(penalty):
+        width = len(design.names)
+        raise ConstraintError(
+            f"penalty is {penalty!r:.80}; expected a {width} x {width} matrix, or one or a list "
+            "of cirls.roughness(name, lam)."
+        )
+    return [PenaltyBlock(_matrix_root(design, penalty), 1.0, "penalty matrix")]
+
+
+def _roughness(design: ModelTerms, item: Roughness) -> PenaltyBlock:
+    effect = find_effect(design, item.name)
+    own = effect.margin.roughness()
+    root = effect.everywhere(Rows(own, [""] * len(own))).C
+    if not root.any():
+        raise ConstraintError(
+            f"The effect of {effect.name} has no roughness to penalise; expected a spline, a "
+            "polynomial, or a factor or block with three or more levels."
+        )
+    root = spread(root[root.any(axis=1)], effect.columns, len(design.names))
+    return PenaltyBlock(root, item.lam, f"roughness({effect.name})")
+
+
+def _matrix_root(design: ModelTerms, penalty: Any) -> Array:
+    width = len(design.names)
+    P = Polyhedron.checked(square_by_name(design, penalty), width=width, what="penalty").C
+    if len(P) != width:
+        raise ConstraintError(f"penalty is {len(P)} x {width}; expected {width} x {width}.")
+    # On a unit diagonal, neither verdict depends on the coefficients' units.
+    used = np.flatnonzero(P.any(axis=0) | P.any(axis=1))
+    indefinite = ConstraintError(
+        "penalty is not positive semi-definite, so it would reward some large coefficients."
+    )
+    if (P.diagonal()[used] <= 0).any():
+        raise indefinite
+    scale = np.sqrt(P.diagonal()[used])
+    unit = P[np.ix_(used, used)] / scale / scale[:, None]
+    if not np.allclose(unit, unit.T, rtol=0, atol=1e-8):
+        raise ConstraintError("penalty is not symmetric; expected a matrix equal to its transpose.")
+    values, vectors = np.linalg.eigh((unit + unit.T) / 2)
+    largest = values.max(initial=0.0)
+    if (values < -1e-8 * largest).any():
+        raise indefinite
+    kept = values > len(used) * np.finfo(float).eps * largest
+    return spread((vectors[:, kept] * np.sqrt(values[kept])).T * scale, used.tolist(), width)

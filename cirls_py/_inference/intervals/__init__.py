@@ -1,0 +1,1 @@
+"""The methods that give intervals and their p-values."""

@@ -1,0 +1,1 @@
+"""Draws from a standard normal law restricted to a polyhedron."""

@@ -1,0 +1,1 @@
+"""Which columns belong to which variable, for either formula engine."""

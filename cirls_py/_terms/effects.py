@@ -1,0 +1,217 @@
+"""A variable's effect: its part of the linear predictor, through every term that involves it.
+
+Each of those columns is a product of a function of the variable and functions of the variables
+it interacts with. A shape is linear in the latter, so it holds everywhere once it holds at each
+combination of their corners.
+"""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._constraints.items import Target
+from .._utils.errors import ConstraintError, listing
+from .._utils.limits import require_fits
+from .factors import Factor
+from .layout import Layout, block_levels, is_direct, margin_of
+from .lookup import ModelTerms, squeezed
+from .margins import Curve, Levels, Range, Rows
+from .reading import Unreadable
+
+MAX_CORNERS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """The `columns` that move with the `own` factors, which are all functions of one thing.
+
+    That is a `variable`, or else one factor taken as it stands: its levels, its single column,
+    or its columns as a block.
+    """
+
+    design: ModelTerms
+    name: str
+    own: Sequence[Factor]
+    variable: str | None = None
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        return self.variable, *self.own
+
+    @cached_property
+    def layout(self) -> Layout:
+        layout = Layout(self.design, self.own)
+        if not layout.columns:
+            raise ConstraintError(f"{self.name} has no coefficients; does it have only one level?")
+        return layout
+
+    @property
+    def columns(self) -> Sequence[int]:
+        return self.layout.columns
+
+    @cached_property
+    def margin(self) -> Levels | Curve:
+        own = [factor for factor in self.own if factor in self.layout.parts]
+        margin = margin_of(self.layout, self.name, own, self.variable)
+        if isinstance(margin, Curve) and margin.is_spline and not self._constant_elsewhere():
+            corners = margin.corners().C
+            nearest = corners @ np.linalg.lstsq(corners, np.ones(len(corners)), rcond=None)[0]
+            return replace(margin, absolute=np.allclose(nearest, 1.0, rtol=0, atol=1e-9))
+        return margin
+
+    def conditions(self, order: int, on: Range) -> Rows:
+        """Return rows that give the derivative of this order a sign, everywhere."""
+        # Without data, the effect is a line of unknown range, on which `on` changes nothing.
+        unknown_range = self.design.exog is None and isinstance(self.margin, Curve)
+        return self.everywhere(self.margin.conditions(order, None if unknown_range else on))
+
+    def _constant_elsewhere(self) -> bool:
+        terms = self.design.terms
+        return any(all(factor.levels is not None for factor in term.factors) for term in terms)
+
+    @cached_property
+    def others(self) -> list[Levels | Curve]:
+        """A margin for each variable that this one interacts with."""
+        groups: dict[Any, list[Factor]] = {}
+        for factor in self.layout.parts:
+            if factor not in self.own:
+                groups.setdefault(sole_variable(factor) or factor, []).append(factor)
+        return [m for key, group in groups.items() for m in self._interacting(key, group)]
+
+    def _interacting(self, key: Any, group: list[Factor]) -> list[Levels | Curve]:
+        try:
+            if isinstance(key, str):
+                return [margin_of(self.layout, key, group, key)]
+        except Unreadable:
+            pass
+        # Letting each factor range by itself asks more than is needed, and so is safe.
+        for factor in group:
+            if factor.levels is None and factor.values.shape[1] > 1:
+                raise ConstraintError(
+                    f"{self.name} interacts with {factor.code}, whose range is not known. It may "
+                    "interact with factors, single columns, polynomials, bs and cr."
+                )
+        return [margin_of(self.layout, factor.code, [factor], None) for factor in group]
+
+    def settings(self, choices: Iterable[Rows]) -> Rows:
+        """Return a weight for each column, at each combination of the other variables' rows."""
+        weights, places = self.layout.scales[None, :], [""]
+        for choice in choices:
+            if len(places) * len(choice.places) > MAX_CORNERS:
+                raise ConstraintError(
+                    f"{self.name} interacts with {listing([m.name for m in self.others])}, in "
+                    f"more than {MAX_CORNERS:,} combinations, which is the limit."
+                )
+            weights = (weights[:, None] * choice.C).reshape(-1, weights.shape[1])
+            places = [f"{a}, {b}" if a else b for a in places for b in choice.places]
+        return Rows(weights, places)
+
+    def everywhere(self, rows: Rows) -> Rows:
+        """Repeat rows of the margin at each corner of the interacting variables."""
+        weights, settings = self.settings(margin.corners() for margin in self.others)
+        size = len(weights) * len(rows.C), len(self.design.names)
+        require_fits(*size, f"The rows for {self.name}", "Use fewer levels.", ConstraintError)
+        places = [
+            f"{place} where {setting}".strip() if setting else place
+            for setting in settings
+            for place in rows.places
+        ]
+        return Rows((weights[:, None] * rows.C).reshape(-1, weights.shape[1]), places)
+
+
+@dataclass(frozen=True, eq=False)
+class Block(Effect):
+    """Columns that the user listed, whose coefficients are the effect."""
+
+    listed: Sequence[int] = ()
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        return tuple(self.listed)
+
+    @property
+    def columns(self) -> Sequence[int]:
+        return self.listed
+
+    @cached_property
+    def margin(self) -> Levels:
+        return block_levels(self.name, [self.design.names[j] for j in self.listed])
+
+    @cached_property
+    def others(self) -> list[Levels | Curve]:
+        return []
+
+    def settings(self, choices: Iterable[Rows]) -> Rows:
+        return Rows(np.ones((1, len(self.listed))), [""])
+
+
+def find_effect(design: ModelTerms, name: Target, signed: bool = False) -> Effect:
+    """Return the effect that a name stands for; `signed` says that only its sign is at issue."""
+    if not isinstance(name, str):
+        if len(name) == 1:
+            return find_effect(design, name[0], signed)
+        return Block(design, f"{name[0]} ... {name[-1]}", (), listed=design.columns(name))
+    column = design.coefficient(name)
+    if design.spec is None:
+        if column is None:
+            raise design.unknown(name)
+        return Effect(design, name, [design.factors[column]])
+
+    variable = name.strip().strip("`")
+    readers = [factor for factor in design.factors if variable in factor.variables]
+    if readers and not (len(readers) == 1 and _is_matrix(readers[0], variable)):
+        return Effect(design, variable, readers, variable)
+    named = readers or [f for f in design.factors if squeezed(f.code) == squeezed(name)]
+    if not named and signed and column is not None:
+        return Block(design, design.names[column], (), listed=[column])
+    factor = named[0] if named else _factor_of_term(design, name)
+    sole = sole_variable(factor)
+    if factor.levels is not None:
+        stands_alone = sole is None or not is_direct(factor)
+    elif factor.values.shape[1] == 1:
+        stands_alone = sole is None or signed
+    else:
+        stands_alone = not _has_basis(factor)
+    if stands_alone:
+        return Effect(design, factor.code, [factor])
+    if sole is None:
+        raise Unreadable(f"{factor.code} has several variables; make it a column of the data.")
+    return find_effect(design, sole, signed)
+
+
+def _factor_of_term(design: ModelTerms, name: str) -> Factor:
+    """Return the one numeric factor of an interaction, if that is its only term."""
+    term = design.term(name)
+    if term is None and design.coefficient(name) is None:
+        raise design.unknown(name)
+    factors = term.factors if term else ()
+    numeric = [factor for factor in factors if factor.levels is None]
+    if len(numeric) == 1 and sum(numeric[0] in other.factors for other in design.terms) == 1:
+        return numeric[0]
+    variables = [repr(variable) for factor in factors for variable in factor.variables]
+    example = f", such as {' or '.join(variables)}" if variables else ""
+    raise ConstraintError(
+        f"{name!r} does not say along which variable the effect runs. Name a variable{example}; "
+        "its interactions are then included."
+    )
+
+
+def sole_variable(factor: Factor) -> str | None:
+    """Return the factor's variable, if it has exactly one."""
+    return next(iter(factor.variables)) if len(factor.variables) == 1 else None
+
+
+def _is_matrix(factor: Factor, variable: str) -> bool:
+    shape = np.shape(factor.evaluate(factor.variables[variable]))
+    return factor.levels is None and len(shape) == 2 and shape[1] > 1
+
+
+def _has_basis(factor: Factor) -> bool:
+    calls = [node for node in ast.walk(factor.tree) if isinstance(node, ast.Call)]
+    return any(found.kind != "rescale" for call in calls if (found := factor.stateful(call)))

@@ -1,0 +1,1 @@
+"""Errors, limits, linear algebra, threads and progress, which every layer shares."""

@@ -1,0 +1,72 @@
+"""Small dense factorisations whose verdicts do not depend on the columns' units."""
+
+from math import inf, sqrt
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+from scipy.linalg.lapack import dpocon, dpotrf
+
+from .typing import Array
+
+EPS = float(np.finfo(float).eps)
+
+
+def largest(values: Array) -> float:
+    """Return a vector's maximum, or its NaN; on short ones, several times as fast as `max`."""
+    return float(values[values.argmax()])
+
+
+def cholesky(gram: Array) -> tuple[Array, float]:
+    """Return the upper root of a symmetric matrix, of which only the upper triangle is read.
+
+    The second value estimates the condition number of the root with unit columns. It is
+    infinite if the matrix is not positive definite.
+    """
+    root, failed = dpotrf(gram)
+    if failed:
+        return root, inf
+    return root, condition(root, np.sqrt(gram.diagonal()))
+
+
+def condition(root: Array, lengths: Array) -> float:
+    """Estimate the condition number of an upper triangle, its columns divided by `lengths`."""
+    smallest = dpocon(root / lengths, 1.0)[0] if np.count_nonzero(lengths) == len(lengths) else 0.0
+    return 1 / sqrt(smallest) if smallest > 0 else inf
+
+
+def row_space(rows: Array, tol: float = 1e-10) -> tuple[Array, Array]:
+    """Return orthonormal columns that span the rows, and others that span the rest.
+
+    The rows' coordinates in the first depend only on their angles, never on rounding.
+    """
+    length = np.linalg.norm(rows, axis=1)
+    if not length.any():
+        return np.empty((rows.shape[1], 0)), np.eye(rows.shape[1])
+    untied = length * np.linspace(1, 1.01, len(rows))
+    Q, R, _ = qr((rows[length > 0] / untied[length > 0, None]).T, pivoting=True)
+    rank = np.count_nonzero(np.abs(R.diagonal()) > tol)
+    return Q[:, :rank] * np.sign(R.diagonal()[:rank]), Q[:, rank:]
+
+
+def restricted(root: Array, rows: Array, scale: Array) -> tuple[Array, Array, Array]:
+    """Whiten the directions that leave `rows` unchanged, in the metric ``|root @ d|``.
+
+    Returns F with ``rows @ F == 0``, the orthonormal ``root @ F``, and orthonormal columns that
+    span ``rows / scale``. Working from the rows' null space keeps them exact however ill
+    conditioned the root is.
+    """
+    if not len(rows):
+        identity = np.eye(len(root))
+        return solve_triangular(root, identity), identity, identity[:, :0]
+    held, rest = row_space(rows / scale)
+    rest[np.linalg.norm(rest, axis=1) < 1e-12] = 0.0
+    rest /= scale[:, None]
+    if not rest.size:
+        return rest, rest, held
+    image, triangle = np.linalg.qr(root @ rest)
+    return solve_triangular(triangle, rest.T, trans="T").T, image, held
+
+
+def triangular_factor(matrix: Array) -> Array:
+    """Return the R of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -1,0 +1,1 @@
+"""Readers of users' arguments: numbers, labels and the options of a fit."""

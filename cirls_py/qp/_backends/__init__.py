@@ -1,0 +1,1 @@
+"""The solvers of the least-distance problem, a file for each."""
