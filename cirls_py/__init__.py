@@ -3,7 +3,7 @@
 from importlib import import_module as _import_module
 
 from . import cones, qp
-from ._constraints import bounds, roughness, shape, simplex, zerosum
+from ._constraints import bounds, ridge, roughness, shape, simplex, zerosum
 from ._data import aliases as _aliases
 from ._model import ConstrainedGLM
 from ._results.results import ConstrainedGLMResults
@@ -25,6 +25,7 @@ __all__ = [
     "cones",
     "glm",
     "qp",
+    "ridge",
     "roughness",
     "shape",
     "shape_regression",

@@ -3,7 +3,7 @@
 from .._terms.lookup import ModelTerms
 from .._terms.traces import Traces, trace_effect
 from .build import build_polyhedron
-from .items import bounds, roughness, shape, simplex, zerosum
+from .items import bounds, ridge, roughness, shape, simplex, zerosum
 from .penalties import PenaltyBlock, build_penalties
 from .strings import parse_hypotheses
 
@@ -15,6 +15,7 @@ __all__ = [
     "build_penalties",
     "build_polyhedron",
     "parse_hypotheses",
+    "ridge",
     "roughness",
     "shape",
     "simplex",

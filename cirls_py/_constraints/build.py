@@ -12,7 +12,7 @@ from scipy.optimize import Bounds, LinearConstraint
 from .._polyhedron import Polyhedron
 from .._terms.lookup import ModelTerms
 from .._utils.errors import ConstraintError
-from .items import Roughness, Shape, Simplex, Target, TermBounds, ZeroSum
+from .items import Ridge, Roughness, Shape, Simplex, Target, TermBounds, ZeroSum
 from .matrices import matrix_rows, term_rows
 from .shapes import shape_rows
 from .strings import parse_constraints
@@ -65,8 +65,9 @@ def _item_rows(design: ModelTerms, item: Any) -> Polyhedron:
         case Bounds():
             lb, ub = np.squeeze(item.lb), np.squeeze(item.ub)
             return Polyhedron.checked(np.eye(width), lb, ub, width, "the identity behind Bounds")
-        case Roughness():
-            raise ConstraintError("roughness is a penalty: give it as penalty=, not constraints=.")
+        case Roughness() | Ridge():
+            kind = type(item).__name__.lower()
+            raise ConstraintError(f"{kind} is a penalty: give it as penalty=, not constraints=.")
     raise ConstraintError(
         f"constraints holds a {type(item).__name__}; expected a string such as 'x >= 0', shape, "
         "bounds, zerosum, simplex, or SciPy's LinearConstraint or Bounds. A matrix goes in Cmat."

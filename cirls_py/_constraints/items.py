@@ -6,7 +6,7 @@ import copy
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -24,6 +24,8 @@ SHAPES = {
 
 # A variable or a term, or the columns of a block in order.
 Target: TypeAlias = str | tuple[str, ...]
+# A penalty's weight, or how the data choose it: by "reml", or for None by GCV.
+Weight: TypeAlias = float | Literal["reml"] | None
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,13 @@ class Simplex:
 @dataclass(frozen=True)
 class Roughness:
     name: Target
-    lam: float | None
+    lam: Weight
+
+
+@dataclass(frozen=True)
+class Ridge:
+    name: Target
+    lam: Weight
 
 
 def as_target(name: Any, caller: str) -> Target:
@@ -189,7 +197,7 @@ def simplex(*names: Any) -> Simplex:
     return Simplex(_targets(names, "simplex"))
 
 
-def roughness(name: Any, lam: float | None = None) -> Roughness:
+def roughness(name: Any, lam: Weight = None) -> Roughness:
     """Penalise the roughness of a variable's effect.
 
     The fit minimises the deviance plus `lam` times the integral of a spline's squared second
@@ -200,8 +208,9 @@ def roughness(name: Any, lam: float | None = None) -> Roughness:
     ----------
     name : str or list of str
         A variable, a term, or the columns of a block in order.
-    lam : float, optional
-        The penalty's weight, zero or more. By default it is chosen from the data.
+    lam : float or "reml", optional
+        The penalty's weight, zero or more. "reml" chooses it by restricted maximum likelihood,
+        and None by generalised cross-validation.
 
     Returns
     -------
@@ -210,10 +219,44 @@ def roughness(name: Any, lam: float | None = None) -> Roughness:
 
     Examples
     --------
-    >>> smooth = roughness("age")
+    >>> roughness("age", lam="reml")
+    Roughness(name='age', lam='reml')
     """
+    return Roughness(as_target(name, "roughness"), _weight(lam))
+
+
+def ridge(name: Any, lam: Weight = "reml") -> Ridge:
+    """Shrink a factor's level effects toward their mean, or other coefficients toward zero.
+
+    The fit minimises the deviance plus `lam` times the sum of the squared distances. For a factor
+    it is the same in any coding, and at prediction an unseen level gets the mean effect.
+
+    Parameters
+    ----------
+    name : str or list of str
+        A variable, a term, or the columns of a block.
+    lam : float, "reml" or None, default "reml"
+        As in `roughness`.
+
+    Returns
+    -------
+    Ridge
+        An item for a model's `penalty`.
+
+    Examples
+    --------
+    >>> ridge("postcode")
+    Ridge(name='postcode', lam='reml')
+    """
+    return Ridge(as_target(name, "ridge"), _weight(lam))
+
+
+def _weight(lam: Any) -> Weight:
+    if isinstance(lam, str) and lam.lower() == "reml":
+        return "reml"
     if lam is not None and not (isinstance(lam, Real) and 0 <= float(lam) < math.inf):
         raise ConstraintError(
-            f"lam is {lam!r}; expected a finite number >= 0, or None to choose it from the data."
+            f"lam is {lam!r}; expected a finite number >= 0, 'reml' to choose it by restricted "
+            "maximum likelihood, or None to choose it by generalised cross-validation."
         )
-    return Roughness(as_target(name, "roughness"), None if lam is None else float(lam))
+    return None if lam is None else float(lam)

@@ -14,34 +14,39 @@ from .._terms.margins import Rows
 from .._utils.errors import ConstraintError
 from .._utils.typing import Array
 from .build import flatten
-from .items import Roughness
+from .items import Ridge, Roughness, Weight
 from .matrices import spread, square_by_name
 
 
 @dataclass(frozen=True, eq=False)
 class PenaltyBlock:
-    """The penalty ``lam * |root @ params|**2``; a `lam` of None is to be chosen from the data."""
+    """The penalty ``lam * |root @ params|**2`` on the term `name`.
+
+    `pooled` has the codes of the factors whose level effects it shrinks toward their mean.
+    """
 
     root: Array
-    lam: float | None
+    lam: Weight
     label: str
+    name: str
+    pooled: tuple[str, ...] = ()
 
 
 def build_penalties(design: ModelTerms, penalty: Any) -> list[PenaltyBlock]:
-    """Read a model's `penalty`: None, a matrix, or one or a list of roughness items."""
+    """Read a model's `penalty`: None, a matrix, or one or a list of roughness and ridge items."""
     if penalty is None:
         return []
     items = list(flatten(penalty))
-    if all(isinstance(item, Roughness) for item in items):
-        return [_roughness(design, item) for item in items]
+    if all(isinstance(item, Roughness | Ridge) for item in items):
+        return [(_ridge if isinstance(x, Ridge) else _roughness)(design, x) for x in items]
     is_word = any(isinstance(item, str) or is_dataclass(item) for item in items)
     if is_word or np.isscalar(penalty):
         width = len(design.names)
         raise ConstraintError(
             f"penalty is {penalty!r:.80}; expected a {width} x {width} matrix, or one or a list "
-            "of cirls.roughness(name, lam)."
+            "of cirls.roughness(name, lam) and cirls.ridge(name, lam)."
         )
-    return [PenaltyBlock(_matrix_root(design, penalty), 1.0, "penalty matrix")]
+    return [PenaltyBlock(_matrix_root(design, penalty), 1.0, "penalty matrix", "penalty")]
 
 
 def _roughness(design: ModelTerms, item: Roughness) -> PenaltyBlock:
@@ -54,7 +59,19 @@ def _roughness(design: ModelTerms, item: Roughness) -> PenaltyBlock:
             "polynomial, or a factor or block with three or more levels."
         )
     root = spread(root[root.any(axis=1)], effect.columns, len(design.names))
-    return PenaltyBlock(root, item.lam, f"roughness({effect.name})")
+    return PenaltyBlock(root, item.lam, f"roughness({effect.name})", effect.name)
+
+
+def _ridge(design: ModelTerms, item: Ridge) -> PenaltyBlock:
+    effect = find_effect(design, item.name, signed=True)
+    pooled = tuple(factor.code for factor in effect.own if factor.levels is not None)
+    if pooled:
+        values = effect.margin.corners().C
+        root = effect.everywhere(Rows(values - values.mean(axis=0), [""] * len(values))).C
+    else:
+        root = np.eye(len(effect.columns))
+    root = spread(root, effect.columns, len(design.names))
+    return PenaltyBlock(root, item.lam, f"ridge({effect.name})", effect.name, pooled)
 
 
 def _matrix_root(design: ModelTerms, penalty: Any) -> Array:
