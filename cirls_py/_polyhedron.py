@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ._utils.errors import ConstraintError, listing
+from ._utils.errors import ConstraintError
 from ._utils.limits import require_fits
 from ._utils.typing import Array
+from ._validation.numbers import as_array, as_finite
 
 # Solvers in other languages write infinity as 1e20 or 1e30, and users carry the habit over.
 INFINITE_BOUND = 1e20
@@ -144,18 +145,6 @@ class Polyhedron:
         return text[2:] if text[0] == "+" else "-" + text[2:]
 
 
-def _as_numbers(value: Any, what: str) -> Array:
-    try:
-        if np.iscomplexobj(value):
-            raise TypeError("it is complex")
-        return np.array(value, dtype=float, order="C")
-    except (TypeError, ValueError) as error:
-        raise ConstraintError(
-            f"{what} must be a rectangular array of real numbers, but got a "
-            f"{type(value).__name__} that is not: {error}"
-        ) from None
-
-
 def _as_matrix(Cmat: Any, width: int | None, what: str) -> Array:
     if sparse.issparse(Cmat):
         require_fits(
@@ -165,8 +154,7 @@ def _as_matrix(Cmat: Any, width: int | None, what: str) -> Array:
             "Leave out redundant rows, such as all but the adjacent pairs of an ordering.",
             ConstraintError,
         )
-        Cmat = Cmat.toarray()
-    C = _as_numbers(Cmat, what)
+    C = as_finite(Cmat, what, ConstraintError)
     if C.ndim == 1:
         C = C[None, :] if C.size else np.empty((0, width or 0))
     if C.ndim != 2:
@@ -176,16 +164,11 @@ def _as_matrix(Cmat: Any, width: int | None, what: str) -> Array:
         raise ConstraintError(
             f"{what} has {C.shape[1]} columns; expected {width}, one for each coefficient.{hint}"
         )
-    if not np.isfinite(C).all():
-        rows = np.flatnonzero(~np.isfinite(C).all(axis=1)).tolist()
-        raise ConstraintError(
-            f"{what} has NaN or infinity in row {listing(rows)}; expected finite numbers."
-        )
     return C
 
 
 def _as_bound(value: Any, rows: int, name: str, what: str) -> Array:
-    bound = _as_numbers(value, name)
+    bound = as_array(value, name, ConstraintError)
     if np.isnan(bound).any():
         raise ConstraintError(
             f"{name} contains NaN or None; expected numbers, with -np.inf or np.inf for no bound."

@@ -11,10 +11,10 @@ import pandas as pd
 
 from .._polyhedron import Polyhedron
 from .._terms.lookup import ModelTerms
-from .._utils.errors import ConstraintError, did_you_mean, listing
+from .._utils.errors import ConstraintError
 from .._utils.limits import require_fits
 from .._utils.typing import Array
-from .._validation.labels import aligned_bound, aligned_bounds
+from .._validation.labels import Names, aligned_bounds
 
 Columns = tuple[int, ...]
 
@@ -52,40 +52,14 @@ def _checked(
         return Polyhedron.checked(matrix, lb, ub, len(columns), what)
     lb, ub = aligned_bounds(matrix, lb, ub)
     labels = [label if isinstance(label, str) else "" for label in matrix.index]
-    places = _places(design, columns, matrix.columns, what)
-    rows = Polyhedron.checked(matrix, lb, ub, len(places), what)
-    return replace(rows, C=spread(rows.C, places, len(columns)), labels=labels)
-
-
-def _places(
-    design: ModelTerms, columns: Sequence[int], header: pd.Index, what: str
-) -> Sequence[int]:
-    """Return where each of a table's columns stands among `columns`."""
-    place = {column: i for i, column in enumerate(columns)}
-    found = [design.coefficient(name) for name in header]
-    if header.equals(pd.RangeIndex(len(header))) and None in found:
-        return range(len(columns))
-    for name, column in zip(header, found):
-        if column not in place:
-            names = [design.names[j] for j in columns]
-            raise ConstraintError(
-                f"{what} has a column {name!r}; expected coefficient names, among "
-                f"{listing(names)}.{did_you_mean(str(name), names)}"
-            )
-    if len(set(found)) < len(found):
-        raise ConstraintError(f"{what} names a coefficient in two columns; expected each once.")
-    return [place[column] for column in found if column is not None]
+    names = Names((design.names[j] for j in columns), error=ConstraintError)
+    rows = Polyhedron.checked(names.arrange(matrix, what, zeros=True), lb, ub, len(columns), what)
+    return replace(rows, labels=labels)
 
 
 def square_by_name(design: ModelTerms, matrix: Any) -> Any:
     """Expand a penalty that is labelled by coefficient names; return any other as it is."""
-    if not isinstance(matrix, pd.DataFrame):
-        return matrix
-    columns = range(len(design.names))
-    unlabelled = matrix.reset_index(drop=True)
-    wide = _checked(design, columns, unlabelled, None, None, "penalty").C
-    tall = pd.DataFrame(wide.T, columns=matrix.index)
-    return _checked(design, columns, tall, None, None, "penalty").C.T
+    return Names(design.names, error=ConstraintError).arrange_square(matrix, "penalty", zeros=True)
 
 
 def term_rows(
@@ -95,7 +69,7 @@ def term_rows(
     if matrix is None:
         names = pd.Index([design.names[j] for j in columns])
         matrix = np.eye(len(columns))
-        lb, ub = aligned_bound(lb, names, "lb"), aligned_bound(ub, names, "ub")
+        lb, ub = aligned_bounds(names, lb, ub)
     rows = _checked(design, columns, [matrix] if np.isscalar(matrix) else matrix, lb, ub, what)
     return replace(rows, C=spread(rows.C, columns, len(design.names)))
 

@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
-from scipy.sparse import issparse
 
-from .._utils.typing import Array
+from .._validation.numbers import as_floats
 
 PANDAS = (pd.Series, pd.DataFrame)
 _REALS = ("floating", "mixed-integer-float", "decimal")
-_NUMBERS = (*_REALS, "integer", "boolean", "empty")
 
 
 def to_pandas(values: Any) -> Any:
@@ -74,43 +72,6 @@ def as_table(data: Any, what: str) -> tuple[pd.DataFrame, dict[str, Any]]:
     others = {name: entries.pop(name) for name, shape in shapes.items() if shape not in ((), (n,))}
     labelled = any(isinstance(values, pd.Series) for values in entries.values())
     return pd.DataFrame(entries, index=None if labelled else pd.RangeIndex(n)), others
-
-
-def as_floats(values: Any, what: str) -> Array:
-    """Return float64 values, with NaN where they are missing, copying only to convert."""
-    if type(values) is np.ndarray and values.dtype == np.float64:
-        return values
-    if isinstance(values, pd.DataFrame):
-        if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in values.dtypes):
-            return values.to_numpy(dtype=float)
-        floats = np.empty(values.shape, order="F")
-        for j, (name, column) in enumerate(values.items()):
-            floats[:, j] = as_floats(column, f"Column {name!r} of {what}")
-        return floats
-    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        if values.dtype.kind in "biuf":
-            return values.to_numpy(dtype=float, na_value=np.nan)
-    elif isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), np.nan, as_floats(values.data, what))
-    elif issparse(values):
-        raise TypeError(f"{what} is a sparse matrix; convert it with .toarray().")
-    try:
-        array = np.asarray(values)
-    except ValueError as error:
-        raise ValueError(f"{what} has rows of different lengths.") from error
-    if array.dtype.kind in "biuf":
-        return array.astype(float, copy=False)
-    present = ~pd.isna(array) if array.ndim else np.array(True)
-    found = array[present]
-    if array.dtype != object or infer_dtype(found) not in _NUMBERS:
-        odd = next((x for x in found if infer_dtype([x]) not in _NUMBERS), array.dtype)
-        raise ValueError(
-            f"{what} must be numeric, but holds {str(odd)!r} ({type(odd).__name__}). Convert it "
-            "to numbers, or use a formula to code a categorical predictor."
-        )
-    floats = np.full(array.shape, np.nan)
-    floats[present] = found
-    return floats
 
 
 def plain_column(column: pd.Series, *, levels: bool, bool_is_number: bool) -> pd.Series:

@@ -12,8 +12,9 @@ from pandas.api.types import infer_dtype
 
 from .._utils.errors import did_you_mean, listing
 from .._utils.typing import Array
+from .._validation.numbers import as_floats
 from .checks import NonFiniteError
-from .convert import as_floats, as_table, plain_column
+from .convert import as_table, plain_column
 from .names import Names
 from .saving import Lost, freeze, stamped, thaw, unstamped
 

@@ -8,10 +8,11 @@ import patsy
 
 from .._utils.errors import did_you_mean, listing
 from .._utils.typing import Array
+from .._validation.labels import Names
+from .._validation.numbers import as_floats
 from .checks import NonFiniteError, NoRowsError, require_finite, where
 from .convert import (
     PANDAS,
-    as_floats,
     as_table,
     column_names,
     has_labels,
@@ -135,10 +136,8 @@ def new_rows(data: Any, names: list[Any] | None, width: int) -> tuple[Array, pd.
         is_column = width == 1 and data.index.tolist() != names
         data = pd.DataFrame(data.to_numpy(), data.index) if is_column else data.to_frame().T
     if isinstance(data, pd.DataFrame) and names is not None:
-        given = column_names(data) or []
-        unnamed = given == list(range(len(given))) and set(given) != set(names)
-        if given != names and not unnamed:
-            data = data.iloc[:, _positions(names, given)]
+        places = Names(names).select(column_names(data) or [], "exog")
+        data = data if places is None else data.iloc[:, places]
     rows = as_floats(data, "exog")
     if rows.ndim < 2:
         rows = rows.reshape((-1, 1) if width == 1 else (1, -1))
@@ -162,17 +161,6 @@ def for_new_rows(values: Any, what: str, data: Any, index: pd.Index | None) -> A
     if what == "exposure" and (values < 0).any():
         raise ValueError(f"exposure cannot be negative, but has the value {np.nanmin(values):g}.")
     return values[:, 0] if values.shape[1:] == (1,) else values
-
-
-def _positions(names: list[Any], given: list[Any]) -> list[int]:
-    if absent := [repr(name) for name in names if name not in given]:
-        raise ValueError(
-            f"exog lacks the model's columns {listing(absent)}. Add them, or pass an array to "
-            "match the columns by position."
-        )
-    if repeated := [name for name in names if given.count(name) > 1 or names.count(name) > 1]:
-        raise ValueError(f"Several columns are named {repeated[0]!r}; pass exog as an array.")
-    return [given.index(name) for name in names]
 
 
 def _matrix(values: Any, what: str) -> Array:

@@ -10,8 +10,9 @@ from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
 from .._constraints import parse_hypotheses
-from .._utils.errors import did_you_mean
 from .._utils.typing import Array
+from .._validation.labels import Names, aligned_bounds
+from .._validation.numbers import as_finite
 from .uncertainty import Uncertainty
 
 
@@ -22,30 +23,20 @@ def read_hypotheses(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     if isinstance(given, list | tuple) and given and all(isinstance(text, str) for text in given):
         return parse_hypotheses(names, ", ".join(given))
     if isinstance(given, Mapping):
-        given = np.eye(len(names))[[_position(key, names) for key in given]], list(given.values())
+        keys = [names[int(key)] if isinstance(key, int | np.integer) else key for key in given]
+        given = pd.DataFrame(np.eye(len(keys)), columns=keys), list(given.values())
     elif hasattr(given, "constants"):  # patsy's LinearConstraint
         given = given.coefs, given.constants
     rows, values = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
-    if isinstance(rows, pd.DataFrame) and sorted(map(str, rows.columns)) == sorted(names):
-        rows = rows.rename(columns=str)[list(names)]
-    R = np.atleast_2d(np.array(rows, dtype=float))
-    q = np.ravel(0.0 if values is None else values).astype(float)
+    values = aligned_bounds(rows, values, None, "q")[0]
+    R = np.atleast_2d(as_finite(Names(names).arrange(rows, "r_matrix", zeros=True), "r_matrix"))
+    q = as_finite(0.0 if values is None else values, "q").ravel()
     if R.ndim != 2 or R.shape[1] != len(names) or q.size not in (1, len(R)):
         raise ValueError(
             f"r_matrix has shape {R.shape}, with {q.size} values to test; expected "
             f"{len(names)} columns, one for each coefficient, and one value or one for each row."
         )
-    if not (np.isfinite(R).all() and np.isfinite(q).all()):
-        raise ValueError("r_matrix or its values contain NaN or infinity; expected finite numbers.")
     return R, np.broadcast_to(q, len(R))
-
-
-def _position(key: Any, names: Sequence[str]) -> int:
-    if isinstance(key, int | np.integer):
-        return int(key)
-    if key not in names:
-        raise ValueError(f"The model has no coefficient {key!r}.{did_you_mean(str(key), names)}")
-    return list(names).index(key)
 
 
 def ratio(effect: Array, sd: Array) -> Array:

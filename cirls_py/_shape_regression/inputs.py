@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._utils.errors import ConstraintError, did_you_mean, listing
 from .._utils.typing import Array
+from .._validation.numbers import as_finite
 
 _SHAPES = {"inc": "increasing", "dec": "decreasing", "cvx": "convex", "ccv": "concave"}
 
@@ -61,29 +62,12 @@ def column_names(X: Any) -> list[Any] | None:
 
 def read_table(data: Any, name: str) -> Array:
     """Return finite floats in two dimensions; a vector is one column."""
-    names = column_names(data)
-    if not isinstance(data, pd.Series | pd.DataFrame):
-        data = np.atleast_1d(data)
-        if data.ndim > 2:
-            raise ValueError(f"{name} must have one or two dimensions; it has {data.ndim}.")
-    frame = pd.DataFrame(data)
-    table = np.empty(frame.shape)
-    for k, (_, column) in enumerate(frame.items()):
-        label = f"Column {names[k] if names else k!r} of {name}" if data.ndim == 2 else name
-        try:
-            if column.dtype.kind in "cmM":
-                raise TypeError("complex numbers and times have no one value as a float")
-            table[:, k] = column.to_numpy(dtype=float, na_value=np.nan)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{label} must hold real numbers, not {column.dtype}. Convert it first."
-            ) from error
-        bad = frame.index[~np.isfinite(table[:, k])]
-        if len(bad):
-            raise ValueError(
-                f"{label} is NaN or infinite in rows {listing(list(bad))}. Drop or fill them."
-            )
-    return table
+    if (names := column_names(data)) and not isinstance(data, pd.DataFrame):
+        data = pd.DataFrame(np.asarray(data), columns=names)
+    table = as_finite(data, name)
+    if table.ndim > 2:
+        raise ValueError(f"{name} must have one or two dimensions; it has {table.ndim}.")
+    return table if table.ndim == 2 else table.reshape(-1, 1)
 
 
 def read_vector(data: Any, name: str, length: int) -> Array:

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._utils.errors import ConstraintError, listing, warn
+from .._utils.errors import ConstraintError, warn
 from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
+from .._validation.labels import Names
 from . import inputs
 from .convex import fit_convex
 from .differences import fit_differences
@@ -95,10 +96,8 @@ class ShapeRegressionResults:
             X = X.to_frame().T if named else np.asarray(X)[None]
         given = inputs.column_names(X)
         if self._names is not None and given is not None:
-            missing = [repr(name) for name in self._names if name not in given]
-            if missing:
-                raise ValueError(f"X lacks columns that the fit used: {listing(missing)}.")
-            X = X[self._names]
+            places = Names(self._names).select(given, "X")
+            X = X if places is None else X[[given[j] for j in places]]
         table = inputs.read_table(X, "X")
         if table.shape[1] != width:
             raise ValueError(

@@ -10,13 +10,9 @@ from typing import Any
 
 from .._utils.errors import ConstraintError, did_you_mean, listing
 from .._utils.typing import Array
+from .._validation.labels import Names, squeezed
 from .engines import ColumnFactor, read_terms
 from .factors import Factor, Product, Term
-
-
-def squeezed(code: str) -> str:
-    """Return code without the spacing and choice of quotes on which the engines differ."""
-    return "".join(code.split()).replace('"', "'").replace("`", "")
 
 
 @dataclass(eq=False)
@@ -62,22 +58,12 @@ class ModelTerms:
         return list(dict.fromkeys(factor for term in self.terms for factor in term.factors))
 
     @cached_property
-    def _positions(self) -> dict[str, list[int]]:
-        positions: dict[str, list[int]] = {}
-        for j, name in enumerate(self.names):
-            positions.setdefault(name, []).append(j)
-        return positions
+    def _coefficients(self) -> Names:
+        return Names(self.names, error=ConstraintError)
 
     def coefficient(self, name: Any) -> int | None:
         """Return the position of the coefficient with this name, spaced in any way."""
-        found = self._positions.get(str(name))
-        if found is None and self.spec is not None:
-            found = [j for j, own in enumerate(self.names) if squeezed(own) == squeezed(str(name))]
-        if found and len(found) > 1:
-            raise ConstraintError(
-                f"{len(found)} coefficients are named {name!r}; give the columns distinct names."
-            )
-        return found[0] if found else None
+        return self._coefficients.find(name)
 
     def term(self, name: str) -> Term | None:
         """Return the term with this name, or else the only one made of just these variables."""

@@ -1,28 +1,157 @@
-"""Match labelled matrices, vectors and bounds to each other, and label what comes of them."""
+"""The one matcher of labels: where a user's labelled values stand among the names we expect.
 
+A label that matches no name is an error, never a reason to go by position. Only pandas' default
+labels 0, 1, 2... go by position, unless they are themselves among the names.
+"""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from .._utils.errors import ConstraintError, listing
+from .._utils.errors import ConstraintError, did_you_mean, listing
 from .._utils.typing import Array
+from .numbers import as_array
 
 
-def aligned(table: Any, point: Any, name: str, square: bool = False) -> Any:
-    """Put a DataFrame's columns, and rows if `square`, in the order of a Series' labels."""
-    if not (isinstance(table, pd.DataFrame) and isinstance(point, pd.Series)):
-        return table
-    for axis in (0, 1) if square else (1,):
-        labels = table.axes[axis]
-        if labels.equals(point.index) or labels.equals(pd.RangeIndex(len(labels))):
-            continue
-        if not (labels.is_unique and len(labels) == len(point) and labels.isin(point.index).all()):
-            raise ValueError(
-                f"The labels of {name} differ from the index of the vector. Give them the same "
-                f"labels, or pass {name}.to_numpy() to match them by position."
+def squeezed(code: str) -> str:
+    """Return code without the spacing and choice of quotes on which formula engines differ."""
+    return "".join(code.split()).replace('"', "'").replace("`", "")
+
+
+class Names:
+    """Names that labels are looked up in. `kind` says what they name, and `error` is raised."""
+
+    def __init__(
+        self, names: Iterable[Any], kind: str = "coefficient", error: type[Exception] = ValueError
+    ) -> None:
+        self.names, self.kind, self.error = list(names), kind, error
+
+    def find(self, label: Any) -> int | None:
+        """Return the position of a name, written exactly or else as text in any spacing."""
+        found = self._exact.get(label) or self._loose.get(squeezed(str(label)), [])
+        if len(found) > 1:
+            found = [j for j in found if str(self.names[j]) == str(label)] or found
+        if len(found) > 1:
+            raise self.error(
+                f"{len(found)} {self.kind}s are named {label!r}; give them distinct names."
             )
-        table = table.reindex(point.index, axis=axis)
-    return table
+        return found[0] if found else None
+
+    def positions(self, labels: Iterable[Any], what: str) -> list[int] | None:
+        """Return where each label stands among the names, or None if they go by position."""
+        labels = list(labels)
+        if labels == self.names:
+            return list(range(len(labels)))
+        places: dict[int, Any] = {}
+        for label in labels:
+            if (place := self.find(label)) is None:
+                if is_default(labels):
+                    return None
+                hint = did_you_mean(str(label), map(str, self.names))
+                raise self.error(
+                    f"{what} has the label {label!r}; expected {self.kind} names, among "
+                    f"{listing(self.names)}.{hint} To go by position, pass .to_numpy()."
+                )
+            if place in places:
+                raise self.error(f"{what} names {label!r} twice; expected each {self.kind} once.")
+            places[place] = label
+        return list(places)
+
+    def arrange(self, values: Any, what: str, *, zeros: bool = False) -> Any:
+        """Return a Series or dict, or a DataFrame's columns, as an array in the names' order.
+
+        Names that it lacks get zeros if `zeros`, and are otherwise an error. Values that have no
+        labels are returned as they are.
+        """
+        values = pd.Series(dict(values)) if isinstance(values, Mapping) else values
+        if not isinstance(values, pd.Series | pd.DataFrame):
+            return values
+        if (places := self.positions(values.axes[-1], what)) is None:
+            return values
+        if not zeros and len(places) < len(self.names):
+            absent = [repr(self.names[j]) for j in np.setdiff1d(range(len(self.names)), places)]
+            raise self.error(f"{what} lacks {listing(absent)}; expected every {self.kind}.")
+        full = np.zeros((*values.shape[:-1], len(self.names)))
+        full[..., places] = as_array(values, what, self.error)
+        return full
+
+    def arrange_square(self, matrix: Any, what: str, *, zeros: bool = False) -> Any:
+        """Arrange both the rows and the columns of a DataFrame."""
+        if not isinstance(matrix, pd.DataFrame):
+            return matrix
+        wide = np.asarray(self.arrange(matrix, what, zeros=zeros))
+        return self.arrange(pd.DataFrame(wide.T, columns=matrix.index), what, zeros=zeros).T
+
+    def select(self, labels: Iterable[Any], what: str) -> list[int] | None:
+        """Return where each name stands among the columns of new data, which may have others."""
+        columns = Names(labels, "column", self.error)
+        if columns.names == self.names:
+            return None
+        places = [columns.find(name) for name in self.names]
+        if absent := [name for name, place in zip(self.names, places) if place is None]:
+            if is_default(columns.names):
+                return None
+            others = set(map(str, columns.names)) - set(map(str, self.names))
+            raise self.error(
+                f"{what} lacks the model's columns {listing([*map(repr, absent)])}."
+                f"{did_you_mean(str(absent[0]), others)} Add them, or pass an array to match the "
+                "columns by position."
+            )
+        if len(set(places)) < len(places):
+            raise self.error(
+                f"Several of the model's columns share a name; pass {what} as an array."
+            )
+        return [place for place in places if place is not None]
+
+    @cached_property
+    def _exact(self) -> dict[Any, list[int]]:
+        return _places(self.names)
+
+    @cached_property
+    def _loose(self) -> dict[Any, list[int]]:
+        return _places(squeezed(str(name)) for name in self.names)
+
+
+def _places(keys: Iterable[Any]) -> dict[Any, list[int]]:
+    places: dict[Any, list[int]] = {}
+    for j, key in enumerate(keys):
+        places.setdefault(key, []).append(j)
+    return places
+
+
+def is_default(labels: Any) -> bool:
+    """Tell whether labels are those that pandas gives when it is given none."""
+    return list(labels) == list(range(len(labels)))
+
+
+def aligned(table: Any, point: Any, what: str, square: bool = False) -> Any:
+    """Put a table's columns, and its rows if `square`, in the order of a Series' labels."""
+    if not (isinstance(table, pd.Series | pd.DataFrame) and isinstance(point, pd.Series)):
+        return table
+    if all(map(is_default, table.axes if square else table.axes[-1:])):
+        return table
+    names = Names(point.index, "coordinate")
+    return names.arrange_square(table, what) if square else names.arrange(table, what, zeros=True)
+
+
+def aligned_bounds(rows: Any, lb: Any, ub: Any, what: str = "lb") -> tuple[Any, Any]:
+    """Put labelled bounds in the order of a DataFrame's rows, or of an Index of labels."""
+    index = rows.index if isinstance(rows, pd.DataFrame) else rows
+    if not isinstance(index, pd.Index):
+        return lb, ub
+
+    def arranged(bound: Any, what: str) -> Any:
+        if not isinstance(bound, pd.Series):
+            return bound
+        unlabelled = is_default(index) or is_default(bound.index)
+        if unlabelled and set(bound.index) != set(index):
+            return bound
+        return Names(index, "row", ConstraintError).arrange(bound, what)
+
+    return arranged(lb, what), arranged(ub, "ub")
 
 
 def labelled_like(values: Array, original: Any) -> Any:
@@ -32,23 +161,3 @@ def labelled_like(values: Array, original: Any) -> Any:
     if values.ndim == 1:
         return pd.Series(values, original.index)
     return pd.DataFrame(values, original.index, original.columns)
-
-
-def aligned_bounds(Cmat: Any, lb: Any, ub: Any) -> tuple[Any, Any]:
-    """Put labelled bounds in the order of a DataFrame's rows."""
-    if not isinstance(Cmat, pd.DataFrame):
-        return lb, ub
-    return aligned_bound(lb, Cmat.index, "lb"), aligned_bound(ub, Cmat.index, "ub")
-
-
-def aligned_bound(bound: Any, index: pd.Index, name: str) -> Any:
-    """Put one labelled bound in the order of these labels."""
-    if not isinstance(bound, pd.Series) or bound.index.equals(index):
-        return bound
-    if index.is_unique and len(bound) == len(index) and set(bound.index) == set(index):
-        return bound.loc[index]
-    if any(labels.equals(pd.RangeIndex(len(labels))) for labels in (index, bound.index)):
-        return bound
-    raise ConstraintError(
-        f"{name} is labelled {listing(list(bound.index))}; expected {listing(list(index))}."
-    )

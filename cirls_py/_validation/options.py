@@ -10,6 +10,8 @@ from .._fit.irls import Options
 from .._utils.errors import did_you_mean
 from .._utils.typing import Array
 from ..qp._backends.registry import find_backend
+from .labels import Names
+from .numbers import as_array
 
 _FROM_R = {
     "maxit": "maxiter",
@@ -33,9 +35,11 @@ def checked_options(maxiter: Any, tol: Any, qp_solver: Any, qp_pars: Any, trace:
 def checked_start(start: Any, names: Sequence[str]) -> Array | None:
     if start is None:
         return None
-    if isinstance(start, pd.Series) and sorted(map(str, start.index)) == sorted(set(names)):
-        start = start.rename(str)[list(names)]
-    values = np.array(start, dtype=float).ravel()
+    if isinstance(start, pd.DataFrame) and start.shape[1] == 1 < len(start):
+        start = start.iloc[:, 0]
+    values = as_array(
+        Names(names).arrange(start, "start_params", zeros=True), "start_params"
+    ).ravel()
     if len(values) != len(names) or not np.isfinite(values).all():
         raise ValueError(
             f"start_params has {len(values)} values, {np.isfinite(values).sum()} of them finite; "

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._utils.errors import warn
 from .._utils.typing import Array
 from .._validation.labels import labelled_like
-from ._inputs import as_real
+from .._validation.numbers import as_finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ def dykstra(
     >>> dykstra([3, -4], [ball, lambda x: np.maximum(x, 0)]).x.round(6)
     array([1., 0.])
     """
-    x = as_real(point, "point")
+    x = as_finite(point, "point")
     functions = list(projections) if isinstance(projections, Iterable) else [None]
     if not all(callable(function) for function in functions):
         raise TypeError("projections must be a list of functions, one for each convex set.")
@@ -103,7 +103,7 @@ def dykstra(
 
 def _apply(function: Callable[[Array], Any], x: Array, index: int) -> Array:
     result = function(x)
-    projected = as_real(getattr(result, "x", result), f"The result of projections[{index}]")
+    projected = as_finite(getattr(result, "x", result), f"The result of projections[{index}]")
     if projected.shape != x.shape:
         raise ValueError(
             f"projections[{index}] returned shape {projected.shape}; expected {x.shape}, the shape "

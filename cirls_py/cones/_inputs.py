@@ -3,27 +3,14 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._utils.linalg import cholesky
 from .._utils.typing import Array
-
-
-def as_real(value: Any, name: str) -> Array:
-    """Return a copy as an array of finite floats."""
-    try:
-        if np.iscomplexobj(value):
-            raise TypeError("it is complex")
-        array = np.array(value.toarray() if sparse.issparse(value) else value, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be an array of real numbers, but is not: {error}") from None
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} contains NaN, None or infinity; expected finite numbers.")
-    return array
+from .._validation.numbers import as_finite
 
 
 def as_vector(point: Any) -> Array:
-    vector = as_real(point, "point")
+    vector = as_finite(point, "point")
     if vector.ndim != 1 or not vector.size:
         raise ValueError(
             f"point has shape {vector.shape}; expected a vector of one or more numbers."
@@ -35,7 +22,7 @@ def covariance_root(cov: Any, width: int) -> tuple[Array, float]:
     """Return the upper triangular `U` with ``cov = U @ U.T``, and its condition without units."""
     if cov is None:
         return np.eye(width), 1.0
-    matrix = as_real(cov, "cov")
+    matrix = as_finite(cov, "cov")
     if matrix.shape != (width, width):
         raise ValueError(
             f"cov has shape {matrix.shape}; expected ({width}, {width}) to match point. For "

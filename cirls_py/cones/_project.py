@@ -12,10 +12,11 @@ from .._polyhedron import Polyhedron
 from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
 from .._validation.labels import aligned, aligned_bounds, labelled_like
+from .._validation.numbers import as_finite
 from ..qp._backends.registry import find_backend
 from ..qp._core import Minimiser, Solution
 from ..qp._snap import snap
-from ._inputs import as_real, as_vector, covariance_root
+from ._inputs import as_vector, covariance_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +115,7 @@ def project_edges(point: Any, edges: Any, cov: Any = None) -> EdgeProjection:
     array([2., 0.])
     """
     centre = as_vector(point)
-    generators = np.atleast_2d(as_real(aligned(edges, point, "edges"), "edges"))
+    generators = np.atleast_2d(as_finite(aligned(edges, point, "edges"), "edges"))
     if generators.shape[1:] != centre.shape:
         raise ValueError(
             f"edges has shape {generators.shape}; expected one edge a row, with {len(centre)} "

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.linalg.blas import dtrsv
 
 from .._polyhedron import Polyhedron
@@ -12,6 +11,7 @@ from .._utils.linalg import cholesky
 from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
 from .._validation.labels import aligned, aligned_bounds, labelled_like
+from .._validation.numbers import as_finite
 from ._backends.registry import find_backend
 from ._core import Minimiser, Solution
 from ._snap import snap
@@ -87,14 +87,11 @@ def solve(
 
 
 def _checked_objective(Q: Any, c: Any) -> tuple[Array, Array]:
-    Q = np.asarray(Q.toarray() if sparse.issparse(Q) else Q, dtype=float)
-    c = np.asarray(c, dtype=float)
+    Q, c = as_finite(Q, "Q"), as_finite(c, "c")
     if c.ndim != 1 or not c.size or Q.shape != (len(c), len(c)):
         raise ValueError(
             f"Q has shape {Q.shape} and c has shape {c.shape}; expected (p, p) and (p,)."
         )
-    if not (np.isfinite(Q).all() and np.isfinite(c).all()):
-        raise ValueError("Q or c contains NaN or infinity; expected finite numbers.")
     size = np.sqrt(np.abs(Q.diagonal()))
     if (np.abs(Q - Q.T) > 1e-7 * np.outer(size, size)).any():
         raise ValueError("Q is not symmetric; pass (Q + Q.T) / 2, which has the same objective.")

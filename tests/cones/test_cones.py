@@ -78,7 +78,7 @@ def test_pandas_labels_are_matched_and_kept():
     edges = pd.DataFrame({"b": [1, 1], "a": [1, 0]}, ["level", "step"])
     coefs = cones.project_edges(point, edges, cov).coefs
     assert coefs.to_dict() == pytest.approx({"level": 2.5, "step": 0})
-    with pytest.raises(ValueError, match="labels of Cmat differ"):
+    with pytest.raises(ValueError, match="Cmat has the label 'c'"):
         cones.project(point, pd.DataFrame({"a": [1], "c": [1]}))
 
 

@@ -237,7 +237,7 @@ def test_pandas_in_gives_pandas_out():
     assert_allclose(fit.predict(frame[["y", "b", "a"]].iloc[4]), expected.iloc[4])
     assert isinstance(fit.predict(X), np.ndarray)
     assert fit.predict(frame[:0]).empty
-    with pytest.raises(ValueError, match="lacks columns.*'b'"):
+    with pytest.raises(ValueError, match="lacks the model's columns 'b'"):
         fit.predict(frame[["a", "y"]])
     with pytest.raises(ValueError, match="must have 2 columns"):
         fit.predict(np.ones((4, 3)))
@@ -311,12 +311,12 @@ def test_bad_shapes(shapes, lipschitz, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"y": [1, np.nan, 3]}, "y is NaN or infinite in rows 1"),
-        ({"y": np.ma.array([1, 2, 3], mask=[0, 1, 0])}, "y is NaN or infinite in rows 1"),
+        ({"y": [1, np.nan, 3]}, "y contains NaN or infinity in row 1"),
+        ({"y": np.ma.array([1, 2, 3], mask=[0, 1, 0])}, "y contains NaN or infinity in row 1"),
         ({"y": [1, 2]}, "each of the 3 rows"),
         ({"y": [1j, 2, 3]}, "real numbers"),
-        ({"X": pd.DataFrame({"a": [1, 2, np.inf]})}, "Column 'a' of X is NaN or infinite"),
-        ({"X": pd.DataFrame({"g": list("abc")})}, "Column 'g' of X must hold real numbers"),
+        ({"X": pd.DataFrame({"a": [1, 2, np.inf]})}, "Column 'a' of X contains NaN or infinity"),
+        ({"X": pd.DataFrame({"g": list("abc")})}, "Column 'g' of X must be numeric"),
         ({"X": pd.Series(pd.date_range("2020", periods=3))}, "real numbers"),
         ({"X": pd.DataFrame(np.ones((3, 2)), columns=["a", "a"])}, "more than one column"),
         ({"X": np.ones((3, 2, 2))}, "one or two dimensions"),
