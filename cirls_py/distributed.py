@@ -26,7 +26,7 @@ from ._fit import irls
 from ._fit.estimate import estimate, scale_rule, warn_of_troubles
 from ._fit.family import derivatives_of
 from ._results.expansions import Expansions
-from ._results.uncertainty import USUAL, checked_method, checked_nsim, checked_seed
+from ._results.uncertainty import checked_method, checked_nsim, checked_seed
 from ._validation.options import checked_options, checked_start, unknown_keyword
 
 __all__ = ["fit"]
@@ -137,7 +137,7 @@ def fit(
     return DistributedResults(
         found,
         polyhedron,
-        Expansions(likelihood, polyhedron, found, rule).approximation(*USUAL),
+        Expansions(likelihood, polyhedron, found, rule).approximation(),
         settings=settings,
         use_t=bool(use_t),
         family=family,

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._data.saving import stamped, unstamped
 from .._fit.estimate import Estimate
-from .._inference.approximation import Approximation
+from .._inference.approximation import USUAL, Approximation
 from .._polyhedron import Polyhedron
 from .._results import tables
-from .._results.contrasts import ratio
-from .._results.results import TITLE
-from .._results.summary import constraint_table, notes, wrapped
-from .._results.uncertainty import USUAL, Uncertainty
+from .._results.base import TITLE, InferenceMixin
+from .._results.summary import notes, wrapped
+from .._results.uncertainty import Uncertainty
 from .._utils.typing import Array
 from .prediction import Predictor
 
 
-class DistributedResults:
+class DistributedResults(InferenceMixin):
     """The results of `cirls_py.distributed.fit`, labelled if it was given DataFrames.
 
     Each member means what it does in `ConstrainedGLMResults`. None reads the data again.
@@ -52,67 +50,22 @@ class DistributedResults:
         columns: list[Any] | None,
         labelled: bool,
     ) -> None:
-        self._uncertainty = Uncertainty(
-            estimate, polyhedron, _no_data, *settings, {USUAL: approximation}
+        self._adopt(
+            Uncertainty(estimate, polyhedron, self._expand, *settings, {USUAL: approximation})
         )
         self._response, self._columns, self._labelled = response, columns, labelled
-        self.family, self.nobs, self.use_t, self.scale = family, nobs, use_t, estimate.scale
+        self.family, self.nobs, self.use_t = family, nobs, use_t
         self.deviance, self.pearson_chi2, self.llf = statistics
-        self.df_model, self.df_resid = estimate.dimension - 1, estimate.df_resid
-        self.converged, self.inner_iter = estimate.converged, estimate.inner_iter
-        self.active_cons, self.lagrange = estimate.active.copy(), estimate.lagrange.copy()
-        self.Cmat, self.lb, self.ub = (
-            polyhedron.C.copy(),
-            polyhedron.lb.copy(),
-            polyhedron.ub.copy(),
-        )
+        self.Cmat, self.lb, self.ub = map(np.copy, (polyhedron.C, polyhedron.lb, polyhedron.ub))
 
     @property
     def params(self) -> Any:
         """The constrained estimate."""
         return self._label(self._uncertainty.estimate.params.copy())
 
-    @property
-    def bse(self) -> Any:
-        """The standard deviations of the draws; NaN for an unidentified coefficient."""
-        return self._label(self._uncertainty.deviations())
-
-    @property
-    def tvalues(self) -> Any:
-        """``params / bse``, which is not normal near a constraint; `pvalues` do not use it."""
-        return ratio(self.params, self.bse)
-
-    @property
-    def pvalues(self) -> Any:
-        """The profile test that each coefficient is zero."""
-        count = len(self._names)
-        return self._label(self._uncertainty.pvalues(np.eye(count), np.zeros(count), self.use_t))
-
     def cov_params(self) -> Any:
         """Return the covariance of the draws."""
-        return self._label(self._uncertainty.covariance(), self._names)
-
-    def conf_int(self, alpha: float = 0.05, method: str | None = None) -> Any:
-        """Return confidence intervals for the coefficients.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the level.
-        method : {"simulation", "profile"}, optional
-            By default the fit's `ci_method`.
-
-        Returns
-        -------
-        ndarray or DataFrame
-            Lower and upper ends, one row a coefficient.
-        """
-        rows = np.eye(len(self._names))
-        return self._label(self._uncertainty.intervals(rows, alpha, self.use_t, method))
-
-    def constraint_table(self) -> pd.DataFrame:
-        """Return one row a constraint: its label, bounds, value, whether it binds, multiplier."""
-        return constraint_table(self._uncertainty)
+        return self._label(self._uncertainty.covariance(), self._xnames)
 
     def predict(
         self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
@@ -145,7 +98,10 @@ class DistributedResults:
         self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
     ) -> tables.Summary:
         """Return the summary of an in-memory fit, less the pseudo R-squared."""
-        names = {"yname": yname or self._response, "xname": self._names if xname is None else xname}
+        names = {
+            "yname": yname or self._response,
+            "xname": self._xnames if xname is None else xname,
+        }
         left = [
             ("Dep. Variable:", None),
             ("Model:", ["ConstrainedGLM"]),
@@ -173,23 +129,15 @@ class DistributedResults:
         return summary
 
     @property
-    def _names(self) -> list[Any]:
-        return self._columns or list(self._uncertainty.polyhedron.names)
+    def _xnames(self) -> list[Any]:
+        return self._columns or self._names
+
+    def _refuse_inequalities(self, what: str, remedy: str) -> None:
+        raise NotImplementedError(f"{what} is not available on results fitted on Dask.")
 
     def _label(self, values: Array, columns: Any = None) -> Any:
         if not self._labelled:
             return values
         if values.ndim == 1:
-            return pd.Series(values, self._names)
-        return pd.DataFrame(values, self._names, columns)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return stamped(vars(self)) | {"_uncertainty": self._uncertainty.saved()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(unstamped(state))
-        self._uncertainty = Uncertainty(expansions=_no_data, **state["_uncertainty"])
-
-
-def _no_data() -> NoReturn:
-    raise NotImplementedError("This needs the data, which these results do not keep.")
+            return pd.Series(values, self._xnames)
+        return pd.DataFrame(values, self._xnames, columns)

@@ -3,11 +3,39 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._utils.linalg import restricted
 from .._utils.typing import Array
+
+# A functional counts as identified, or as fixed, if this share of its length or less lies in the
+# unidentified, or the varying, directions. The former are known to half the digits only.
+_IDENTIFIED, _FIXED = 1e-7, 1e-10
+
+
+class Variant(NamedTuple):
+    """Which normal law is wanted; the defaults give the one behind the results' own figures."""
+
+    constrained: bool = True  # conditioned on the equalities, and to be truncated
+    centred: bool = False  # on the constrained estimate, in place of the unconstrained
+    robust: bool = True  # with the fit's sandwich, if it has one
+
+
+USUAL = Variant()
+
+
+class Substitute(StrEnum):
+    """Why the expansion is at the constrained estimate, when the unconstrained was wanted."""
+
+    NONE = ""
+    SEPARATION = "separation"
+    EDGE = "it is on the edge of the link's domain"
+    NOT_CONVERGED = "it did not converge"
+    SATURATED = "the model is saturated"
+    EXACT_FIT = "it fits the data exactly"
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +46,7 @@ class Approximation:
     ----------
     units : ndarray
         The weighted length of each column of the design, which removes a coefficient's units.
-    held, blind : ndarray
+    fixed_basis, unidentified_basis : ndarray
         Orthonormal columns in those units. The first span the functionals that have no variance,
         the second the directions that nothing identifies.
     scale : float
@@ -27,29 +55,27 @@ class Approximation:
         The degrees of freedom of the estimated covariance.
     dimension : float
         The parameters that a fit without inequalities spends.
-    substitute : str
-        Why the expansion is not at the unconstrained estimate, if that was wanted.
     """
 
     centre: Array
     factor: Array
     units: Array
-    held: Array
-    blind: Array
+    fixed_basis: Array
+    unidentified_basis: Array
     scale: float = 1.0
     df: float = np.inf
     dimension: float = 0.0
-    substitute: str = ""
+    substitute: Substitute = Substitute.NONE
 
     def identifies(self, rows: Array) -> Array:
         """Say for each functional whether the data determine it."""
         rows = rows / self.units
-        return _lengths(rows @ self.blind) <= 1e-7 * _lengths(rows)
+        return _lengths(rows @ self.unidentified_basis) <= _IDENTIFIED * _lengths(rows)
 
     def fixes(self, rows: Array) -> Array:
         """Say for each functional whether it has no variance."""
-        rows = rows / self.units
-        return _lengths(rows - (rows @ self.held) @ self.held.T) <= 1e-10 * _lengths(rows)
+        rows, basis = rows / self.units, self.fixed_basis
+        return _lengths(rows - (rows @ basis) @ basis.T) <= _FIXED * _lengths(rows)
 
     def scaled(self, scale: float) -> Approximation:
         """Apply a dispersion. Zero leaves no uncertainty, and NaN no knowledge."""
@@ -57,8 +83,13 @@ class Approximation:
             return replace(self, factor=self.factor * scale**0.5, scale=scale)
         everything, none = np.eye(len(self.centre)), self.factor[:, :0]
         if scale == 0:
-            return replace(self, factor=none, held=everything, scale=scale)
-        return replace(self, factor=none, blind=everything, scale=scale)
+            return replace(self, factor=none, fixed_basis=everything, scale=scale)
+        return replace(self, factor=none, unidentified_basis=everything, scale=scale)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        renamed = {"held": "fixed_basis", "blind": "unidentified_basis"}  # format 1's names
+        vars(self).update({renamed.get(name, name): value for name, value in state.items()})
+        vars(self)["substitute"] = Substitute(self.substitute)
 
 
 def conditioned(
@@ -68,9 +99,9 @@ def conditioned(
 
     It keeps the rows `equalities`, and the unidentified directions `null`, as at `anchor`.
     """
-    blind = null * units[:, None]
-    factor, image, held = restricted(root, np.concatenate([equalities, blind.T * units]), units)
-    return Approximation(anchor + factor @ (target @ image), factor, units, held, blind)
+    basis = null * units[:, None]
+    factor, image, fixed = restricted(root, np.concatenate([equalities, basis.T * units]), units)
+    return Approximation(anchor + factor @ (target @ image), factor, units, fixed, basis)
 
 
 def _lengths(rows: Array) -> Array:

@@ -10,11 +10,9 @@ from scipy import special
 from .._polyhedron import Polyhedron
 from .._utils.errors import ConstraintError
 from .._utils.linalg import row_space
-from .._utils.progress import progress
 from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
 from ..cones._redundancy import check_cmat
-from ..qp._core import nearest_point
 from .approximation import Approximation
 from .chibar import binding_ranks, chibar_weights, mixture_tail
 from .truncated_normal import TruncatedNormal
@@ -63,33 +61,19 @@ def expected_dimension(
     """Project untruncated draws; return the mean parameters spent, and how often rows bind."""
     normal, whole, region = law.normal, law.polyhedron, law.region
     points = rng.standard_normal((nsim, region.C.shape[1]))
-    if penalty is None:
-        ranks, shares = binding_ranks(region, points)
-        spent = normal.factor.shape[1] - ranks.mean()
-    else:
+    ranks, binds = binding_ranks(region, points)
+    spent = normal.factor.shape[1] - ranks.mean()
+    if penalty is not None:
+        # A binding direction saves only the part of a parameter that the penalty had left.
         shrinkage = penalty @ law.tied / normal.scale**0.5
-        saved, shares = _penalised_ranks(region, points, shrinkage)
-        spent = normal.dimension - saved
+        sets, counts = np.unique(binds, axis=0, return_counts=True)
+        shrunk = [np.square(shrinkage @ row_space(region.C[rows])[0]).sum() for rows in sets]
+        spent = normal.dimension - ranks.mean() + counts @ shrunk / nsim
     value, size = whole.C @ law.estimate, np.abs(whole.C) @ np.abs(law.estimate)
     tight = np.minimum(value - whole.lb, whole.ub - value) <= 1e-10 * size
     frequency = np.where(normal.identifies(whole.C), tight, np.nan)
-    frequency[law.sources] = shares[: len(law.sources)]
+    frequency[law.sources] = binds.mean(axis=0)[: len(law.sources)]
     return float(spent), frequency
-
-
-def _penalised_ranks(region: Polyhedron, points: Array, shrinkage: Array) -> tuple[float, Array]:
-    """A binding direction saves only the part of a parameter that the penalty had left."""
-    counts, saved, start, known = np.zeros(len(region)), 0.0, None, {}
-    with progress(len(points), "Projecting draws", "draw") as bar:
-        for point in points if len(region) else ():
-            solution = nearest_point(region.shifted(point), start)
-            if (key := solution.active.tobytes()) not in known:
-                basis = row_space(region.C[solution.active])[0]
-                known[key] = basis.shape[1] - np.square(shrinkage @ basis).sum()
-            saved, start = saved + known[key], solution.lagrange
-            counts[solution.active] += 1
-            bar.update()
-    return saved / len(points), counts / len(points)
 
 
 @one_thread_pool()
@@ -146,9 +130,9 @@ def _test_equalities(law: TruncatedNormal, unconstrained: Approximation) -> tupl
     count = unconstrained.factor.shape[1] - normal.factor.shape[1]
     if count <= 0:
         return 0.0, 0
-    rows = normal.held.T * normal.units
-    hidden = rows / unconstrained.units @ unconstrained.blind
-    rows = np.linalg.svd(hidden)[0][:, -count:].T @ rows if hidden.size else rows
+    rows = normal.fixed_basis.T * normal.units
+    overlap = rows / unconstrained.units @ unconstrained.unidentified_basis
+    rows = np.linalg.svd(overlap)[0][:, -count:].T @ rows if overlap.size else rows
     gap = rows @ (law.estimate - unconstrained.centre)
     move = np.linalg.lstsq(rows @ unconstrained.factor, gap, rcond=None)[0]
     return float(move @ move), count

@@ -3,32 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 from scipy import special
-from scipy.optimize import nnls
 
 from .._polyhedron import Polyhedron
 from .._utils.progress import progress
 from .._utils.typing import Array
 from ..qp._core import nearest_point
+from ..qp._least_distance import least_distance
 
 _BATCH_NUMBERS = 4_000_000
 # Past this dimension SciPy's least squares, which adds one row at a time, loses to hinge.
 _NNLS_DIMENSION = 120
+_WORST_CONDITION = 1e5  # for block pivoting, whose normal equations square it
+# A slack this small, relative to the point's worst violation, is zero but for rounding.
+_TIGHT = 1e-11
 
 
 def binding_ranks(region: Polyhedron, points: Array) -> tuple[Array, Array]:
-    """Project each point; return the rank that binds for each, and how often each row binds."""
-    ranks, counts = np.zeros(len(points), dtype=int), np.zeros(len(region))
+    """Project each point; return the rank that binds for each, and which rows do."""
+    ranks, binds = np.zeros(len(points), int), np.zeros((len(points), len(region)), bool)
     if not len(region) or not len(points):
-        return ranks, counts
+        return ranks, binds
     A, b, source = region.half_spaces()
     size = int(np.clip(_BATCH_NUMBERS // A.size, 8, 2000))
-    solvers = [_exchanger(region, A, points[0])] if _is_well_conditioned(region.C) else []
+    independent = len(region) == A.shape[1] and np.linalg.cond(region.C) < _WORST_CONDITION
+    solvers = [_block_pivoting(region, A, points[0])] if independent else []
     if A.shape[1] <= _NNLS_DIMENSION:
-        solvers.append(lambda slack: _least_distance(A, slack))
+        solvers.append(lambda slack: _one_at_a_time(A, slack))
     start = None
     with progress(len(points), "Projecting draws", "draw") as bar:
         for first in range(0, len(points), size):
@@ -36,15 +39,16 @@ def binding_ranks(region: Polyhedron, points: Array) -> tuple[Array, Array]:
             for solve in solvers:
                 solved, rank, tight = solve(points[pending] @ A.T - b)
                 ranks[pending[solved]] = rank[solved]
-                counts += np.bincount(source, tight[solved].sum(axis=0), len(region))
+                point, side = tight[solved].nonzero()
+                binds[pending[solved][point], source[side]] = True
                 pending = pending[~solved]
                 bar.update(int(solved.sum()))
             for i in pending:
                 solution = nearest_point(region.shifted(points[i]), start)
                 ranks[i], start = solution.rank, solution.lagrange
-                counts[solution.active] += 1
+                binds[i, solution.active] = True
                 bar.update()
-    return ranks, counts / len(points)
+    return ranks, binds
 
 
 def chibar_weights(cone: Polyhedron, nsim: int, rng: np.random.Generator) -> Array:
@@ -98,32 +102,25 @@ def _orthant_probability(rows: Array) -> float:
     return max(float(1 + 2 * angles.sum() / np.pi), 0.0) / 2 ** len(rows)
 
 
-def _is_well_conditioned(C: Array) -> bool:
-    """Say whether the rows are independent, by a margin that normal equations can afford."""
-    return len(C) == C.shape[1] and bool(np.linalg.cond(C) < 1e5)
-
-
 # From each point's slacks: whether it was solved, the rank that binds, and the tight rows.
 _Solver = Callable[[Array], tuple[Array, Array, Array]]
 
 
-def _exchanger(region: Polyhedron, A: Array, probe: Array) -> _Solver:
+def _block_pivoting(region: Polyhedron, A: Array, probe: Array) -> _Solver:
     """Return a solver for independent rows, whose unknowns are the multipliers or the slacks.
 
-    The two problems mirror each other, and the one with fewer non-zero unknowns is the cheaper.
+    The two problems are dual, and the one with fewer non-zero unknowns is the cheaper.
     """
     r = A.shape[1]
-    mirrored = len(A) == r and nearest_point(region.shifted(probe)).rank > r / 2
-    factor = np.linalg.inv(A).T if mirrored else A
+    dual = len(A) == r and nearest_point(region.shifted(probe)).rank > r / 2
+    factor = np.linalg.inv(A).T if dual else A
     gram = factor @ factor.T
     length = np.sqrt(np.diag(gram))
     correlation = gram / np.outer(length, length)
 
     def solve(slack: Array) -> tuple[Array, Array, Array]:
-        solved, support = _complementary(
-            correlation, (-slack @ gram if mirrored else slack) / length
-        )
-        tight = support ^ mirrored
+        solved, support = _complementary(correlation, (-slack @ gram if dual else slack) / length)
+        tight = support ^ dual
         return solved, tight.sum(axis=1), tight
 
     return solve
@@ -164,18 +161,13 @@ def _complementary(M: Array, q: Array) -> tuple[Array, Array]:
     return solved, support
 
 
-def _least_distance(A: Array, slack: Array) -> tuple[Array, Array, Array]:
-    """Solve for any rows by Lawson and Hanson's reduction to non-negative least squares."""
-    scale = np.maximum(-slack.min(axis=1, keepdims=True), 0.0)
-    slack = slack / np.where(scale > 0, scale, 1.0)
-    system, target = np.vstack([A.T, np.zeros(len(A))]), np.eye(A.shape[1] + 1)[-1]
-    weights = np.zeros(slack.shape)
-    for i in np.flatnonzero(scale):
-        system[-1] = -slack[i]
-        with suppress(RuntimeError, np.linalg.LinAlgError):  # zero weights fail the check below
-            weights[i] = nnls(system, target, maxiter=10 * len(A))[0]
-    move = weights @ A / np.maximum(1 + (weights * slack).sum(axis=1, keepdims=True), 1e-100)
-    slack = slack + move @ A.T
-    tight, held = np.abs(slack) <= 1e-11, weights > 0
+def _one_at_a_time(A: Array, slack: Array) -> tuple[Array, Array, Array]:
+    """Solve for rows that may be dependent, and check each answer."""
+    slack, held = slack.copy(), np.zeros(slack.shape, dtype=bool)
+    for i in np.flatnonzero(slack.min(axis=1) < 0):
+        slack[i] /= -slack[i].min()
+        move, held[i] = least_distance(A, -slack[i])
+        slack[i] += A @ move
+    tight = np.abs(slack) <= _TIGHT
     rank = held.sum(axis=1)
     return (tight | ((slack > 0) & ~held)).all(axis=1) & (rank <= A.shape[1]), rank, tight

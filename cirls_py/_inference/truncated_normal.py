@@ -16,7 +16,7 @@ from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
 from ..qp._core import Solution, nearest_point
 from .approximation import Approximation
-from .elimination import shadow
+from .elimination import eliminate_unidentified
 from .intervals.profile import Profile
 
 
@@ -141,9 +141,10 @@ def _identified_rows(normal: Approximation, whole: Polyhedron) -> tuple[Polyhedr
     scaled = others.C / normal.units
     length = np.linalg.norm(scaled, axis=1)
     scaled /= length[:, None]
-    hidden = scaled @ normal.blind
-    seen = Polyhedron(scaled - hidden @ normal.blind.T, others.lb / length, others.ub / length)
-    implied, exact = shadow(seen, hidden)
+    basis = normal.unidentified_basis
+    part = scaled @ basis
+    rest = Polyhedron(scaled - part @ basis.T, others.lb / length, others.ub / length)
+    implied, exact = eliminate_unidentified(rest, part)
     implied = Polyhedron(implied.C * normal.units, implied.lb, implied.ub)
     varies = ~normal.fixes(implied.C) & (np.linalg.norm(implied.C / normal.units, axis=1) > 1e-9)
     return rows.take(sources).stack(implied.take(varies)), sources, exact

@@ -68,9 +68,7 @@ class Contrasts(ContrastResults):
     def statistic(self) -> Array:
         return ratio(self.effect - self._values, self.sd)
 
-    @property
-    def tvalue(self) -> Array:
-        return self.statistic
+    tvalue = property(lambda self: self.statistic)
 
     @cached_property
     def pvalue(self) -> Array:

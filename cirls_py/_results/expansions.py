@@ -14,11 +14,11 @@ from .._fit.domain import edge_counts, softened
 from .._fit.estimate import Estimate, Scale, estimate
 from .._fit.hessian import Identification
 from .._fit.likelihood import Likelihood
-from .._inference.approximation import Approximation, conditioned
+from .._inference.approximation import USUAL, Approximation, Substitute, Variant, conditioned
 from .._inference.intervals.simulation import FAR
 from .._polyhedron import Polyhedron
 from .._utils.errors import warn
-from .._utils.linalg import row_space
+from .._utils.linalg import EPS, row_space
 from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
 from ..qp._backends.registry import find_backend
@@ -26,6 +26,12 @@ from ..qp._interior import implied_equalities
 
 # From coefficients and a factor F: the covariance of the total score times F.
 Meat = Callable[[Array, Array], Array]
+
+# Residual degrees of freedom below this are none; they are fractional under a penalty.
+_NO_DF = 1e-8
+# Relative to a sandwich's largest eigenvalue: a negative one beyond rounding, the floor that keeps
+# the factor invertible, and the standard deviation of a direction that is singular.
+_NEGATIVE, _FLOOR, _SINGULAR = -1e-8, 1e-14, 1e-5
 
 _SINGULAR_SANDWICH = (
     "The robust covariance is singular in the constrained directions, as happens with fewer "
@@ -49,7 +55,7 @@ class Expansions:
 
     likelihood: Likelihood
     polyhedron: Polyhedron
-    constrained: Estimate
+    estimate: Estimate
     scale: Scale
     meat: Meat | None = None
     df: float | None = None
@@ -57,14 +63,14 @@ class Expansions:
     @cached_property
     def free_fit(self) -> irls.Fit:
         """The fit without constraints, under the same penalty."""
-        start = self.constrained.params if self.constrained.converged else None
+        start = self.estimate.params if self.estimate.converged else None
         return irls.fit(
             self.likelihood, self._everywhere, irls.Options(find_backend("hinge")), start
         )
 
     @cached_property
     def free(self) -> Estimate:
-        nobs = self.constrained.df_resid + self.constrained.dimension
+        nobs = self.estimate.df_resid + self.estimate.dimension
         return estimate(self.free_fit, self._everywhere, nobs, self.scale)
 
     @cached_property
@@ -72,62 +78,65 @@ class Expansions:
         return Identification(self.likelihood, self.polyhedron)
 
     @one_thread_pool()
-    def approximation(self, constrained: bool, centred: bool, robust: bool) -> Approximation:
-        """Return the law of the unconstrained estimate, or one `centred` on the constrained.
+    def approximation(self, variant: Variant = USUAL) -> Approximation:
+        """Return the normal law of the unconstrained estimate, or the variant asked for.
 
-        It is conditioned on the equalities if `constrained`. With equalities alone the
-        constrained estimate is itself normal, and its own law is the better one.
+        With equalities alone the constrained estimate is itself normal, and its law is used.
         """
-        rows = self.polyhedron if constrained else self._everywhere
+        rows = self.polyhedron if variant.constrained else self._everywhere
         held = implied_equalities(rows)[0] != 0 if len(rows) else rows.is_equality
-        only_equalities = constrained and bool(held[self.polyhedron.restricts].all())
-        centred = centred or only_equalities or not self.polyhedron.restricts.any()
-        substitute = "" if centred else self._why_no_free_estimate()
-        at = self.constrained if centred or substitute else self.free
-        normal = self.expand(at, rows.C[held & rows.restricts], constrained, centred, robust)
-        return replace(normal, substitute=substitute)
-
-    def expand(
-        self, at: Estimate, equalities: Array, constrained: bool, centred: bool, robust: bool
-    ) -> Approximation:
-        """Expand at an estimate, with its scale; the centre stays there if `centred`."""
-        meat = self.meat if robust else None
-        identification = self._identification_for(at, constrained)
-        # statsmodels inverts the expected information, but a sandwich's observed one.
-        root, target = self._quadratic(identification, at, observed=meat is not None)
-        anchor = self.constrained.params if constrained else at.params
-        target = target * 0 if centred else target - root @ (anchor - at.params)
-        normal = conditioned(
-            root, target, anchor, equalities, identification.null, identification.scale
+        restricts = self.polyhedron.restricts
+        if held[restricts].all() if variant.constrained else not restricts.any():
+            variant = variant._replace(centred=True)
+        substitute = Substitute.NONE if variant.centred else self._why_no_free_estimate()
+        at = self.estimate if variant.centred or substitute else self.free
+        return replace(
+            self.expand(at, rows.C[held & rows.restricts], variant), substitute=substitute
         )
+
+    def expand(self, at: Estimate, equalities: Array, variant: Variant) -> Approximation:
+        """Expand at an estimate, with its scale; a centred variant keeps its centre there."""
+        robust = variant.robust and self.meat is not None
+        identification = self._identification_for(at, variant.constrained)
+        # statsmodels inverts the expected information, but a sandwich's observed one.
+        root, target = self._quadratic(identification, at, observed=robust)
+        anchor = self.estimate.params if variant.constrained else at.params
+        target = target * 0 if variant.centred else target - root @ (anchor - at.params)
+        null, units = identification.null, identification.scale
+        normal = conditioned(root, target, anchor, equalities, null, units)
         penalty, factor = self.likelihood.penalty, normal.factor
         shrinkage = factor[:0] if penalty is None else penalty @ factor
-        normal = replace(
-            normal,
-            df=self.df if meat is not None and self.df is not None else at.df_resid,
-            dimension=factor.shape[1] - float(np.square(shrinkage).sum()),
-        )
-        if meat is None or not factor.size:
-            return normal.scaled(at.scale)
-        middle = meat(at.params, factor)
-        if penalty is not None:
+        dimension = factor.shape[1] - float(np.square(shrinkage).sum())
+        df = self.df if robust and self.df is not None else at.df_resid
+        normal = replace(normal, df=df, dimension=dimension)
+        if robust and factor.size:
+            return self._sandwiched(normal, at, shrinkage, variant)
+        return normal.scaled(at.scale)
+
+    def _sandwiched(
+        self, normal: Approximation, at: Estimate, shrinkage: Array, variant: Variant
+    ) -> Approximation:
+        """Give a law of unit scale the robust covariance, in which a penalty acts as a prior."""
+        assert self.meat is not None
+        middle = self.meat(at.params, normal.factor)
+        if len(shrinkage):
             middle = middle + at.scale * shrinkage.T @ shrinkage
-        if not (at.df_resid > 1e-8 and np.isfinite(middle).all()):
+        if not (at.df_resid > _NO_DF and np.isfinite(middle).all()):
             return normal.scaled(np.nan)
         sizes, directions = np.linalg.eigh(middle)
-        if at is self.constrained and not centred:
+        if at is self.estimate and not variant.centred:
             # With no unconstrained estimate, some rows' residuals say nothing of their variance:
             # those of a level with no events are all alike. The model's variance is the floor.
             sizes = np.maximum(sizes, at.scale)
-        indefinite = sizes[0] < -1e-8 * abs(sizes[-1])
-        if indefinite and constrained:
+        indefinite = sizes[0] < _NEGATIVE * abs(sizes[-1])
+        if indefinite and variant.constrained:
             warn(_INDEFINITE_SANDWICH)
         if sizes[-1] <= 0:
             return normal.scaled(0.0)
-        spread = directions * np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1]))
-        if constrained and not indefinite:
-            self._check_sandwich(normal, spread, sizes[-1] ** 0.5)
-        return replace(normal, factor=factor @ spread, scale=at.scale)
+        spread = directions * np.sqrt(np.maximum(sizes, _FLOOR * sizes[-1]))
+        if variant.constrained and not indefinite:
+            self._check_sandwich(normal, spread, _SINGULAR * sizes[-1] ** 0.5)
+        return replace(normal, factor=normal.factor @ spread, scale=at.scale)
 
     def _quadratic(
         self, identification: Identification, at: Estimate, observed: bool
@@ -136,8 +145,7 @@ class Expansions:
         if not edge_counts(self.likelihood, at.params)[0]:
             return identification.at(at.params, observed)[:2]
         root = identification.enlarged(softened(self.likelihood)).at(at.params, observed=True).root
-        # Part of the score presses on the edge, past which the centre must not go. The rest
-        # presses on the constraints.
+        # Only the constraints' share of the score moves the centre, which must stay in the domain.
         score = -at.lagrange @ self.polyhedron.C[: len(at.lagrange)]
         return root, solve_triangular(root, score, trans="T")
 
@@ -146,28 +154,28 @@ class Expansions:
         return self.polyhedron.take(np.zeros(len(self.polyhedron), dtype=bool))
 
     def _identification_for(self, at: Estimate, constrained: bool) -> Identification:
-        if constrained and (at is self.constrained or self.free_fit.identification.null.size):
+        if constrained and (at is self.estimate or self.free_fit.identification.null.size):
             return self.identification
         return self.free_fit.identification
 
-    def _why_no_free_estimate(self) -> str:
+    def _why_no_free_estimate(self) -> Substitute:
         fit, free = self.free_fit, self.free
         if fit.separation_direction is not None:
-            return "separation"
+            return Substitute.SEPARATION
         if fit.on_edge:
-            return "it is on the edge of the link's domain"
+            return Substitute.EDGE
         if not fit.converged:
-            return "it did not converge"
-        if free.df_resid < 1e-8 and (isinstance(self.scale, str) or self.meat is not None):
-            return "the model is saturated"
-        if isinstance(self.scale, str) and free.scale < 1e-16 * self.constrained.scale:
-            return "it fits the data exactly"
-        return ""
+            return Substitute.NOT_CONVERGED
+        if free.df_resid < _NO_DF and (isinstance(self.scale, str) or self.meat is not None):
+            return Substitute.SATURATED
+        if isinstance(self.scale, str) and free.scale < EPS * self.estimate.scale:
+            return Substitute.EXACT_FIT
+        return Substitute.NONE
 
-    def _check_sandwich(self, normal: Approximation, spread: Array, largest: float) -> None:
+    def _check_sandwich(self, normal: Approximation, spread: Array, least: float) -> None:
         rows = self.polyhedron.C[self.polyhedron.restricts]
         basis = row_space(rows[~normal.fixes(rows)] @ normal.factor)[0]
-        if basis.size and np.linalg.svd(basis.T @ spread, compute_uv=False)[-1] < 1e-5 * largest:
+        if basis.size and np.linalg.svd(basis.T @ spread, compute_uv=False)[-1] < least:
             warn(_SINGULAR_SANDWICH)
         elif self.df is not None and self.df + 1 < 2 * basis.shape[1]:
             around = self.polyhedron.take(self.polyhedron.restricts).shifted(normal.centre)

@@ -1,8 +1,7 @@
-"""The results' methods that report uncertainty."""
+"""The methods on uncertainty that only results fitted in memory have."""
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,32 +10,14 @@ from statsmodels.genmod.generalized_linear_model import GLMResults
 
 from .._constraints import ModelTerms
 from .._inference import binding
+from .._inference.approximation import Substitute, Variant
 from .._utils.errors import did_you_mean
 from .._utils.typing import Array
-from .contrasts import Contrasts, joint_test, ratio, read_hypotheses
-from .uncertainty import Uncertainty
+from .base import InferenceMixin
 
 
-class InferenceResults(GLMResults):
+class InferenceResults(InferenceMixin, GLMResults):
     """Replaces each of statsmodels' Wald figures with one that respects the constraints."""
-
-    _uncertainty: Uncertainty
-
-    @cached_property
-    def bse(self) -> Array:
-        """The standard deviations of the draws; NaN for an unidentified coefficient."""
-        return self._uncertainty.deviations()
-
-    @cached_property
-    def tvalues(self) -> Array:
-        """``params / bse``, which is not normal near a constraint; `pvalues` do not use it."""
-        return ratio(self.params, self.bse)
-
-    @cached_property
-    def pvalues(self) -> Array:
-        """The profile test that each coefficient is zero."""
-        count = len(self.params)
-        return self._uncertainty.pvalues(np.eye(count), np.zeros(count), self.use_t)
 
     @property
     def normalized_cov_params(self) -> Array:
@@ -71,16 +52,15 @@ class InferenceResults(GLMResults):
         """
         if center not in ("unconstrained", "constrained"):
             raise ValueError(f"center must be 'unconstrained' or 'constrained', not {center!r}.")
-        variant = bool(constrained), center == "constrained", True
+        variant = Variant(bool(constrained), centred=center == "constrained")
         draws = self._uncertainty.draws(nsim, seed, variant)
         return pd.DataFrame(draws, columns=self._labels) if self._labels is not None else draws
 
     def vcov(self, nsim: int | None = None, seed: Any = None, *, constrained: bool = True) -> Any:
         """Return the covariance of `coef_simu`'s draws with these arguments."""
-        simulation = self._uncertainty.simulation(nsim, seed, (bool(constrained), False, True))
-        return self.model.data.wrap_output(
-            self._uncertainty.covariance(None, None, simulation), "cov"
-        )
+        simulation = self._uncertainty.simulation(nsim, seed, Variant(bool(constrained)))
+        covariance = self._uncertainty.covariance(simulation=simulation)
+        return self.model.data.wrap_output(covariance, "cov")
 
     def cov_params(
         self,
@@ -102,24 +82,6 @@ class InferenceResults(GLMResults):
                 return factor * found.reshape(rows.shape[:-1] + others.shape[:-1])
             cov_p = factor * self._uncertainty.covariance()
         return super().cov_params(r_matrix, column, None, cov_p, other)
-
-    def conf_int(self, alpha: float = 0.05, method: str | None = None) -> Array:
-        """Return confidence intervals for the coefficients.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the level.
-        method : {"simulation", "profile"}, optional
-            Quantiles of the draws, or the values that the profile test accepts; by default the
-            fit's `ci_method`. Only a profile interval can cover a value on the boundary.
-
-        Returns
-        -------
-        ndarray or DataFrame
-            Lower and upper ends, one row a coefficient.
-        """
-        return self._uncertainty.intervals(np.eye(len(self.params)), alpha, self.use_t, method)
 
     def confint(
         self,
@@ -158,49 +120,6 @@ class InferenceResults(GLMResults):
         ends = self._uncertainty.intervals(rows, 1 - level, self.use_t, method, nsim, seed)
         return ends if self._labels is None else pd.DataFrame(ends, index=self._labels[positions])
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test linear hypotheses one at a time, by the profile test.
-
-        Parameters
-        ----------
-        r_matrix : array_like, str or tuple
-            Rows R, a pair (R, q), or text such as ``"a - b = 1, c"``.
-        cov_p : array_like, optional
-            A covariance for a Wald test, which is refused under inequalities.
-        use_t : bool, optional
-            By default the fit's.
-
-        Returns
-        -------
-        ContrastResults
-            With `effect`, `sd`, `pvalue` and ``conf_int(alpha, method)``.
-        """
-        rows, values = read_hypotheses(r_matrix, self._names)
-        if cov_p is not None:
-            self._refuse_inequalities("A Wald test with cov_p", "Give cov_type to fit().")
-            return super().t_test((rows, values), cov_p=np.asarray(cov_p), use_t=use_t)
-        return Contrasts(self._uncertainty, rows, values, self.use_t if use_t is None else use_t)
-
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool | None = True,
-    ) -> Any:
-        """Test linear hypotheses jointly, by the profile test; far from all bounds it is Wald's.
-
-        The arguments are statsmodels'. Under inequalities `cov_p`, `invcov` and
-        `df_constraints` are refused. The statistic is always a scalar.
-        """
-        rows, values = read_hypotheses(r_matrix, self._names)
-        if any(argument is not None for argument in (cov_p, invcov, df_constraints)):
-            self._refuse_inequalities("A Wald test of your own", "Give cov_type to fit().")
-            return super().wald_test((rows, values), cov_p, invcov, use_f, df_constraints, True)
-        return joint_test(self._uncertainty, rows, values, self.use_t if use_f is None else use_f)
-
     def wald_test_terms(self, *args: Any, **kwargs: Any) -> Any:
         """Test each term by `wald_test`, with statsmodels' arguments."""
         tests = super().wald_test_terms(*args, **kwargs)
@@ -225,11 +144,11 @@ class InferenceResults(GLMResults):
         uncertainty = self._uncertainty
         nsim, seed = uncertainty.settings(nsim, seed)
         # A penalty's shrinkage is measured against the information, not against a sandwich.
-        law = uncertainty.law((True, False, self._penalty is None or self.cov_type == "nonrobust"))
+        law = uncertainty.law(Variant(robust=self._penalty is None or self.cov_type == "nonrobust"))
         expected, frequency = binding.expected_dimension(
             law, self._penalty, nsim, np.random.default_rng(seed)
         )
-        free = uncertainty.approximation((False, False, True))
+        free = uncertainty.approximation(Variant(constrained=False))
         return binding.DegreesOfFreedom(free.dimension, self.df_model + 1, expected, frequency)
 
     def test_constraints(
@@ -258,8 +177,8 @@ class InferenceResults(GLMResults):
         estimated = isinstance(self._scale_rule, str) and self.cov_type == "nonrobust"
         if null == "equality":
             return binding.test_all_bind(law, estimated, uncertainty.df(self.use_t), *settings)
-        free = uncertainty.approximation((False, False, True))
-        if free.substitute == "the model is saturated":
+        free = uncertainty.approximation(Variant(constrained=False))
+        if free.substitute is Substitute.SATURATED:
             raise ValueError(
                 "The unconstrained model is saturated, which leaves nothing to test the "
                 "constraints against. If the scale is known, give it to fit(scale=...)."
@@ -268,17 +187,5 @@ class InferenceResults(GLMResults):
         return binding.test_all_hold(law, free, df, *settings)
 
     @property
-    def _names(self) -> list[str]:
-        return list(self._uncertainty.polyhedron.names)
-
-    @property
     def _labels(self) -> pd.Index | None:
         return getattr(self.model.data.wrap_output(self.params, "columns"), "index", None)
-
-    def _refuse_inequalities(self, what: str, remedy: str) -> None:
-        polyhedron = self._uncertainty.polyhedron
-        if (polyhedron.restricts & ~polyhedron.is_equality).any():
-            raise NotImplementedError(
-                f"{what} is not available under inequality constraints, because it takes the "
-                f"estimate to be normal. {remedy}"
-            )

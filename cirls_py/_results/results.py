@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property, wraps
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,21 +14,23 @@ from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWr
 
 from .._data.inputs import for_new_rows
 from .._data.matrix import DenseMatrix
-from .._data.saving import stamped, unstamped
 from .._fit import irls
 from .._fit.estimate import Estimate, Scale, warn_of_troubles
 from .._fit.freedom import face_factor
 from .._fit.likelihood import Likelihood, valid_predictor
+from .._inference.approximation import Variant
 from .._polyhedron import Polyhedron
+from .._utils.errors import quiet
 from .._utils.typing import Array
 from ..qp._backends.registry import find_backend
 from . import tables
+from .base import TITLE
 from .expansions import Expansions
 from .inference import InferenceResults
 from .prediction import Prediction, predict_with_uncertainty
 from .robust import Sandwich
-from .summary import Smoothing, constraint_table, notes, wrapped
-from .uncertainty import USUAL, Uncertainty
+from .summary import Smoothing, notes, wrapped
+from .uncertainty import Uncertainty
 
 _NONROBUST = (
     "Standard Errors assume that the covariance matrix of the errors is correctly specified."
@@ -39,7 +39,6 @@ _NONROBUST = (
 _STATISTICS = ("llf", "llnull", "deviance", "null_deviance", "pearson_chi2", "aic", "bic_llf")
 _ROW_ATTRIBUTES = ("_endog", "_iweights", "_freq_weights", "_var_weights", "_n_trials")
 _ROW_RESULTS = ("mu", "null", "fittedvalues", *(n for n in vars(GLMResults) if "resid_" in n))
-TITLE = "Constrained Generalized Linear Model Regression Results"
 
 
 def _by_row(compute: Callable[[Any], Array]) -> property:
@@ -100,10 +99,7 @@ class ConstrainedGLMResults(InferenceResults):
     ) -> None:
         # GLMResults.__init__ would ask the model for the rank of the design.
         self.model, self.params, self.family = model, estimate.params.copy(), model.family
-        self.scale, self._use_t, self._cache = estimate.scale, use_t, {}  # type: ignore[var-annotated]
-        self.df_model, self.df_resid = estimate.dimension - 1, estimate.df_resid
-        self.converged, self.inner_iter = estimate.converged, estimate.inner_iter
-        self.active_cons, self.lagrange = estimate.active, estimate.lagrange
+        self._use_t, self._cache = use_t, {}  # type: ignore[var-annotated]
         self.Cmat, self.lb, self.ub = model.Cmat, model.lb, model.ub
         self.method, self.mle_settings = "IRLS", {"optimizer": "IRLS"}
         self.fit_history = {
@@ -116,7 +112,7 @@ class ConstrainedGLMResults(InferenceResults):
         self._n_trials = model.n_trials if isinstance(self.family, families.Binomial) else 1
         self.nobs = model._weighted_rows
         self._scale_rule, self._penalty, self._smoothing = scale_rule, penalty, tuple(smoothing)
-        self._uncertainty = Uncertainty(estimate, model._polyhedron, self._expand, *settings)
+        self._adopt(Uncertainty(estimate, model._polyhedron, self._expand, *settings))
         self._use_sandwich(sandwich)
 
     def _use_sandwich(self, sandwich: Sandwich | None) -> None:
@@ -149,10 +145,6 @@ class ConstrainedGLMResults(InferenceResults):
         fit = irls.fit(null, Polyhedron.whole_space(1), irls.Options(find_backend("hinge")))
         return self.family.fitted(valid_predictor(rows, null.derivatives, null.typical, fit.params))
 
-    def constraint_table(self) -> pd.DataFrame:
-        """Return one row a constraint: its label, bounds, value, whether it binds, multiplier."""
-        return constraint_table(self._uncertainty)
-
     def uncons(self) -> Any:
         """Return the fit without constraints as plain `GLMResults`; a penalty still applies."""
         expansions = self._expand()
@@ -167,12 +159,11 @@ class ConstrainedGLMResults(InferenceResults):
             plain, free.params.copy(), factor @ factor.T, free.scale, use_t=self.use_t
         )
         if self._sandwich is not None:
-            factor = shortest @ expansions.expand(free, self.Cmat[:0], False, True, True).factor
+            variant = Variant(constrained=False, centred=True)
+            factor = shortest @ expansions.expand(free, self.Cmat[:0], variant).factor
             results.cov_params_default = factor @ factor.T if factor.size else shortest * np.nan
             copied = ("cov_type", "cov_kwds", "df_resid_inference")
-            vars(results).update(
-                {name: self.__dict__[name] for name in copied if name in self.__dict__}
-            )
+            vars(results).update({key: vars(self)[key] for key in copied if key in vars(self)})
         plain.scaletype, plain.scale, plain.mu = self._scale_rule, free.scale, results.mu
         plain.weights = plain.iweights * plain.n_trials * plain.family.weights(results.mu)
         results.method, results.mle_settings = self.method, dict(self.mle_settings)
@@ -313,14 +304,15 @@ class ConstrainedGLMResults(InferenceResults):
 
     def remove_data(self) -> None:
         """Drop the data, first computing what summaries, intervals and predictions need."""
-        if self.model.exog is not None:
+        if self.model._design is not None:
             for name in (*_STATISTICS, "k_constant"):
                 getattr(self, name)
             self._uncertainty.approximation()
-            with warnings.catch_warnings(action="ignore"):  # they are about laws not yet in use
-                for variant in product((True, False), repeat=3):
-                    if variant[2] or (variant[:2] == USUAL[:2] and self._penalty is not None):
-                        self._uncertainty.approximation(variant)  # type: ignore[arg-type]
+            with quiet():  # the warnings are about laws not yet in use
+                for variant in (Variant(False), Variant(True, True), Variant(False, True)):
+                    self._uncertainty.approximation(variant)
+                if self._penalty is not None:  # for `edf`
+                    self._uncertainty.approximation(Variant(robust=False))
         # A twin loses the data, so that other results of the same model keep theirs.
         self.model = self.model._without_data()
         self.family = self.model.family
@@ -370,14 +362,7 @@ class ConstrainedGLMResults(InferenceResults):
         return np.where(used, score, 0.0), np.where(used, 1.0 if weight is None else weight, 0.0)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = stamped(self.__dict__, without=("_expansions", "bse", "tvalues", "pvalues"))
-        if self.model.exog is not None:
-            state["_cache"] = {}
-        return state | {"_uncertainty": self._uncertainty.saved()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(unstamped(state))
-        self._uncertainty = Uncertainty(expansions=self._expand, **state["_uncertainty"])
+        return super().__getstate__() | ({} if self.model._design is None else {"_cache": {}})
 
 
 class ConstrainedGLMResultsWrapper(GLMResultsWrapper):

@@ -4,7 +4,6 @@ import textwrap
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 
 from .._inference.intervals.simulation import FAR
 from .uncertainty import DISPLACED, Uncertainty
@@ -32,21 +31,6 @@ def wrapped(paragraphs: Sequence[str]) -> list[str]:
     """Break paragraphs at the tables' width; an indented label stays whole."""
     wrap = textwrap.TextWrapper(_WIDTH, break_on_hyphens=False, break_long_words=False).wrap
     return [line for text in paragraphs for line in ([text] if text[0] == " " else wrap(text))]
-
-
-def constraint_table(uncertainty: Uncertainty) -> pd.DataFrame:
-    polyhedron, estimate = uncertainty.polyhedron, uncertainty.estimate
-    rows = range(len(polyhedron))
-    return pd.DataFrame(
-        {
-            "label": [polyhedron.label(row) for row in rows],
-            "lb": polyhedron.lb,
-            "ub": polyhedron.ub,
-            "value": polyhedron.C @ estimate.params,
-            "active": np.isin(rows, estimate.active),
-            "lagrange": estimate.lagrange,
-        }
-    )
 
 
 def _constraints(uncertainty: Uncertainty) -> Iterator[str]:

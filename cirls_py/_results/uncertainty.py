@@ -9,17 +9,13 @@ from typing import Any
 import numpy as np
 
 from .._fit.estimate import Estimate
-from .._inference.approximation import Approximation
+from .._inference.approximation import USUAL, Approximation, Variant
 from .._inference.intervals.simulation import Simulation, require_drawable
 from .._inference.truncated_normal import TruncatedNormal
 from .._polyhedron import Polyhedron
 from .._utils.errors import did_you_mean, warn
 from .._utils.typing import Array
 from .expansions import Expansions
-
-# Whether the law is under the constraints, centred on their estimate, and robust if asked for.
-Variant = tuple[bool, bool, bool]
-USUAL: Variant = (True, False, True)
 
 _MOST_DISPLACEMENT = 2.0
 DISPLACED = (
@@ -45,18 +41,19 @@ class Uncertainty:
 
     def saved(self) -> dict[str, Any]:
         """Return the arguments, but for `expansions`, that make this again."""
-        names = ("estimate", "polyhedron", "nsim", "seed", "ci_method", "known")
-        return {name: getattr(self, name) for name in names}
+        names = ("estimate", "polyhedron", "nsim", "seed", "ci_method")
+        known = {tuple(variant): normal for variant, normal in self.known.items()}
+        return {name: getattr(self, name) for name in names} | {"known": known}
 
     def approximation(self, variant: Variant = USUAL) -> Approximation:
         if variant not in self.known:
-            self.known[variant] = self.expansions().approximation(*variant)
+            self.known[variant] = self.expansions().approximation(variant)
         return self.known[variant]
 
     def law(self, variant: Variant = USUAL) -> TruncatedNormal:
         if variant not in self._laws:
             params = self.estimate.params
-            rows = self.polyhedron if variant[0] else Polyhedron.whole_space(len(params))
+            rows = self.polyhedron if variant.constrained else Polyhedron.whole_space(len(params))
             self._laws[variant] = TruncatedNormal(self.approximation(variant), rows, params)
             if variant == USUAL and self.is_displaced():
                 warn(DISPLACED)

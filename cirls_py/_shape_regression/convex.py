@@ -8,11 +8,11 @@ Lipschitz when their slopes are non-negative or bounded in norm.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import nnls
 from scipy.spatial import KDTree
 
 from .._utils.limits import require_fits
 from .._utils.typing import Array
+from ..qp._least_distance import least_distance
 from .generation import minimise, worst_pairs
 from .newton import Iterate, PairRows
 from .problem import FittedFunction, StandardForm, blocks, spread
@@ -145,18 +145,12 @@ def _nearest_slope(
     if increasing:
         offsets = np.vstack([offsets, -np.eye(len(trend))])
         room = np.append(room, np.zeros(len(trend)))
-    # Least distance by way of non-negative least squares (Lawson and Hanson).
-    # In units of the distance to a slope `known` to be allowed, the divisor is below -1/2.
+    # In units of the distance to a slope `known` to be allowed, the move is shorter than 1.
     # A second pass, in units of the first answer, recovers the digits that a steep one costs.
-    last = np.eye(len(trend) + 1)[-1]
     for _ in range(2):
         unit = 1 + np.linalg.norm(known - trend)
-        system = -np.vstack([offsets.T, (room - offsets @ trend) / unit])
-        try:
-            residual = system @ nnls(system, last)[0] - last
-        except (RuntimeError, np.linalg.LinAlgError):  # SciPy's iteration limit, or a singular set
+        move = least_distance(-offsets, (offsets @ trend - room) / unit)[0]
+        if not np.linalg.norm(move) <= 3:
             break
-        if residual[-1] > -0.1:
-            break
-        known = trend - unit * residual[:-1] / residual[-1]
+        known = trend + unit * move
     return known

@@ -21,10 +21,10 @@ def test_ranks_and_frequencies_match_isotonic_regression(levels, rise):
     centre = rise * np.arange(levels)
     region, L = regions.increasing(centre)
     points = np.random.default_rng(0).standard_normal((300, levels - 1))
-    ranks, frequency = binding_ranks(region, points)
+    ranks, binds = binding_ranks(region, points)
     ties = pooled(centre + points @ L.T)
     np.testing.assert_array_equal(ranks, ties.sum(axis=1))
-    np.testing.assert_allclose(frequency, ties.mean(axis=0))
+    np.testing.assert_array_equal(binds, ties)
 
 
 @pytest.mark.parametrize("nnls_dimension", [0, 120])
@@ -35,16 +35,16 @@ def test_dependent_rows_count_once_in_the_rank_and_each_in_the_frequency(
     region, L = regions.increasing_and_bounded(np.zeros(6), -0.5, 0.5)
     points = np.random.default_rng(0).standard_normal((300, 6))
     fits = np.clip([isotonic_regression(row).x for row in points @ L.T], -0.5, 0.5)
-    ranks, frequency = binding_ranks(region, points)
+    ranks, binds = binding_ranks(region, points)
     np.testing.assert_array_equal(ranks, [6 - len(set(fit) - {-0.5, 0.5}) for fit in fits])
-    np.testing.assert_allclose(frequency, np.c_[np.diff(fits) == 0, abs(fits) == 0.5].mean(axis=0))
+    np.testing.assert_array_equal(binds, np.c_[np.diff(fits) == 0, abs(fits) == 0.5])
 
 
 def test_two_sided_independent_rows():
     points = np.random.default_rng(0).standard_normal((5000, 4))
-    ranks, frequency = binding_ranks(Polyhedron(np.eye(4), -np.ones(4), np.ones(4)), points)
+    ranks, binds = binding_ranks(Polyhedron(np.eye(4), -np.ones(4), np.ones(4)), points)
     np.testing.assert_array_equal(ranks, (abs(points) > 1).sum(axis=1))
-    np.testing.assert_allclose(frequency, (abs(points) > 1).mean(axis=0))
+    np.testing.assert_array_equal(binds, abs(points) > 1)
 
 
 def test_five_flat_levels():

@@ -30,22 +30,22 @@ _LEAST_SLACK = 1e-15
 class _Piece:
     """A stretch over which T is one quadratic in the functional's distance from the estimate.
 
-    `pull` is the functional's multiplier, half the derivative of T. All but `length` are taken
-    at the start. `slope` is the distance gained for a unit of pull.
+    The functional's `multiplier` is half the derivative of T. All but `length` are taken
+    at the start. `slope` is the distance gained for a unit of it.
     """
 
     distance: float
     statistic: float
-    pull: float
+    multiplier: float
     slope: float
     length: float
 
     def statistic_after(self, gain: float) -> float:
-        return self.statistic + gain * (2 * self.pull + gain / self.slope)
+        return self.statistic + gain * (2 * self.multiplier + gain / self.slope)
 
     def gain_at(self, statistic: float) -> float:
         rise = statistic - self.statistic
-        return rise / (self.pull + sqrt(self.pull**2 + rise / self.slope))
+        return rise / (self.multiplier + sqrt(self.multiplier**2 + rise / self.slope))
 
 
 class Profile:
@@ -136,18 +136,18 @@ class Profile:
 
     def _pieces(self, path: Path, free: float) -> Iterator[_Piece]:
         """Yield the pieces in turn, with `path` at the start of each and at last at the end."""
-        distance = statistic = pull = 0.0
+        distance = statistic = multiplier = 0.0
         for _ in range(1000 + 100 * len(path.held)):
-            (step, row), slope = path.next_turn(), path.speed**2 + free**2
+            (step, row), slope = path.next_breakpoint(), path.speed**2 + free**2
             if slope and step:
-                yield _Piece(distance, statistic, pull, slope, slope * step)
+                yield _Piece(distance, statistic, multiplier, slope, slope * step)
             if step == inf:
                 return
             distance += slope * step
-            statistic += slope * step * (2 * pull + step)
-            pull += step
+            statistic += slope * step * (2 * multiplier + step)
+            multiplier += step
             path.advance(step)
-            path.turn(row)
+            path.pivot(row)
         raise np.linalg.LinAlgError(
             "The profile could not be followed because the constraints are too nearly dependent. "
             "Remove redundant rows (see check_cmat)."
@@ -176,7 +176,9 @@ class Profile:
                 reach = distance
             elif statistic < (inside := limit(min(piece.length / 2, 1.0) / piece.slope)):
                 reach = piece.distance + min(piece.gain_at(inside), piece.length)
-            elif statistic <= limit():  # more rows may bind at a turn than on either side of it
+            elif (
+                statistic <= limit()
+            ):  # more rows may bind at a breakpoint than on either side of it
                 reach = piece.distance
             statistic = end
         return distance if statistic <= limit() else reach

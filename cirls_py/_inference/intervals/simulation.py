@@ -61,8 +61,8 @@ class Simulation:
         pending, size = np.flatnonzero(truncated & known & ~fixed), _BATCH_NUMBERS // self.nsim + 1
         for first in range(0, len(pending), size):
             batch = pending[first : first + size]
-            values = np.sort(self.draws(rows[batch]).T, axis=1)
-            ends[batch] = _quantiles(values, special.ndtr([-reach, reach]))
+            values = self.draws(rows[batch]).T
+            ends[batch] = np.quantile(values, special.ndtr([-reach, reach]), axis=1).T
         ends[fixed] = (rows[fixed] @ self.law.estimate)[:, None]
         ends[~known] = np.nan
         return ends
@@ -91,10 +91,3 @@ class Simulation:
             noise -= basis @ (basis.T @ noise)
         root = np.linalg.cholesky(noise.T @ noise / (self.nsim - 1))
         return solve_triangular(root, noise.T, lower=True).T
-
-
-def _quantiles(ordered: Array, levels: Array) -> Array:
-    """Interpolate in sorted rows, as `np.quantile` does; sorting beats its selection."""
-    position = levels * (ordered.shape[1] - 1)
-    below, above = np.floor(position).astype(int), np.ceil(position).astype(int)
-    return ordered[:, below] + (position - below) * (ordered[:, above] - ordered[:, below])

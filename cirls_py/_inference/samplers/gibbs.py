@@ -46,18 +46,19 @@ def gibbs_draws(
         sweeps = _FIRST_ROUND
         while True:
             thin = max(1, sweeps // 32)
-            _, memory, steady = chains.run(sweeps // thin, thin, bar)
-            settled = steady and sweeps >= 4 * thin * memory
+            _, autocorrelation_time, steady = chains.run(sweeps // thin, thin, bar)
+            settled = steady and sweeps >= 4 * thin * autocorrelation_time
             if settled or sweeps >= max(affordable / 3, 64):
                 break
             sweeps *= 2
-        length = -(-nsim // chains.count)
-        thin = max(1, int(min(np.ceil(thin * memory), affordable * max(1, nsim / 1e4) / length)))
-        states, memory, steady = chains.run(length, thin, bar)
+        length, wanted = -(-nsim // chains.count), np.ceil(thin * autocorrelation_time)
+        thin = max(1, int(min(wanted, affordable * max(1, nsim / 1e4) / length)))
+        states, autocorrelation_time, steady = chains.run(length, thin, bar)
         if settled and not steady:  # a longer run can see a drift that the warm-up could not
-            states, memory, steady = chains.run(length, thin, bar)
+            states, autocorrelation_time, steady = chains.run(length, thin, bar)
+    size = nsim / max(autocorrelation_time, 1.0)
     positions = states.transpose(0, 2, 1).reshape(-1, len(chains.axes))[:nsim]
-    return chains.centre + positions @ chains.axes.T, nsim / max(memory, 1.0), settled and steady
+    return chains.centre + positions @ chains.axes.T, size, settled and steady
 
 
 class _Chains:
@@ -78,31 +79,31 @@ class _Chains:
         self.sweep_cost = self.count * axes.cost
 
     def run(self, length: int, thin: int, bar: Any) -> tuple[Array, float, bool]:
-        """Return `length` states, how many make one independent draw, and whether they are steady.
+        """Return `length` states, their autocorrelation time, and whether they are steady.
 
         The chains are independent, so the spread of their means measures the error with no model
-        of the autocorrelation. Both answers are for the worst of the watched quantities and of
+        of the autocorrelation. Both answers are for the worst of the monitored quantities and of
         their distances from the mean, since mirrored moves help a mean more than a spread.
         """
         bar.total = bar.n + length * thin
-        states, origin = np.empty((length, *self.position.shape)), self._watched().mean(axis=1)
+        states, origin = np.empty((length, *self.position.shape)), self._monitored().mean(axis=1)
         halves, squares = np.zeros((2, 2 * len(origin), self.count)), np.zeros(2 * len(origin))
         for index, state in enumerate(states):
             for _ in range(thin):
                 self.sweep()
                 bar.update()
-            state[:], watched = self.position, self._watched() - origin[:, None]
-            watched = np.concatenate([watched, np.abs(watched)])
-            halves[2 * index // length] += watched
-            squares += (watched**2).mean(axis=1)
+            state[:], monitored = self.position, self._monitored() - origin[:, None]
+            monitored = np.concatenate([monitored, np.abs(monitored)])
+            halves[2 * index // length] += monitored
+            squares += (monitored**2).mean(axis=1)
         if length == 1:
             return states, 1.0, True
         means = halves.sum(axis=0) / length
         variance = np.maximum(squares / length - means.mean(axis=1) ** 2, 1e-300)
         change = halves[1] / (length // 2) - halves[0] / (length - length // 2)
         steady = np.abs(change.mean(axis=1)) <= _DRIFT * change.std(axis=1) / np.sqrt(self.count)
-        memory = length * (means.var(axis=1, ddof=1) / variance).max()
-        return states, float(memory), bool(steady.all())
+        autocorrelation_time = length * (means.var(axis=1, ddof=1) / variance).max()
+        return states, float(autocorrelation_time), bool(steady.all())
 
     def sweep(self, window: float | None = None) -> None:
         """Move every chain once along each axis, within a randomly placed window if given."""
@@ -134,7 +135,7 @@ class _Chains:
     def _slack(self) -> Array:
         return np.maximum(self.rates.T @ self.position + self.slack[:, None], 1e-200)
 
-    def _watched(self) -> Array:
+    def _monitored(self) -> Array:
         """Return the monitored directions, the axes, and two sums that show a shared drift."""
         radius = ((self.position / self.spread[:, None]) ** 2).sum(axis=0)
         crowding = np.log(self._slack() / self.slack[:, None] + 1e-3).sum(axis=0)
