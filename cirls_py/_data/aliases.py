@@ -22,7 +22,10 @@ _MODULES = {
     },
 }
 # A class that has another name, or is not where the rest of its module went.
-_CLASSES: dict[tuple[str, str], tuple[str, str]] = {}
+_CLASSES: dict[tuple[str, str], tuple[str, str]] = {
+    ("_data.rows", "Rows"): ("_data.rows", "RowSelection"),
+    ("_data.with_patsy", "Factor"): ("_data.with_patsy", "Regressor"),
+}
 
 
 def install() -> None:

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import DomainWarning, MissingDataError
 
 from .._utils.errors import did_you_mean, listing, warn
 from .._utils.typing import Array
-from .rows import Rows
+from .rows import RowSelection
 
 _FROM_OTHER_PACKAGES = {
     "weights": "Use var_weights for R's prior weights, or freq_weights for repeated rows.",
@@ -88,7 +88,7 @@ def missing_option(missing: Any) -> str:
     return missing
 
 
-def where(bad: Array, rows: Rows) -> str:
+def where(bad: Array, rows: RowSelection) -> str:
     """Describe the rows that are marked as bad, by label if they have labels."""
     positions = np.flatnonzero(bad)
     if rows.index is not None:
@@ -98,7 +98,7 @@ def where(bad: Array, rows: Rows) -> str:
     return f"row{'s' if len(positions) > 1 else ''} {listing(positions.tolist(), 5)}"
 
 
-def require_finite(values: Array, what: str, rows: Rows) -> None:
+def require_finite(values: Array, what: str, rows: RowSelection) -> None:
     """Raise an error that says where a vector holds NaN or infinity, if it does."""
     if np.isfinite(values).all():
         return
@@ -121,14 +121,14 @@ def present_rows(arguments: Sequence[Any]) -> Array:
     return ~pd.isna(values).any(axis=1)
 
 
-def require(valid: Array, values: Array, rule: str, rows: Rows) -> None:
+def require(valid: Array, values: Array, rule: str, rows: RowSelection) -> None:
     """Raise an error that states the rule and the rows that break it, if any do."""
     if not valid.all():
         raise ValueError(f"{rule}, but is {values[~valid][0]:g} in {where(~valid, rows)}.")
 
 
 def checked_response(
-    endog: Array, names: Sequence[Any], family: families.Family, used: Array | None, rows: Rows
+    endog: Array, names: Sequence[Any], family: Any, used: Array | None, rows: RowSelection
 ) -> Array:
     """Return a copy of a response of one or two columns that is in the family's range.
 

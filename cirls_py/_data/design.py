@@ -5,8 +5,15 @@ from typing import Any
 import numpy as np
 
 from .._utils.typing import Array
+from .matrix import dense_chunks
 
-_BLOCK_CELLS = 1 << 18
+# A constant column's mean, or a combination that is constant, is off by far less than this share.
+_CONSTANT_TOLERANCE = 1e-6
+# Added to a unit-diagonal Gram matrix, so that it can be solved when columns repeat.
+_RIDGE = 1e-12
+# For each unit column: a Gram eigenvalue above the first proves full rank, far beyond rounding,
+# and a singular value below the second is rounding.
+_CLEAR_EIGENVALUE, _ZERO_SINGULAR_VALUE = 1e-10, 1e-13
 
 
 def column_sums(matrix: Array) -> Array:
@@ -19,7 +26,7 @@ def constant_columns(exog: Array, sums: Array) -> list[int]:
     return [
         j
         for j, (total, first) in enumerate(zip(sums.tolist(), exog[0].tolist()))
-        if abs(total / len(exog) - first) <= 1e-6 * abs(first)
+        if abs(total / len(exog) - first) <= _CONSTANT_TOLERANCE * abs(first)
         and not np.count_nonzero(exog[:, j] != first)
     ]
 
@@ -38,35 +45,30 @@ def spans_constant(exog: Array) -> bool:
     # A sample of the rows nearly always settles it, either way.
     for rows in (exog[:: max(1, n // (8 * p))], exog):
         gram, norms = _unit_gram(rows.T @ rows)
-        gram.flat[:: p + 1] += 1e-12
+        gram.flat[:: p + 1] += _RIDGE
         coefs = np.linalg.solve(gram, column_sums(rows) / norms) / norms
-        if np.abs(rows @ coefs - 1).max() > 1e-6:
+        if np.abs(rows @ coefs - 1).max() > _CONSTANT_TOLERANCE:
             return False
-        if np.abs(exog @ coefs - 1).max() <= 1e-6:
+        if np.abs(exog @ coefs - 1).max() <= _CONSTANT_TOLERANCE:
             break
     return True
 
 
 def rank(exog: Array, used: Array) -> int:
     """Return the rank of the rows marked as used, with the columns scaled to unit length."""
-    n, p = exog.shape
-    size = max(4 * p, _BLOCK_CELLS // p)
-    blocks = [slice(start, start + size) for start in range(0, n, size)]
-    gram = np.zeros((p, p))
-    for block in blocks:
-        rows = exog[block][used[block]]
-        gram += rows.T @ rows
+    p, blocks = exog.shape[1], dense_chunks(exog.shape)
+    gram = sum(rows.T @ rows for rows in (exog[block][used[block]] for block in blocks))
     gram, norms = _unit_gram(gram)
-    if np.linalg.eigvalsh(gram)[0] > 1e-10 * p:
+    if np.linalg.eigvalsh(gram)[0] > _CLEAR_EIGENVALUE * p:
         return p
     # The Gram matrix has lost half the digits, so a doubtful case needs a QR factor.
     factor: Any = np.zeros((1, p))
     for block in blocks:
         factor = np.linalg.qr(np.vstack([factor, exog[block][used[block]] / norms]), mode="r")
-    return int(np.linalg.matrix_rank(factor, tol=1e-13 * p))
+    return int(np.linalg.matrix_rank(factor, tol=_ZERO_SINGULAR_VALUE * p))
 
 
-def _unit_gram(gram: Array) -> tuple[Array, Array]:
+def _unit_gram(gram: Any) -> tuple[Array, Array]:
     norms = np.sqrt(gram.diagonal())
     norms[norms == 0] = 1.0
     return gram / norms / norms[:, None], norms

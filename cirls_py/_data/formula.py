@@ -15,7 +15,7 @@ from .._utils.typing import Array
 from .._validation.numbers import as_floats
 from .checks import NonFiniteError
 from .convert import as_table, plain_column
-from .names import Names
+from .names import FormulaNames
 from .saving import Lost, freeze, stamped, thaw, unstamped
 
 _BEYOND_KNOTS = ("outside the outermost knots", "extend beyond upper and/or lower bounds")
@@ -47,7 +47,7 @@ class Formula:
         left, right = self._evaluator.expressions(text)
         if not left:
             raise ValueError(f"The formula {text!r} has no response: write it as 'y ~ x'.")
-        names, on_right = Names(left + right, scopes), Names(right, scopes)
+        names, on_right = FormulaNames(left + right, scopes), FormulaNames(right, scopes)
         self.columns = [name for name in names.values if name in table.columns]
         self.predictors = [name for name in self.columns if name in on_right.values]
         self._responses = [name for name in self.columns if name not in self.predictors]

@@ -20,7 +20,7 @@ from .convert import (
     to_pandas,
 )
 from .formula import Formula
-from .rows import Rows
+from .rows import RowSelection
 
 # With copy-on-write, always on from pandas 3, a shallow copy is as safe as a deep one.
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
@@ -32,12 +32,12 @@ class Origin(NamedTuple):
     formula: Formula
     frame: pd.DataFrame
     frame_rows: Array | None
-    rows: Rows
+    rows: RowSelection
 
 
 def from_arrays(
     endog: Any, exog: Any, extras: dict[str, Any], drop: bool, by_label: bool
-) -> tuple[Array, Array, dict[str, Array], Rows]:
+) -> tuple[Array, Array, dict[str, Array], RowSelection]:
     """Return the response and design as float matrices, the other vectors, and their rows."""
     if exog is None:
         raise TypeError("exog is required; for an intercept alone, pass a column of ones.")
@@ -56,7 +56,7 @@ def from_arrays(
             "endog as an array (.to_numpy()) to match the rows by position."
         )
     index = next((given.index for given in (exog, endog) if isinstance(given, PANDAS)), None)
-    rows = Rows(len(x), index, by_label)
+    rows = RowSelection(len(x), index, by_label)
     vectors = {name: by_row(values, name, rows) for name, values in extras.items()}
     if drop:
         # A row's maximum is NaN just when it holds one, and needs no mask of the whole design.
@@ -83,7 +83,7 @@ def from_table(
     if not isinstance(text, str):
         raise TypeError(f"formula must be a string such as 'y ~ x', not {type(text).__name__}.")
     table, others = as_table(data, "data")
-    rows = Rows(len(table), table.index, has_labels(data))
+    rows = RowSelection(len(table), table.index, has_labels(data))
     if subset is not None:
         chosen = _chosen(subset, table)
         table, rows = table.take(chosen), rows.select(chosen)
@@ -156,7 +156,7 @@ def for_new_rows(values: Any, what: str, data: Any, index: pd.Index | None) -> A
     if isinstance(values, str):
         values = named_column(values, what, as_table(data, f"With {what}={values!r}, the data")[0])
     if isinstance(values, PANDAS) and index is not None and len(values) == len(index):
-        values = Rows(len(index), index, has_labels(data)).align(values, what)
+        values = RowSelection(len(index), index, has_labels(data)).align(values, what)
     values = as_floats(values, what)
     if what == "exposure" and (values < 0).any():
         raise ValueError(f"exposure cannot be negative, but has the value {np.nanmin(values):g}.")
@@ -170,7 +170,7 @@ def _matrix(values: Any, what: str) -> Array:
     return matrix[:, None] if matrix.ndim == 1 else matrix
 
 
-def by_row(values: Any, what: str, rows: Rows) -> Array:
+def by_row(values: Any, what: str, rows: RowSelection) -> Array:
     """Return our own copy of one number for each row."""
     if isinstance(values, str):
         raise TypeError(f"{what} can be a column's name only with a formula; pass its values.")

@@ -15,7 +15,7 @@ from .container import ArrayData, LabelledData
 from .convert import PANDAS, column_names, to_pandas
 from .matrix import DenseMatrix, DesignMatrix
 from .names import caller_scopes
-from .rows import Rows
+from .rows import RowSelection
 from .saving import stamped, unstamped
 
 _EXTRAS = ("offset", "exposure", "freq_weights", "var_weights")
@@ -76,7 +76,7 @@ class CheckedGLM(GLM):
         endog, exog = to_pandas(endog), to_pandas(exog)
         drop = checks.missing_option(missing) == "drop"
         y, self.exog, vectors, rows = inputs.from_arrays(endog, exog, extras, drop, by_label)
-        self._rows: Rows = origin.rows if origin else rows
+        self._rows: RowSelection = origin.rows if origin else rows
         self._frame_rows = origin.frame_rows if origin else None
         self.nobs = len(y)
 
@@ -85,35 +85,33 @@ class CheckedGLM(GLM):
             checks.require_finite(values, name, rows)
         for name in _EXTRAS:
             label = (getattr(extras[name], "name", None) or name) if name in extras else None
-            setattr(self, f"_has_{name}", name in extras)
-            setattr(self, f"_{name}_name", label)
+            self.__dict__.update({f"_has_{name}": name in extras, f"_{name}_name": label})
         self._set_offset(vectors.get("offset"), vectors.get("exposure"))
         ynames = column_names(endog) or (
             ["y"] if y.shape[1] == 1 else [f"y{j + 1}" for j in range(y.shape[1])]
         )
         y = self._set_response_and_weights(y, ynames, vectors)
-
-        labelled = isinstance(endog, PANDAS) or isinstance(exog, PANDAS)
-        self.data = (LabelledData if labelled else ArrayData)(
-            y, self.exog, constants, self.hasconst
-        )
+        container = LabelledData if rows.index is not None else ArrayData
+        self.data = container(y, self.exog, constants, self.hasconst)
         self.data.xnames, self.data.ynames = xnames, ynames if y.ndim == 2 else ynames[0]
-        self.data.row_labels = rows.index if labelled else None
+        self._record_source(exog, rows, origin, drop)
+        self.__dict__.update(self._bookkeeping())
+
+    def _record_source(self, exog: Any, rows: RowSelection, origin: Any, drop: bool) -> None:
+        """Note the labels, the table and the formula, and which rows were dropped."""
+        self.data.row_labels = rows.index
         if isinstance(exog, pd.DataFrame):
-            self.data.given_names = list(xnames)
+            self.data.given_names = list(self.data.xnames)
             if np.may_share_memory(self.exog, exog.iloc[:, 0]):
                 # While this view lives, pandas copies before it writes to the caller's table.
                 self.data.orig_exog = exog.copy(deep=False)
-        if drop or origin:
-            kept = origin.frame_rows if origin else rows.positions
-            count = len(origin.frame if origin else endog)
-            self.data.missing_row_idx = (
-                [] if kept is None else np.delete(np.arange(count), kept).tolist()
-            )
         if origin:
             self.formula = self.data.formula = origin.formula.text
             self.data.fitted_formula, self.data.frame = origin.formula, origin.frame
-        self.__dict__.update(self._bookkeeping())
+        if drop or origin:
+            kept = origin.frame_rows if origin else rows.positions
+            every = np.arange(len(origin.frame) if origin else (rows.source or rows).count)
+            self.data.missing_row_idx = [] if kept is None else np.delete(every, kept).tolist()
 
     def _check_design(self, names: list[Any] | None) -> tuple[list[Any], list[int]]:
         """Check that the design is finite; return its columns' names and the constant ones."""

@@ -4,7 +4,6 @@ import ast
 import copy
 import re
 import sys
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from types import FrameType
 from typing import Any
@@ -14,6 +13,7 @@ import pandas as pd
 import patsy
 
 from .convert import PANDAS, pandas_or_array, to_pandas
+from .syntax import uses
 
 _HANDLES_MISSING = re.compile(r"\b(isna|isnan|isnull|notna|notnull|isfinite|fillna)\(")
 
@@ -39,14 +39,14 @@ def caller_scopes(eval_env: Any) -> list[Any]:
     return [scope for frame in frames[-2:] for scope in (frame.f_locals, frame.f_globals)]
 
 
-class Names:
+class FormulaNames:
     """The names in a formula's Python expressions, by how they are used.
 
     Attributes
     ----------
     called : set of str
         Names of functions.
-    values : Counter
+    values : list of str
         All other uses, ``Q("quoted name")`` among them.
     positional : set of str
         The values used outside keyword arguments such as ``knots=``: only these can be data.
@@ -58,11 +58,10 @@ class Names:
 
     def __init__(self, expressions: Iterable[str], scopes: list[Any]) -> None:
         self.called: set[str] = set()
-        self.values: Counter[str] = Counter()
         self.positional: set[str] = set()
         self.compared: set[str] = set()
         self._scopes = scopes
-        self._in_factor: Counter[str] = Counter()
+        only_in_C: dict[str, bool] = {}
         for expression in expressions:
             try:
                 tree = ast.parse(expression.strip(), mode="eval")
@@ -71,32 +70,23 @@ class Names:
                     f"Cannot read {expression!r} in the formula: {error.msg}. Write a column "
                     'whose name is not a Python name as Q("its name").'
                 ) from None
-            self._visit(tree)
-            if not _HANDLES_MISSING.search(expression):
-                for node in ast.walk(tree):
-                    if isinstance(node, ast.Compare):
-                        self.compared.update(self._operands(node))
-        self.levels = {name for name, n in self._in_factor.items() if n == self.values[name]}
-
-    def _visit(self, node: ast.AST, in_keyword: bool = False) -> None:
-        children = list(ast.iter_child_nodes(node))
-        if (name := self._value_name(node)) is not None:
-            self.values[name] += 1
-            if not in_keyword:
-                self.positional.add(name)
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-            self.called.add(node.func.id)
-            children.remove(node.func)
-            if node.func.id == "C" and node.args and (name := self._value_name(node.args[0])):
-                self._in_factor[name] += 1
-        for child in children:
-            self._visit(child, in_keyword or isinstance(node, ast.keyword))
-
-    def _operands(self, node: ast.AST) -> list[str]:
-        if isinstance(node, ast.Compare | ast.BinOp | ast.UnaryOp):
-            return [name for child in ast.iter_child_nodes(node) for name in self._operands(child)]
-        name = self._value_name(node)
-        return [] if name is None else [name]
+            for name, (*above, node) in uses(tree, self._value_name):
+                call = above[-1] if isinstance(above[-1], ast.Call) else None
+                if call and node is call.func:
+                    self.called.add(name)
+                    continue
+                if isinstance(node, ast.Call):  # Q("name"), or Q(a variable that holds the name)
+                    self.called.add("Q")
+                    only_in_C |= {x.id: False for x in node.args if isinstance(x, ast.Name)}
+                in_C = call and ast.unparse(call.func) == "C" and node is call.args[0]
+                only_in_C[name] = bool(in_C) and only_in_C.get(name, True)
+                if not any(isinstance(part, ast.keyword) for part in above):
+                    self.positional.add(name)
+                user = [x for x in above if not isinstance(x, ast.BinOp | ast.UnaryOp)][-1]
+                if isinstance(user, ast.Compare) and not _HANDLES_MISSING.search(expression):
+                    self.compared.add(name)
+        self.values = list(only_in_C)
+        self.levels = {name for name in only_in_C if only_in_C[name]}
 
     def _value_name(self, node: ast.AST) -> str | None:
         match node:

@@ -9,7 +9,7 @@ from .._utils.typing import Array
 from .convert import PANDAS, pandas_or_array
 
 
-class Rows:
+class RowSelection:
     """A table's rows, and the successive selections (subset, missing values) made of them.
 
     Attributes
@@ -20,7 +20,7 @@ class Rows:
         Their labels.
     by_label : bool
         Whether the labels are the user's own, by which pandas objects are matched.
-    source : Rows or None
+    source : RowSelection or None
         The rows from which they were selected.
     positions : ndarray or None
         Their positions in ``source``.
@@ -28,13 +28,13 @@ class Rows:
 
     def __init__(self, count: int, index: pd.Index | None, by_label: bool) -> None:
         self.count, self.index, self.by_label = count, index, by_label
-        self.source: Rows | None = None
+        self.source: RowSelection | None = None
         self.positions: Array | None = None
 
-    def select(self, positions: Array) -> "Rows":
+    def select(self, positions: Array) -> "RowSelection":
         """Return the rows at these positions."""
         index = None if self.index is None else self.index[positions]
-        rows = Rows(len(positions), index, self.by_label)
+        rows = RowSelection(len(positions), index, self.by_label)
         rows.source, rows.positions = self, positions
         return rows
 
@@ -63,10 +63,10 @@ class Rows:
 
 
 def _in_order(values: Any, index: pd.Index, what: str) -> Any:
-    """Match values to other labels than their own, where only one way makes sense.
+    """Put values in the order of an index that differs from theirs, or refuse to guess.
 
-    The labels 0, 1, 2... may mean something or may only be pandas' default, so against a
-    shuffle of them nothing tells whether to go by label or by position.
+    If one index is pandas' default 0, 1, 2... and the other a shuffle of it, either label or
+    position could be meant.
     """
     default = pd.RangeIndex(len(index))
     order = permutation(values.index, index)

@@ -52,7 +52,7 @@ def fit(
             [patsy.Term([kind(f.code, f.origin) for f in term.factors]) for term in terms]
             for kind, terms in (
                 (Response, description.lhs_termlist),
-                (Factor, description.rhs_termlist),
+                (Regressor, description.rhs_termlist),
             )
         ]
         data = _Table(table, usable)
@@ -109,7 +109,7 @@ def _build(specs: list[Any], data: _Table) -> tuple[Array, list[Array]]:
     return complete, [np.asarray(matrix) for matrix in matrices]
 
 
-class Factor(patsy.EvalFactor):
+class Regressor(patsy.EvalFactor):
     """A factor whose splines and other fitted transforms pass over missing values.
 
     It also codes levels in one vectorised step, where patsy loops over the rows.
@@ -169,7 +169,7 @@ class Factor(patsy.EvalFactor):
         return coded
 
 
-class Response(Factor):
+class Response(Regressor):
     """A factor on the left, where patsy would code True as (0, 1) and so model False."""
 
     def _coded(self, value: Any, box: _CategoricalBox, state: dict[str, Any], data: _Table) -> Any:
