@@ -19,6 +19,7 @@ _FROM_OTHER_PACKAGES = {
     "sample_weight": "Use var_weights for precision weights, or freq_weights for repeated rows.",
     "link": "The link belongs to the family: family=sm.families.Gamma(sm.families.links.Log()).",
     "na_action": "Use missing='drop' or missing='raise'.",
+    "constr": "Did you mean 'constraints'? It takes strings, and items such as cirls.shape().",
     "maxit": "Pass maxiter to fit().",
     "epsilon": "Pass tol to fit().",
     "start": "Pass start_params to fit().",

@@ -217,6 +217,7 @@ class Subclass(Model):
         ({"family": "binomial"}, r"sm.families.Binomial\(\)"),
         ({"ofset": W}, "Did you mean 'offset'"),
         ({"cmat": X}, "Did you mean 'Cmat'"),
+        ({"constr": "x1 >= 0"}, "Did you mean 'constraints'"),
         ({"weights": W}, "var_weights"),
         ({"maxiter": 3}, r"argument of fit\(\)"),
         ({"qp_solver": "osqp"}, r"argument of fit\(\)"),
