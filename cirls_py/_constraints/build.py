@@ -13,7 +13,7 @@ from .._polyhedron import Polyhedron
 from .._terms.lookup import ModelTerms
 from .._utils.errors import ConstraintError
 from .items import Ridge, Roughness, Shape, Simplex, Target, TermBounds, ZeroSum
-from .matrices import matrix_rows, term_rows
+from .matrices import grouped, matrix_rows, term_rows
 from .shapes import shape_rows
 from .strings import parse_constraints
 
@@ -27,8 +27,7 @@ def build_polyhedron(
         raise ConstraintError(
             f"Cmat holds a {type(first).__name__}; expected numbers. Give it as constraints=."
         )
-    rows = matrix_rows(design, Cmat, lb, ub)
-    rows = Polyhedron(rows.C, rows.lb, rows.ub, rows.labels, design.names, rows.groups)
+    rows = replace(matrix_rows(design, Cmat, lb, ub), names=design.names)
     if constraints is None:
         return rows
     items = list(flatten(constraints))
@@ -53,18 +52,22 @@ def _item_rows(design: ModelTerms, item: Any) -> Polyhedron:
         case str():
             return parse_constraints(design.names, item)
         case TermBounds(names, lb, ub):
-            return term_rows(design, design.columns(names), None, lb, ub, f"bounds{names!r}")
+            rows = term_rows(design, design.columns(names), None, lb, ub, f"bounds{names!r}")
+            return grouped(rows, f"bounds on {_abridged(names)}")
         case ZeroSum(names, group):
             sums = [_sum_row(design, part, 0.0) for part in (zip(names) if group else [names])]
             return sums[0].stack(*sums[1:])
         case Simplex(names):
             signs = term_rows(design, design.columns(names), None, 0.0, None, "simplex")
-            return signs.stack(_sum_row(design, names, 1.0))
+            rows = signs.stack(_sum_row(design, names, 1.0))
+            return grouped(rows, f"simplex({_abridged(names)})")
         case LinearConstraint():
-            return Polyhedron.checked(item.A, item.lb, item.ub, width, "LinearConstraint's matrix")
+            rows = Polyhedron.checked(item.A, item.lb, item.ub, width, "LinearConstraint's matrix")
+            return grouped(rows, "LinearConstraint")
         case Bounds():
             lb, ub = np.squeeze(item.lb), np.squeeze(item.ub)
-            return Polyhedron.checked(np.eye(width), lb, ub, width, "the identity behind Bounds")
+            rows = Polyhedron.checked(np.eye(width), lb, ub, width, "the identity behind Bounds")
+            return grouped(rows, "Bounds")
         case Roughness() | Ridge():
             kind = type(item).__name__.lower()
             raise ConstraintError(f"{kind} is a penalty: give it as penalty=, not constraints=.")
@@ -77,6 +80,10 @@ def _item_rows(design: ModelTerms, item: Any) -> Polyhedron:
 def _sum_row(design: ModelTerms, names: tuple[Target, ...], total: float) -> Polyhedron:
     columns = design.columns(names)
     row = term_rows(design, columns, np.ones(len(columns)), total, total, "the sum")
+    label = f"sum({_abridged(names)}) == {total:g}"
+    return replace(row, labels=[label], groups=[label])
+
+
+def _abridged(names: tuple[Target, ...]) -> str:
     terms = list(flatten(names))
-    shown = terms if len(terms) <= 4 else [*terms[:2], "...", terms[-1]]
-    return replace(row, labels=[f"sum({', '.join(shown)}) == {total:g}"])
+    return ", ".join(terms if len(terms) <= 4 else [*terms[:2], "...", terms[-1]])

@@ -25,13 +25,18 @@ def matrix_rows(design: ModelTerms, Cmat: Any, lb: Any, ub: Any) -> Polyhedron:
     if any(isinstance(argument, Mapping) for argument in (Cmat, lb, ub)):
         return _rows_by_term(design, Cmat, lb, ub)
     if Cmat is not None:
-        return _checked(design, range(width), Cmat, lb, ub, "Cmat")
+        return grouped(_checked(design, range(width), Cmat, lb, ub, "Cmat"), "Cmat")
     if lb is not None or ub is not None:
         raise ConstraintError(
             "lb and ub bound the rows of Cmat, but no Cmat was given. To bound coefficients, give "
             f"a dict by term such as lb={{{design.names[-1]!r}: 0}}, or Cmat=np.eye({width})."
         )
     return Polyhedron.whole_space(width)
+
+
+def grouped(rows: Polyhedron, group: str) -> Polyhedron:
+    """Return the rows as one group, under which a summary counts those that bind."""
+    return replace(rows, groups=[group] * len(rows))
 
 
 def spread(rows: Array, columns: Sequence[int], width: int) -> Array:
@@ -120,7 +125,7 @@ def _rows_by_term(design: ModelTerms, Cmat: Any, lb: Any, ub: Any) -> Polyhedron
         return np.split(getattr(whole, name), np.cumsum(sizes)[:-1])
 
     parts = [
-        term_rows(design, columns, matrix, low, high, what)
+        grouped(term_rows(design, columns, matrix, low, high, what), what)
         for (columns, matrix, what), low, high in zip(
             blocks, shares(lb, lower, "lb"), shares(ub, upper, "ub")
         )

@@ -19,7 +19,7 @@ from .._utils.errors import ConstraintError, listing, warn
 from .._utils.typing import Array
 from ..cones._redundancy import check_cmat
 from .items import SHAPES, Shape
-from .matrices import spread
+from .matrices import grouped, spread
 
 _WHITENED_COLUMNS = 64
 
@@ -62,9 +62,10 @@ class _Request:
         effect, (C, places) = self.effect, self.conditions
         C = _unit(C)
         C = np.where(np.abs(C) > 1 - ROUNDING, np.sign(C), C)
-        labels = [f"{effect.name} {SHAPES[self.word][2]} {place}".strip() for place in places]
+        group = f"{effect.name} {SHAPES[self.word][2]}"
+        labels = [f"{group} {place}".strip() for place in places]
         full = spread(C, effect.columns, len(effect.design.names))
-        return Polyhedron(full, np.zeros(len(C)), np.full(len(C), np.inf), labels)
+        return grouped(Polyhedron(full, np.zeros(len(C)), np.full(len(C), np.inf), labels), group)
 
 
 def shape_rows(design: ModelTerms, items: Sequence[Shape]) -> list[Polyhedron]:

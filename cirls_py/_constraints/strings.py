@@ -48,16 +48,24 @@ class _Row:
 
 def parse_constraints(names: Sequence[str], text: str) -> Polyhedron:
     """Return the rows that the text states, labelled as they were written."""
-    rows = list(_Parser(names, text, hypotheses=False).relations())
+    chains = list(_Parser(names, text, hypotheses=False).relations())
+    rows = [row for chain in chains for row in chain]
     checked = Polyhedron.checked(
         _dense(rows, len(names)), [r.lb for r in rows], [r.ub for r in rows], what=repr(text[:80])
     )
-    return replace(checked, labels=[row.label for row in rows])
+    groups = [group for chain in chains for group in [_group(chain)] * len(chain)]
+    return replace(checked, labels=[row.label for row in rows], groups=groups)
+
+
+def _group(chain: list[_Row]) -> str:
+    """Name a chain of comparisons by its first and last."""
+    joint = ", " if len(chain) == 2 else ", ..., "
+    return chain[0].label if len(chain) == 1 else chain[0].label + joint + chain[-1].label
 
 
 def parse_hypotheses(names: Sequence[str], text: str) -> tuple[Array, Array]:
     """Return `R` and `q` of ``R @ params == q``; a bare expression is set to zero."""
-    rows = list(_Parser(names, text, hypotheses=True).relations())
+    rows = [row for chain in _Parser(names, text, hypotheses=True).relations() for row in chain]
     return _dense(rows, len(names)), np.array([row.lb for row in rows])
 
 
@@ -101,9 +109,9 @@ class _Parser:
             self.at += 1
         return self.text[self.at : self.at + 1]
 
-    def relations(self) -> Iterator[_Row]:
+    def relations(self) -> Iterator[list[_Row]]:
         while True:
-            yield from self.chain()
+            yield self.chain()
             if not self.peek():
                 return
             self.at += 1
