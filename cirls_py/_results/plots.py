@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from statsmodels.genmod.families.links import Identity
 
 from .._constraints import ModelTerms, Traces, trace_effect
+from .._utils.errors import quiet
 from .._utils.typing import Array
 
 if TYPE_CHECKING:
@@ -101,8 +101,7 @@ def _estimate(results: Any, rows: Array) -> Array:
 def _unconstrained(results: Any, rows: Array) -> Array:
     """Return the estimate without constraints, or NaN where there is no such fit."""
     # The picture shows a separated fit running off the scale, which is warning enough.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with quiet(), np.errstate(all="ignore"):
         try:
             return _estimate(results.uncons(), rows)
         except ValueError:
