@@ -3,6 +3,7 @@
 from importlib import import_module as _import_module
 
 from . import cones, qp
+from ._bases import crossbasis, logknots, ns
 from ._constraints import bounds, ridge, roughness, shape, simplex, zerosum
 from ._data import aliases as _aliases
 from ._model import ConstrainedGLM
@@ -23,7 +24,10 @@ __all__ = [
     "bounds",
     "check_cmat",
     "cones",
+    "crossbasis",
     "glm",
+    "logknots",
+    "ns",
     "qp",
     "ridge",
     "roughness",

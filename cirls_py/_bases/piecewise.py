@@ -54,7 +54,8 @@ class Piecewise:
         return cls(int(slope != 0), {}, taylor)
 
     @classmethod
-    def _of(cls, spline: Any, degree: int, joins: Mapping[float, int]) -> Piecewise:
+    def from_derivatives(cls, spline: Any, degree: int, joins: Mapping[float, int]) -> Piecewise:
+        """Return the functions whose r-th derivatives are ``spline(x, r)``."""
         orders = range(degree + 1)
         return cls(
             degree, joins, lambda x: np.stack([spline(x, r) / math.factorial(r) for r in orders])
@@ -65,7 +66,9 @@ class Piecewise:
         """Return the last `count` B-splines on a padded sequence of knots."""
         inner, repeats = np.unique(knots[knots > knots[0]][: -degree - 1], return_counts=True)
         basis = BSpline(knots, np.eye(len(knots) - degree - 1)[:, -count:], degree)
-        return cls._of(basis, degree, dict(zip(inner, np.maximum(degree - repeats, -1))))
+        return cls.from_derivatives(
+            basis, degree, dict(zip(inner, np.maximum(degree - repeats, -1)))
+        )
 
     @classmethod
     def natural_splines(cls, knots: Array, values: Array) -> Piecewise:
@@ -81,7 +84,7 @@ class Piecewise:
         powers[2:, 0] = slope[0], values[0] - span * slope[0]
         powers[2:, -1] = last_slope, values[-1]
         spline = PPoly(powers, np.r_[knots[0] - span, knots, knots[-1] + span])
-        return cls._of(spline, 3, dict.fromkeys(knots, 2))
+        return cls.from_derivatives(spline, 3, dict.fromkeys(knots, 2))
 
     def __call__(self, x: Any) -> Array:
         return self.taylor(np.atleast_1d(np.asarray(x, dtype=float)))[0]

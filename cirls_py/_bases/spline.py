@@ -1,0 +1,103 @@
+"""What the splines share: the placing of knots, and the straight continuation beyond them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from .._utils.errors import listing
+from .._utils.typing import Array
+from .basis import Basis, whole_number
+
+
+class Spline(Basis):
+    """Combinations, given by `weights`, of the B-splines on `knots` inside the `boundary`."""
+
+    boundary: tuple[float, float]
+    knots: Array
+    degree: int
+    weights: Array
+
+    def columns(self, x: Array, order: int = 0) -> Array:
+        """Return the values or a derivative, straight beyond the boundary."""
+        spline, inside = self._spline(), x.clip(*self.boundary)
+        values, beyond = spline(inside, order), np.flatnonzero(x != inside)
+        if order == 0 and beyond.size:
+            values[beyond] += (x - inside)[beyond, None] * spline(inside[beyond], 1)
+        elif order > 1:
+            values[beyond] = 0.0
+        return values
+
+    def defect(self) -> str:
+        places, counts = np.unique(self.knots, return_counts=True)
+        tied = places[(counts > 1) | np.isin(places, self.boundary)]
+        if not tied.size:
+            return ""
+        return (
+            f"has tied knots at {self._written(tied)}, where many values of its variable are "
+            "equal. Give distinct knots= inside the range, or a lower df"
+        )
+
+    def _spline(self) -> BSpline:
+        # A knot on the boundary only adds a B-spline that is zero everywhere.
+        low, high = self.boundary
+        first, last = np.sum(self.knots == low), len(self.weights) - np.sum(self.knots == high)
+        inner = self.knots[(low < self.knots) & (self.knots < high)]
+        knots = np.pad(np.r_[low, inner, high], self.degree, mode="edge")
+        return BSpline(knots, self.weights[first:last], self.degree)
+
+    def _joins(self) -> dict[float, int]:
+        places, counts = np.unique(self.knots, return_counts=True)
+        smoothness = np.maximum(self.degree - counts, -1)
+        return {at: s for at, s in zip(places, smoothness) if at not in self.boundary}
+
+    def _place(self, x: Array, df: Any, knots: Any, ends: Any, fewest: int) -> None:
+        """Set the boundary, and the knots: as given, or else ``df - fewest`` quantiles."""
+        low, high = (
+            default if end is None else self.numbers(end, "A boundary knot").item()
+            for end, default in zip(ends, (x.min(), x.max()))
+        )
+        if not low < high:
+            raise ValueError(
+                f"{self.name}() has the boundary knots {self._written(np.array([low, high]))}; "
+                "expected a lower and a higher one. Does its variable vary?"
+            )
+        count = 0 if df is None else whole_number(df, f"df of this {self.name}()", fewest) - fewest
+        if knots is not None:
+            knots = list(knots) if np.ndim(knots) or hasattr(knots, "__next__") else [knots]
+            self.knots = np.sort(self.numbers(knots, "A knot"))
+            if df is not None and len(knots) != count:
+                raise ValueError(
+                    f"{self.name}() with df={df} has {count} knots, but {len(knots)} were given. "
+                    "Give either df or knots."
+                )
+        elif count and (inside := x[(low <= x) & (x <= high)]).size:
+            self.knots = np.quantile(inside, np.linspace(0, 1, count + 2)[1:-1])
+        elif count:
+            raise ValueError(f"{self.name}() has no values between its boundary knots.")
+        else:
+            self.knots = np.empty(0)
+        self.boundary = float(low), float(high)
+        if (outside := self.knots[~((low <= self.knots) & (self.knots <= high))]).size:
+            raise ValueError(
+                f"{self.name}() has knots at {self._written(outside)}; expected them between the "
+                f"boundary knots, {self._range()}."
+            )
+
+    def _written(self, places: Array, limit: int = 6) -> str:
+        return listing(self.units.texts(places), limit)
+
+    def _range(self) -> str:
+        return " to ".join(self.units.texts(np.array(self.boundary)))
+
+
+def boundary_pair(boundary_knots: Any) -> tuple[Any, Any]:
+    """Validate R's argument for the two ends."""
+    if boundary_knots is None:
+        return None, None
+    if np.shape(boundary_knots) != (2,):
+        raise ValueError(f"boundary_knots is {boundary_knots!r:.80}; expected (low, high).")
+    low, high = boundary_knots
+    return low, high
