@@ -110,9 +110,7 @@ def _dispersion(
 ) -> tuple[float, float]:
     eta = valid_predictor(rows, derivatives, typical, params)
     with np.errstate(all="ignore"):
-        deviance, score, weight = derivatives.terms(rows.endog, eta, rows.prior, False)
-        squares = score * score if weight is None else score * score / np.maximum(weight, 1e-300)
-    return deviance, total(squares, rows.prior)
+        return derivatives.dispersion(rows.endog, eta, rows.prior)
 
 
 @np.errstate(all="ignore")
