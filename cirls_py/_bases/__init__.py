@@ -4,11 +4,13 @@ from typing import Any
 
 from .basis import Basis
 from .bspline import BSplines
+from .cubic_regression import CubicRegression
 from .functions import formula_function
 from .lags import CrossBasis, logknots
 from .natural import NaturalSplines
+from .polynomial import Polynomial
 
-BASES: list[type[Basis]] = [BSplines, NaturalSplines, CrossBasis]
+BASES: list[type[Basis]] = [BSplines, NaturalSplines, CrossBasis, CubicRegression, Polynomial]
 
 ns, crossbasis = formula_function(NaturalSplines), formula_function(CrossBasis)
 

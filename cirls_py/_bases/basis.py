@@ -65,7 +65,7 @@ class Basis:
     @classmethod
     def adopt(cls, call: EngineCall) -> Basis:
         """Return the basis that an engine's transform computes."""
-        raise NotImplementedError
+        return cls(call)  # type: ignore[call-arg]
 
     @classmethod
     def for_formulaic(cls, function: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,16 +8,21 @@ derivative is piecewise linear, since its coefficients are then its values.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline, CubicSpline, PPoly
 
 from .._utils.typing import Array
 
+# A sum this small beside its terms is rounding error: some thousands of units in the last place.
 ROUNDING = 1e-12
+# Added joins keep this share of half the range apart; nearer ones give rows that barely differ.
+_NEAREST_JOINS = 0.01
+# The share of a point's size that counts towards the rounding error of a distance from it.
+_POSITION_ERROR = 1e-3
 
 
 def cancelled(total: Array, size: Array | float) -> Array:
@@ -60,31 +65,6 @@ class Piecewise:
         return cls(
             degree, joins, lambda x: np.stack([spline(x, r) / math.factorial(r) for r in orders])
         )
-
-    @classmethod
-    def b_splines(cls, knots: Array, degree: int, count: int) -> Piecewise:
-        """Return the last `count` B-splines on a padded sequence of knots."""
-        inner, repeats = np.unique(knots[knots > knots[0]][: -degree - 1], return_counts=True)
-        basis = BSpline(knots, np.eye(len(knots) - degree - 1)[:, -count:], degree)
-        return cls.from_derivatives(
-            basis, degree, dict(zip(inner, np.maximum(degree - repeats, -1)))
-        )
-
-    @classmethod
-    def natural_splines(cls, knots: Array, values: Array) -> Piecewise:
-        """Return the natural cubic splines through `values`, straight beyond the knots."""
-        bend = CubicSpline(knots, values, bc_type="natural")(knots, 2)
-        bend[[0, -1]] = 0.0
-        step, span = np.diff(knots)[:, None], knots[-1] - knots[0]
-        chord = np.diff(values, axis=0) / step
-        slope = chord - step * (2 * bend[:-1] + bend[1:]) / 6
-        last_slope = chord[-1] + step[-1] * bend[-2] / 6
-        powers = np.zeros((4, len(knots) + 1, values.shape[1]))
-        powers[:, 1:-1] = np.diff(bend, axis=0) / (6 * step), bend[:-1] / 2, slope, values[:-1]
-        powers[2:, 0] = slope[0], values[0] - span * slope[0]
-        powers[2:, -1] = last_slope, values[-1]
-        spline = PPoly(powers, np.r_[knots[0] - span, knots, knots[-1] + span])
-        return cls.from_derivatives(spline, 3, dict.fromkeys(knots, 2))
 
     def __call__(self, x: Any) -> Array:
         return self.taylor(np.atleast_1d(np.asarray(x, dtype=float)))[0]
@@ -181,9 +161,8 @@ class Piecewise:
             turns = [
                 root.real for roots in sorted(map(np.roots, slopes.T), key=len) for root in roots
             ]
-        # Rounding scatters a multiple root, and crowded joins would give rows that barely differ.
         for place in [*turns, *np.linspace(-1, 1, parts + 1)]:
-            if np.abs(np.subtract(places, place)).min() > 0.01:
+            if np.abs(np.subtract(places, place)).min() > _NEAREST_JOINS:
                 places.append(place)
         added = dict.fromkeys(middle + half * np.array(places[2:]), self.degree - 1)
         return replace(self, joins={**added, **self.joins})
@@ -198,7 +177,7 @@ class Piecewise:
         # Any piece under a B-spline gives its coefficient, the widest with the least rounding.
         each, widest = np.arange(len(support)), np.diff(support).argmax(axis=1)
         centres = (support[each, widest] + support[each, widest + 1]) / 2
-        # An end's coefficient is the value there; so computed, two ranges that meet share it.
+        # An end's coefficient is the value there: expand at the end, so that adjacent ranges agree.
         jumps = np.array([at for at, smooth in self.joins.items() if smooth < 0])
         for i in (0, -1):
             if (np.abs(jumps - edges[i]) > ROUNDING * np.abs(edges).max()).all():
@@ -212,7 +191,7 @@ class Piecewise:
         symmetric[0] = size[0] = 1.0
         for argument in arguments:
             symmetric[1:] += (argument - centres) * symmetric[:-1]
-            size[1:] += (np.abs(argument - centres) + 1e-3 * np.abs(centres)) * size[:-1]
+            size[1:] += (np.abs(argument - centres) + _POSITION_ERROR * np.abs(centres)) * size[:-1]
         binomials = np.array([math.comb(k, r) for r in range(k + 1)])
         powers = self.taylor(centres) / binomials[:, None, None]
         return cancelled(
@@ -240,9 +219,9 @@ class Piecewise:
         return self(points.ravel()) * np.sqrt(half * weights).reshape(-1, 1)
 
 
-def product(factors: Sequence[Piecewise]) -> Piecewise:
-    """Multiply column by column."""
-    return math.prod(factors[1:], start=factors[0])
+def horner(powers: Any, argument: Piecewise) -> Piecewise:
+    """Return the sum of ``powers[r] * argument**r``."""
+    return reduce(lambda total, power: total * argument + power, map(Piecewise.line, powers[::-1]))
 
 
 def _middles(edges: Array) -> Array:

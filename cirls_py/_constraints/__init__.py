@@ -1,7 +1,6 @@
 """What the user wrote, turned into a polyhedron, hypotheses or penalties."""
 
 from .._terms.lookup import ModelTerms
-from .._terms.traces import Traces, trace_effect
 from .build import build_polyhedron
 from .items import bounds, ridge, roughness, shape, simplex, zerosum
 from .penalties import PenaltyBlock, build_penalties
@@ -10,7 +9,6 @@ from .strings import parse_hypotheses
 __all__ = [
     "ModelTerms",
     "PenaltyBlock",
-    "Traces",
     "bounds",
     "build_penalties",
     "build_polyhedron",
@@ -19,6 +17,5 @@ __all__ = [
     "roughness",
     "shape",
     "simplex",
-    "trace_effect",
     "zerosum",
 ]

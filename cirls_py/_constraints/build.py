@@ -19,7 +19,7 @@ from .strings import parse_constraints
 
 
 def build_polyhedron(
-    design: ModelTerms, Cmat: Any = None, lb: Any = None, ub: Any = None, constraints: Any = None
+    terms: ModelTerms, Cmat: Any = None, lb: Any = None, ub: Any = None, constraints: Any = None
 ) -> Polyhedron:
     """Return the rows of `Cmat`, then those of each item of `constraints` in turn."""
     first = Cmat[0] if isinstance(Cmat, list | tuple) and Cmat else Cmat
@@ -27,13 +27,13 @@ def build_polyhedron(
         raise ConstraintError(
             f"Cmat holds a {type(first).__name__}; expected numbers. Give it as constraints=."
         )
-    rows = replace(matrix_rows(design, Cmat, lb, ub), names=design.names)
+    rows = replace(matrix_rows(terms, Cmat, lb, ub), names=terms.names)
     if constraints is None:
         return rows
     items = list(flatten(constraints))
-    shapes = iter(shape_rows(design, [item for item in items if isinstance(item, Shape)]))
+    shapes = iter(shape_rows(terms, [item for item in items if isinstance(item, Shape)]))
     return rows.stack(
-        *(next(shapes) if isinstance(item, Shape) else _item_rows(design, item) for item in items)
+        *(next(shapes) if isinstance(item, Shape) else _item_rows(terms, item) for item in items)
     )
 
 
@@ -46,20 +46,20 @@ def flatten(items: Any) -> Iterator[Any]:
         yield items
 
 
-def _item_rows(design: ModelTerms, item: Any) -> Polyhedron:
-    width = len(design.names)
+def _item_rows(terms: ModelTerms, item: Any) -> Polyhedron:
+    width = len(terms.names)
     match item:
         case str():
-            return parse_constraints(design.names, item)
+            return parse_constraints(terms.names, item)
         case TermBounds(names, lb, ub):
-            rows = term_rows(design, design.columns(names), None, lb, ub, f"bounds{names!r}")
+            rows = term_rows(terms, terms.columns(names), None, lb, ub, f"bounds{names!r}")
             return grouped(rows, f"bounds on {_abridged(names)}")
         case ZeroSum(names, group):
-            sums = [_sum_row(design, part, 0.0) for part in (zip(names) if group else [names])]
+            sums = [_sum_row(terms, part, 0.0) for part in (zip(names) if group else [names])]
             return sums[0].stack(*sums[1:])
         case Simplex(names):
-            signs = term_rows(design, design.columns(names), None, 0.0, None, "simplex")
-            rows = signs.stack(_sum_row(design, names, 1.0))
+            signs = term_rows(terms, terms.columns(names), None, 0.0, None, "simplex")
+            rows = signs.stack(_sum_row(terms, names, 1.0))
             return grouped(rows, f"simplex({_abridged(names)})")
         case LinearConstraint():
             rows = Polyhedron.checked(item.A, item.lb, item.ub, width, "LinearConstraint's matrix")
@@ -77,13 +77,13 @@ def _item_rows(design: ModelTerms, item: Any) -> Polyhedron:
     )
 
 
-def _sum_row(design: ModelTerms, names: tuple[Target, ...], total: float) -> Polyhedron:
-    columns = design.columns(names)
-    row = term_rows(design, columns, np.ones(len(columns)), total, total, "the sum")
+def _sum_row(terms: ModelTerms, names: tuple[Target, ...], total: float) -> Polyhedron:
+    columns = terms.columns(names)
+    row = term_rows(terms, columns, np.ones(len(columns)), total, total, "the sum")
     label = f"sum({_abridged(names)}) == {total:g}"
     return replace(row, labels=[label], groups=[label])
 
 
 def _abridged(names: tuple[Target, ...]) -> str:
-    terms = list(flatten(names))
-    return ", ".join(terms if len(terms) <= 4 else [*terms[:2], "...", terms[-1]])
+    flat = list(flatten(names))
+    return ", ".join(flat if len(flat) <= 4 else [*flat[:2], "...", flat[-1]])

@@ -10,20 +10,10 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from .._terms.effects import Target
 from .._utils.errors import ConstraintError, did_you_mean, listing
+from .shape_kinds import SHAPES
 
-# For each shape: the derivative whose sign it fixes, that sign, and its name in full.
-SHAPES = {
-    "pos": (0, 1, "positive"),
-    "neg": (0, -1, "negative"),
-    "inc": (1, 1, "increasing"),
-    "dec": (1, -1, "decreasing"),
-    "cvx": (2, 1, "convex"),
-    "ccv": (2, -1, "concave"),
-}
-
-# A variable or a term, or the columns of a block in order.
-Target: TypeAlias = str | tuple[str, ...]
 # A penalty's weight, or how the data choose it: by "reml", or for None by GCV.
 Weight: TypeAlias = float | Literal["reml"] | None
 
@@ -116,7 +106,7 @@ def shape(name: Any, *shapes: str, on: tuple[Any, Any] | None = None) -> Shape:
         raise ConstraintError(f"shape({name!r}) needs one or more of {listing(list(SHAPES))}.")
     for word in shapes:
         if not isinstance(word, str) or word not in SHAPES:
-            in_full = {full: short for short, (_, _, full) in SHAPES.items()}
+            in_full = {kind.description: short for short, kind in SHAPES.items()}
             hint = did_you_mean(in_full.get(str(word), str(word)), SHAPES)
             raise ConstraintError(
                 f"{word!r} is not a shape; expected {listing(list(SHAPES))}, each as an argument "

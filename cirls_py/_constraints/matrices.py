@@ -19,17 +19,17 @@ from .._validation.labels import Names, aligned_bounds
 Columns = tuple[int, ...]
 
 
-def matrix_rows(design: ModelTerms, Cmat: Any, lb: Any, ub: Any) -> Polyhedron:
+def matrix_rows(terms: ModelTerms, Cmat: Any, lb: Any, ub: Any) -> Polyhedron:
     """Expand the three arguments into rows over all the coefficients."""
-    width = len(design.names)
+    width = len(terms.names)
     if any(isinstance(argument, Mapping) for argument in (Cmat, lb, ub)):
-        return _rows_by_term(design, Cmat, lb, ub)
+        return _rows_by_term(terms, Cmat, lb, ub)
     if Cmat is not None:
-        return grouped(_checked(design, range(width), Cmat, lb, ub, "Cmat"), "Cmat")
+        return grouped(_checked(terms, range(width), Cmat, lb, ub, "Cmat"), "Cmat")
     if lb is not None or ub is not None:
         raise ConstraintError(
             "lb and ub bound the rows of Cmat, but no Cmat was given. To bound coefficients, give "
-            f"a dict by term such as lb={{{design.names[-1]!r}: 0}}, or Cmat=np.eye({width})."
+            f"a dict by term such as lb={{{terms.names[-1]!r}: 0}}, or Cmat=np.eye({width})."
         )
     return Polyhedron.whole_space(width)
 
@@ -48,7 +48,7 @@ def spread(rows: Array, columns: Sequence[int], width: int) -> Array:
 
 
 def _checked(
-    design: ModelTerms, columns: Sequence[int], matrix: Any, lb: Any, ub: Any, what: str
+    terms: ModelTerms, columns: Sequence[int], matrix: Any, lb: Any, ub: Any, what: str
 ) -> Polyhedron:
     """Validate a matrix over `columns`, which a pandas object may pick from by name."""
     if isinstance(matrix, pd.Series):
@@ -57,33 +57,28 @@ def _checked(
         return Polyhedron.checked(matrix, lb, ub, len(columns), what)
     lb, ub = aligned_bounds(matrix, lb, ub)
     labels = [label if isinstance(label, str) else "" for label in matrix.index]
-    names = Names((design.names[j] for j in columns), error=ConstraintError)
+    names = Names((terms.names[j] for j in columns), error=ConstraintError)
     rows = Polyhedron.checked(names.arrange(matrix, what, zeros=True), lb, ub, len(columns), what)
     return replace(rows, labels=labels)
 
 
-def square_by_name(design: ModelTerms, matrix: Any) -> Any:
-    """Expand a penalty that is labelled by coefficient names; return any other as it is."""
-    return Names(design.names, error=ConstraintError).arrange_square(matrix, "penalty", zeros=True)
-
-
 def term_rows(
-    design: ModelTerms, columns: Sequence[int], matrix: Any, lb: Any, ub: Any, what: str
+    terms: ModelTerms, columns: Sequence[int], matrix: Any, lb: Any, ub: Any, what: str
 ) -> Polyhedron:
     """Return the rows of a matrix over `columns`; None stands for the identity."""
     if matrix is None:
-        names = pd.Index([design.names[j] for j in columns])
+        names = pd.Index([terms.names[j] for j in columns])
         matrix = np.eye(len(columns))
         lb, ub = aligned_bounds(names, lb, ub)
-    rows = _checked(design, columns, [matrix] if np.isscalar(matrix) else matrix, lb, ub, what)
-    return replace(rows, C=spread(rows.C, columns, len(design.names)))
+    rows = _checked(terms, columns, [matrix] if np.isscalar(matrix) else matrix, lb, ub, what)
+    return replace(rows, C=spread(rows.C, columns, len(terms.names)))
 
 
-def _by_columns(design: ModelTerms, argument: Any, name: str) -> dict[Columns, tuple[Any, Any]]:
+def _by_columns(terms: ModelTerms, argument: Any, name: str) -> dict[Columns, tuple[Any, Any]]:
     """Key a dict's items by their columns, so that two spellings of a term meet."""
     found: dict[Columns, tuple[Any, Any]] = {}
     for key, value in argument.items() if isinstance(argument, Mapping) else ():
-        columns = tuple(design.columns(key))
+        columns = tuple(terms.columns(key))
         if columns in found:
             raise ConstraintError(
                 f"{name} has both {found[columns][0]!r} and {key!r}, which are the same term; "
@@ -93,10 +88,10 @@ def _by_columns(design: ModelTerms, argument: Any, name: str) -> dict[Columns, t
     return found
 
 
-def _rows_by_term(design: ModelTerms, Cmat: Any, lb: Any, ub: Any) -> Polyhedron:
-    width = len(design.names)
+def _rows_by_term(terms: ModelTerms, Cmat: Any, lb: Any, ub: Any) -> Polyhedron:
+    width = len(terms.names)
     matrices, lower, upper = (
-        _by_columns(design, *pair) for pair in ((Cmat, "Cmat"), (lb, "lb"), (ub, "ub"))
+        _by_columns(terms, *pair) for pair in ((Cmat, "Cmat"), (lb, "lb"), (ub, "ub"))
     )
     blocks: list[tuple[Sequence[int], Any, str]] = [
         (columns, matrix, f"Cmat[{key!r}]") for columns, (key, matrix) in matrices.items()
@@ -111,9 +106,7 @@ def _rows_by_term(design: ModelTerms, Cmat: Any, lb: Any, ub: Any) -> Polyhedron
         blocks.append((columns, None, f"the term {key!r}"))
 
     # A bound that is not a dict runs over the rows of all the blocks.
-    sizes = [
-        len(term_rows(design, cols, matrix, None, None, what)) for cols, matrix, what in blocks
-    ]
+    sizes = [len(term_rows(terms, cols, matrix, None, None, what)) for cols, matrix, what in blocks]
 
     def shares(bound: Any, by_term: dict[Columns, tuple[Any, Any]], name: str) -> list[Any]:
         if isinstance(bound, Mapping):
@@ -125,7 +118,7 @@ def _rows_by_term(design: ModelTerms, Cmat: Any, lb: Any, ub: Any) -> Polyhedron
         return np.split(getattr(whole, name), np.cumsum(sizes)[:-1])
 
     parts = [
-        grouped(term_rows(design, columns, matrix, low, high, what), what)
+        grouped(term_rows(terms, columns, matrix, low, high, what), what)
         for (columns, matrix, what), low, high in zip(
             blocks, shares(lb, lower, "lb"), shares(ub, upper, "ub")
         )

@@ -10,12 +10,16 @@ import numpy as np
 from .._polyhedron import Polyhedron
 from .._terms.effects import find_effect
 from .._terms.lookup import ModelTerms
-from .._terms.margins import Rows
+from .._terms.margins import Functionals
 from .._utils.errors import ConstraintError
 from .._utils.typing import Array
+from .._validation.labels import Names
 from .build import flatten
 from .items import Ridge, Roughness, Weight
-from .matrices import spread, square_by_name
+from .matrices import spread
+
+# On a unit diagonal, a given matrix may be this far from symmetric or semi-definite.
+_ENTRY_ERROR = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,51 +36,54 @@ class PenaltyBlock:
     pooled: tuple[str, ...] = ()
 
 
-def build_penalties(design: ModelTerms, penalty: Any) -> list[PenaltyBlock]:
+def build_penalties(terms: ModelTerms, penalty: Any) -> list[PenaltyBlock]:
     """Read a model's `penalty`: None, a matrix, or one or a list of roughness and ridge items."""
     if penalty is None:
         return []
     items = list(flatten(penalty))
     if all(isinstance(item, Roughness | Ridge) for item in items):
-        return [(_ridge if isinstance(x, Ridge) else _roughness)(design, x) for x in items]
+        return [(_ridge if isinstance(x, Ridge) else _roughness)(terms, x) for x in items]
     is_word = any(isinstance(item, str) or is_dataclass(item) for item in items)
     if is_word or np.isscalar(penalty):
-        width = len(design.names)
+        width = len(terms.names)
         raise ConstraintError(
             f"penalty is {penalty!r:.80}; expected a {width} x {width} matrix, or one or a list "
             "of cirls.roughness(name, lam) and cirls.ridge(name, lam)."
         )
-    return [PenaltyBlock(_matrix_root(design, penalty), 1.0, "penalty matrix", "penalty")]
+    return [PenaltyBlock(_matrix_root(terms, penalty), 1.0, "penalty matrix", "penalty")]
 
 
-def _roughness(design: ModelTerms, item: Roughness) -> PenaltyBlock:
-    effect = find_effect(design, item.name)
+def _roughness(terms: ModelTerms, item: Roughness) -> PenaltyBlock:
+    effect = find_effect(terms, item.name)
     own = effect.margin.roughness()
-    root = effect.everywhere(Rows(own, [""] * len(own))).C
+    root = effect.everywhere(Functionals(own, [""] * len(own))).C
     if not root.any():
         raise ConstraintError(
             f"The effect of {effect.name} has no roughness to penalise; expected a spline, a "
             "polynomial, or a factor or block with three or more levels."
         )
-    root = spread(root[root.any(axis=1)], effect.columns, len(design.names))
+    root = spread(root[root.any(axis=1)], effect.columns, len(terms.names))
     return PenaltyBlock(root, item.lam, f"roughness({effect.name})", effect.name)
 
 
-def _ridge(design: ModelTerms, item: Ridge) -> PenaltyBlock:
-    effect = find_effect(design, item.name, signed=True)
+def _ridge(terms: ModelTerms, item: Ridge) -> PenaltyBlock:
+    effect = find_effect(terms, item.name, signed=True)
     pooled = tuple(factor.code for factor in effect.own if factor.levels is not None)
     if pooled:
         values = effect.margin.corners().C
-        root = effect.everywhere(Rows(values - values.mean(axis=0), [""] * len(values))).C
+        root = effect.everywhere(Functionals(values - values.mean(axis=0), [""] * len(values))).C
     else:
         root = np.eye(len(effect.columns))
-    root = spread(root, effect.columns, len(design.names))
+    root = spread(root, effect.columns, len(terms.names))
     return PenaltyBlock(root, item.lam, f"ridge({effect.name})", effect.name, pooled)
 
 
-def _matrix_root(design: ModelTerms, penalty: Any) -> Array:
-    width = len(design.names)
-    P = Polyhedron.checked(square_by_name(design, penalty), width=width, what="penalty").C
+def _matrix_root(terms: ModelTerms, penalty: Any) -> Array:
+    width = len(terms.names)
+    matrix = Names(terms.names, error=ConstraintError).arrange_square(
+        penalty, "penalty", zeros=True
+    )
+    P = Polyhedron.checked(matrix, width=width, what="penalty").C
     if len(P) != width:
         raise ConstraintError(f"penalty is {len(P)} x {width}; expected {width} x {width}.")
     # On a unit diagonal, neither verdict depends on the coefficients' units.
@@ -88,11 +95,11 @@ def _matrix_root(design: ModelTerms, penalty: Any) -> Array:
         raise indefinite
     scale = np.sqrt(P.diagonal()[used])
     unit = P[np.ix_(used, used)] / scale / scale[:, None]
-    if not np.allclose(unit, unit.T, rtol=0, atol=1e-8):
+    if not np.allclose(unit, unit.T, rtol=0, atol=_ENTRY_ERROR):
         raise ConstraintError("penalty is not symmetric; expected a matrix equal to its transpose.")
     values, vectors = np.linalg.eigh((unit + unit.T) / 2)
     largest = values.max(initial=0.0)
-    if (values < -1e-8 * largest).any():
+    if (values < -_ENTRY_ERROR * largest).any():
         raise indefinite
     kept = values > len(used) * np.finfo(float).eps * largest
     return spread((vectors[:, kept] * np.sqrt(values[kept])).T * scale, used.tolist(), width)

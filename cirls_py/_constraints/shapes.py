@@ -14,14 +14,22 @@ from .._bases.piecewise import ROUNDING, minus
 from .._polyhedron import Polyhedron
 from .._terms.effects import Effect, find_effect
 from .._terms.lookup import ModelTerms
-from .._terms.margins import Levels, Range, Rows
+from .._terms.margins import Functionals, Levels, Range
 from .._utils.errors import ConstraintError, listing, warn
 from .._utils.typing import Array
 from ..cones._redundancy import check_cmat
-from .items import SHAPES, Shape
+from .items import Shape
 from .matrices import grouped, spread
+from .shape_kinds import SHAPES
 
-_WHITENED_COLUMNS = 64
+# Rows are whitened only up to this width, and only if their singular values spread this widely.
+_WHITENED_COLUMNS, _ILL_CONDITIONED = 64, 1e-2
+# Unit rows this near each other, or a subspace, differ by the rounding of a spline's algebra.
+_SAME_ROW = 1e-10
+# A unit row this near a cone or a span is taken to lie in it; least squares loses half the digits.
+_IMPLIED = 1e-7
+# An entry this small in a unit row would be taken by `check_cmat` for a matter of units.
+_TINY_ENTRY = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +47,15 @@ class _Request:
 
     @property
     def order(self) -> int:
-        return SHAPES[self.word][0]
+        return SHAPES[self.word].order
 
     @cached_property
-    def conditions(self) -> Rows:
+    def conditions(self) -> Functionals:
         """Non-zero rows over the effect's columns, to be non-negative, in their natural scale."""
-        C, places = self.effect.conditions(self.order, self.on)
+        C, places = SHAPES[self.word].conditions(self.effect, self.on)
         kept = np.flatnonzero(C.any(axis=1)).tolist()
         if kept:
-            return Rows(SHAPES[self.word][1] * C[kept], [places[i] for i in kept])
+            return Functionals(C[kept], [places[i] for i in kept])
         if isinstance(self.effect.margin, Levels):
             reason = f"it needs at least {max(self.order + 1, 2)} levels, and has fewer"
         else:
@@ -62,27 +70,27 @@ class _Request:
         effect, (C, places) = self.effect, self.conditions
         C = _unit(C)
         C = np.where(np.abs(C) > 1 - ROUNDING, np.sign(C), C)
-        group = f"{effect.name} {SHAPES[self.word][2]}"
+        group = f"{effect.name} {SHAPES[self.word].description}"
         labels = [f"{group} {place}".strip() for place in places]
-        full = spread(C, effect.columns, len(effect.design.names))
+        full = spread(C, effect.columns, len(effect.terms.names))
         return grouped(Polyhedron(full, np.zeros(len(C)), np.full(len(C), np.inf), labels), group)
 
 
-def shape_rows(design: ModelTerms, items: Sequence[Shape]) -> list[Polyhedron]:
+def shape_rows(terms: ModelTerms, items: Sequence[Shape]) -> list[Polyhedron]:
     """Return each item's rows, less those that other shapes' rows imply."""
     effects: dict[tuple[object, ...], Effect] = {}
     requests: list[_Request] = []
-    group = np.arange(len(design.names))  # columns that shapes link share a number
+    group = np.arange(len(terms.names))  # columns that shapes link share a number
     for place, item in enumerate(items):
         for word in item.shapes:
-            found = find_effect(design, item.name, signed=SHAPES[word][0] == 0)
+            found = find_effect(terms, item.name, signed=SHAPES[word].order == 0)
             effect = effects.setdefault(found.identity, found)
             requests.append(_Request(place, effect, word, item.on))
             group[np.isin(group, group[list(effect.columns)])] = group[effect.columns[0]]
     linked: dict[int, list[_Request]] = {}
     for request in requests:
         linked.setdefault(group[request.effect.columns[0]], []).append(request)
-    parts = [Polyhedron.whole_space(len(design.names)) for _ in items]
+    parts = [Polyhedron.whole_space(len(terms.names)) for _ in items]
     for members in linked.values():
         for request, rows in zip(members, _reduced(members)):
             parts[request.item] = parts[request.item].stack(rows)
@@ -101,25 +109,31 @@ def _reduced(requests: Sequence[_Request]) -> list[Polyhedron]:
     if len(rows) == 1:
         return parts
     owner = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-    C = _well_scaled(rows.C)
-    opposed = _are_among(-rows.C, rows.C) if len(requests) > 1 else np.zeros(len(C), dtype=bool)
-    inner = _on_null_space(C, C[opposed]) if opposed.any() else C
-    check = check_cmat(_turned(inner))
-    pinned = np.isin(np.arange(len(C)), check.equality) | ~inner.any(axis=1)
-    needed = _confirmed(inner, ~np.isin(np.arange(len(C)), check.redundant)) | opposed
+    needed, pinned = _needed_and_pinned(rows.C, several=len(requests) > 1)
     if pinned.any():
         _report(requests, rows.C[pinned])
         rows = replace(rows, ub=np.where(pinned, 0.0, np.inf))
-        equalities = np.flatnonzero(needed & pinned)
-        needed[equalities[check_cmat(_turned(C[equalities]), 0.0, 0.0).redundant]] = False
     return [rows.take(needed & (owner == i)) for i in range(len(requests))]
 
 
+def _needed_and_pinned(rows: Array, several: bool) -> tuple[Array, Array]:
+    """Mark the rows of a cone that the others do not imply, and those that are zero all over it."""
+    C, each = _well_scaled(rows), np.arange(len(rows))
+    opposed = _are_among(-rows, rows) if several else each < 0
+    inner = _on_null_space(C, C[opposed]) if opposed.any() else C
+    check = check_cmat(_turned(inner))
+    pinned = np.isin(each, check.equality) | ~inner.any(axis=1)
+    needed = _confirmed(inner, ~np.isin(each, check.redundant)) | opposed
+    if (equalities := each[needed & pinned]).size:
+        needed[equalities[check_cmat(_turned(C[equalities]), 0.0, 0.0).redundant]] = False
+    return needed, pinned
+
+
 def _confirmed(C: Array, needed: Array) -> Array:
-    """Take back any dropped row that is not a non-negative sum of the rest: the shape needs it."""
+    """Mark again as needed any dropped row that is not a non-negative sum of those kept."""
     unit, needed = _unit(C), needed.copy()
     for row in np.flatnonzero(~needed & C.any(axis=1)):
-        needed[row] = nnls(unit[needed].T, unit[row], maxiter=30 * len(C))[1] > 1e-7
+        needed[row] = nnls(unit[needed].T, unit[row], maxiter=30 * len(C))[1] > _IMPLIED
     return needed
 
 
@@ -140,7 +154,7 @@ def _plainly_implied(request: _Request, requests: Sequence[_Request]) -> Array:
     known, steps = np.concatenate(higher), minus(C[1:], C[:-1])
     rises, implied = _are_among(steps, known), _are_among(C, known)
     implied[1:] |= rises
-    implied[:-1] |= _are_among(-steps, known) & ~rises  # equal rows must not excuse each other
+    implied[:-1] |= _are_among(-steps, known) & ~rises  # of two equal rows, one must stay
     return implied
 
 
@@ -148,7 +162,7 @@ def _are_among(rows: Array, others: Array) -> Array:
     """Mark the rows that are positive multiples of others; a rare one may be missed."""
     known = {row.astype(np.float32).tobytes(): row for row in _unit(others)}
     pairs = ((row, known.get(row.astype(np.float32).tobytes())) for row in _unit(rows))
-    same = [b is not None and (np.abs(a - b) <= 1e-10 * np.abs(b)).all() for a, b in pairs]
+    same = [b is not None and (np.abs(a - b) <= _SAME_ROW * np.abs(b)).all() for a, b in pairs]
     return np.array(same, dtype=bool)
 
 
@@ -157,15 +171,15 @@ def _on_null_space(C: Array, equalities: Array) -> Array:
 
     Beside a peak, rows are nearly parallel to its equality, and only what is left tells them apart.
     """
-    basis = null_space(_unit(equalities), rcond=1e-10)
+    basis = null_space(_unit(equalities), rcond=_SAME_ROW)
     inner = _unit(C) @ basis if basis.size else np.zeros((len(C), 1))
-    return np.where(np.abs(inner).max(axis=1, keepdims=True) > 1e-10, inner, 0.0)
+    return np.where(np.abs(inner).max(axis=1, keepdims=True) > _SAME_ROW, inner, 0.0)
 
 
 def _turned(C: Array) -> Array:
-    """Rotate away tiny entries, as a B-spline's tail leaves, which would be mistaken for units."""
+    """Return the cone in rotated coordinates, if a B-spline's tail has left a `_TINY_ENTRY`."""
     size = np.abs(_unit(C))
-    if not ((size > 0) & (size < 1e-3)).any():
+    if not ((size > 0) & (size < _TINY_ENTRY)).any():
         return C
     return C @ np.linalg.qr(np.random.default_rng(0).normal(size=(C.shape[1],) * 2))[0]
 
@@ -178,7 +192,7 @@ def _well_scaled(C: Array) -> Array:
         return C
     _, singular, directions = np.linalg.svd(C, full_matrices=False)
     real = singular > ROUNDING * singular[0]
-    if singular[real][-1] > 1e-2 * singular[0]:
+    if singular[real][-1] > _ILL_CONDITIONED * singular[0]:
         return C
     return C @ (directions[real].T / singular[real])
 
@@ -206,11 +220,10 @@ def _report(requests: Sequence[_Request], equalities: Array) -> None:
 
 def _is_opposed(request: _Request, requests: Sequence[_Request]) -> bool:
     """Tell whether the opposite shape over all its range asks for a flat or straight stretch."""
-    order, sign, _ = SHAPES[request.word]
     return any(
         other.effect is request.effect
         and other.on in (None, request.on)
-        and SHAPES[other.word][:2] == (order, -sign)
+        and (other.order, SHAPES[other.word].sign) == (request.order, -SHAPES[request.word].sign)
         for other in requests
     )
 
@@ -218,5 +231,5 @@ def _is_opposed(request: _Request, requests: Sequence[_Request]) -> bool:
 def _in_span(rows: Array, others: Array) -> bool:
     both = _well_scaled(_unit(np.concatenate([rows, others])))
     rows, others = both[: -len(others)], both[-len(others) :]
-    nearest = np.linalg.lstsq(others.T, rows.T, rcond=1e-9)[0].T @ others
-    return bool((np.abs(rows - nearest).max(axis=1) <= 1e-7 * np.abs(rows).max(axis=1)).all())
+    nearest = np.linalg.lstsq(others.T, rows.T, rcond=10 * _SAME_ROW)[0].T @ others
+    return bool((np.abs(rows - nearest).max(axis=1) <= _IMPLIED * np.abs(rows).max(axis=1)).all())

@@ -21,10 +21,10 @@ from typing import NoReturn
 import numpy as np
 
 from .._polyhedron import Polyhedron
-from .._terms.lookup import squeezed
 from .._utils.errors import ConstraintError, did_you_mean, listing
 from .._utils.limits import require_fits
 from .._utils.typing import Array
+from .._validation.labels import squeezed
 
 MAX_DEPTH = 50
 _CONSTANT = -1

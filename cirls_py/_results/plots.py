@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from statsmodels.genmod.families.links import Identity
 
-from .._constraints import ModelTerms, Traces, trace_effect
+from .._terms.lookup import ModelTerms
+from .._terms.traces import Traces, trace_effect
 from .._utils.errors import quiet
 from .._utils.typing import Array
 
@@ -27,7 +28,7 @@ GREY = "0.5"
 def plot_term(results: Any, name: Any, ax: Axes | None = None) -> Figure:
     """Draw the effect of a variable or term on the link scale, with 95% pointwise intervals."""
     model = results.model
-    if model.exog is None:
+    if model._design is None:
         raise ValueError("plot_term needs the model's data, which were removed.")
     traces = trace_effect(ModelTerms.of(model), name, MAX_TRACES)
     rows, count = np.concatenate(traces.rows), len(traces.rows)

@@ -11,20 +11,24 @@ import ast
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._constraints.items import Target
 from .._utils.errors import ConstraintError, listing
 from .._utils.limits import require_fits
+from .._validation.labels import squeezed
 from .factors import Factor
 from .layout import Layout, block_levels, is_direct, margin_of
-from .lookup import ModelTerms, squeezed
-from .margins import Curve, Levels, Range, Rows
-from .reading import Unreadable
+from .lookup import ModelTerms
+from .margins import Curve, Functionals, Levels, Range
 
 MAX_CORNERS = 4096
+# Columns span the constant if they reach it this nearly; those that do not miss it by far.
+_SPANS_CONSTANT = 1e-9
+
+# A variable or a term, or the columns of a block in order.
+Target: TypeAlias = str | tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +39,7 @@ class Effect:
     or its columns as a block.
     """
 
-    design: ModelTerms
+    terms: ModelTerms
     name: str
     own: Sequence[Factor]
     variable: str | None = None
@@ -46,7 +50,7 @@ class Effect:
 
     @cached_property
     def layout(self) -> Layout:
-        layout = Layout(self.design, self.own)
+        layout = Layout(self.terms, self.own)
         if not layout.columns:
             raise ConstraintError(f"{self.name} has no coefficients; does it have only one level?")
         return layout
@@ -62,17 +66,17 @@ class Effect:
         if isinstance(margin, Curve) and margin.is_spline and not self._constant_elsewhere():
             corners = margin.corners().C
             nearest = corners @ np.linalg.lstsq(corners, np.ones(len(corners)), rcond=None)[0]
-            return replace(margin, absolute=np.allclose(nearest, 1.0, rtol=0, atol=1e-9))
+            return replace(margin, absolute=np.allclose(nearest, 1.0, rtol=0, atol=_SPANS_CONSTANT))
         return margin
 
-    def conditions(self, order: int, on: Range) -> Rows:
+    def conditions(self, order: int, on: Range) -> Functionals:
         """Return rows that give the derivative of this order a sign, everywhere."""
         # Without data, the effect is a line of unknown range, on which `on` changes nothing.
-        unknown_range = self.design.exog is None and isinstance(self.margin, Curve)
+        unknown_range = self.terms.design is None and isinstance(self.margin, Curve)
         return self.everywhere(self.margin.conditions(order, None if unknown_range else on))
 
     def _constant_elsewhere(self) -> bool:
-        terms = self.design.terms
+        terms = self.terms.terms
         return any(all(factor.levels is not None for factor in term.factors) for term in terms)
 
     @cached_property
@@ -88,7 +92,7 @@ class Effect:
         try:
             if isinstance(key, str):
                 return [margin_of(self.layout, key, group, key)]
-        except Unreadable:
+        except ConstraintError:
             pass
         # Letting each factor range by itself asks more than is needed, and so is safe.
         for factor in group:
@@ -99,7 +103,7 @@ class Effect:
                 )
         return [margin_of(self.layout, factor.code, [factor], None) for factor in group]
 
-    def settings(self, choices: Iterable[Rows]) -> Rows:
+    def settings(self, choices: Iterable[Functionals]) -> Functionals:
         """Return a weight for each column, at each combination of the other variables' rows."""
         weights, places = self.layout.scales[None, :], [""]
         for choice in choices:
@@ -110,19 +114,19 @@ class Effect:
                 )
             weights = (weights[:, None] * choice.C).reshape(-1, weights.shape[1])
             places = [f"{a}, {b}" if a else b for a in places for b in choice.places]
-        return Rows(weights, places)
+        return Functionals(weights, places)
 
-    def everywhere(self, rows: Rows) -> Rows:
+    def everywhere(self, rows: Functionals) -> Functionals:
         """Repeat rows of the margin at each corner of the interacting variables."""
         weights, settings = self.settings(margin.corners() for margin in self.others)
-        size = len(weights) * len(rows.C), len(self.design.names)
+        size = len(weights) * len(rows.C), len(self.terms.names)
         require_fits(*size, f"The rows for {self.name}", "Use fewer levels.", ConstraintError)
         places = [
             f"{place} where {setting}".strip() if setting else place
             for setting in settings
             for place in rows.places
         ]
-        return Rows((weights[:, None] * rows.C).reshape(-1, weights.shape[1]), places)
+        return Functionals((weights[:, None] * rows.C).reshape(-1, weights.shape[1]), places)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,58 +145,65 @@ class Block(Effect):
 
     @cached_property
     def margin(self) -> Levels:
-        return block_levels(self.name, [self.design.names[j] for j in self.listed])
+        return block_levels(self.name, [self.terms.names[j] for j in self.listed])
 
     @cached_property
     def others(self) -> list[Levels | Curve]:
         return []
 
-    def settings(self, choices: Iterable[Rows]) -> Rows:
-        return Rows(np.ones((1, len(self.listed))), [""])
+    def settings(self, choices: Iterable[Functionals]) -> Functionals:
+        return Functionals(np.ones((1, len(self.listed))), [""])
 
 
-def find_effect(design: ModelTerms, name: Target, signed: bool = False) -> Effect:
+def find_effect(terms: ModelTerms, name: Target, signed: bool = False) -> Effect:
     """Return the effect that a name stands for; `signed` says that only its sign is at issue."""
     if not isinstance(name, str):
         if len(name) == 1:
-            return find_effect(design, name[0], signed)
-        return Block(design, f"{name[0]} ... {name[-1]}", (), listed=design.columns(name))
-    column = design.coefficient(name)
-    if design.spec is None:
+            return find_effect(terms, name[0], signed)
+        return Block(terms, f"{name[0]} ... {name[-1]}", (), listed=terms.columns(name))
+    column = terms.coefficient(name)
+    if terms.spec is None:
         if column is None:
-            raise design.unknown(name)
-        return Effect(design, name, [design.factors[column]])
+            raise terms.unknown(name)
+        return Effect(terms, name, [terms.factors[column]])
 
     variable = name.strip().strip("`")
-    readers = [factor for factor in design.factors if variable in factor.variables]
+    readers = [factor for factor in terms.factors if variable in factor.variables]
     if readers and not (len(readers) == 1 and _is_matrix(readers[0], variable)):
-        return Effect(design, variable, readers, variable)
-    named = readers or [f for f in design.factors if squeezed(f.code) == squeezed(name)]
+        return Effect(terms, variable, readers, variable)
+    named = readers or [f for f in terms.factors if squeezed(f.code) == squeezed(name)]
     if not named and signed and column is not None:
-        return Block(design, design.names[column], (), listed=[column])
-    factor = named[0] if named else _factor_of_term(design, name)
+        return Block(terms, terms.names[column], (), listed=[column])
+    return _effect_of_factor(terms, named[0] if named else _factor_of_term(terms, name), signed)
+
+
+def _effect_of_factor(terms: ModelTerms, factor: Factor, signed: bool) -> Effect:
+    """Return the effect of the factor's variable, or of the factor as it stands."""
     sole = sole_variable(factor)
     if factor.levels is not None:
         stands_alone = sole is None or not is_direct(factor)
     elif factor.values.shape[1] == 1:
         stands_alone = sole is None or signed
     else:
-        stands_alone = not _has_basis(factor)
+        calls = (node for node in ast.walk(factor.tree) if isinstance(node, ast.Call))
+        stands_alone = not any(
+            factor.transform(call) and factor.numbers(call.args[0]).shape[1] == 1 for call in calls
+        )
     if stands_alone:
-        return Effect(design, factor.code, [factor])
+        return Effect(terms, factor.code, [factor])
     if sole is None:
-        raise Unreadable(f"{factor.code} has several variables; make it a column of the data.")
-    return find_effect(design, sole, signed)
+        raise ConstraintError(f"{factor.code} has several variables; make it a column of the data.")
+    return find_effect(terms, sole, signed)
 
 
-def _factor_of_term(design: ModelTerms, name: str) -> Factor:
+def _factor_of_term(terms: ModelTerms, name: str) -> Factor:
     """Return the one numeric factor of an interaction, if that is its only term."""
-    term = design.term(name)
-    if term is None and design.coefficient(name) is None:
-        raise design.unknown(name)
+    term = terms.term(name)
+    if term is None and terms.coefficient(name) is None:
+        raise terms.unknown(name)
     factors = term.factors if term else ()
     numeric = [factor for factor in factors if factor.levels is None]
-    if len(numeric) == 1 and sum(numeric[0] in other.factors for other in design.terms) == 1:
+    if len(numeric) == 1 and sum(numeric[0] in other.factors for other in terms.terms) == 1:
         return numeric[0]
     variables = [repr(variable) for factor in factors for variable in factor.variables]
     example = f", such as {' or '.join(variables)}" if variables else ""
@@ -210,8 +221,3 @@ def sole_variable(factor: Factor) -> str | None:
 def _is_matrix(factor: Factor, variable: str) -> bool:
     shape = np.shape(factor.evaluate(factor.variables[variable]))
     return factor.levels is None and len(shape) == 2 and shape[1] > 1
-
-
-def _has_basis(factor: Factor) -> bool:
-    calls = [node for node in ast.walk(factor.tree) if isinstance(node, ast.Call)]
-    return any(found.kind != "rescale" for call in calls if (found := factor.stateful(call)))

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import ast
 import copy
+import inspect
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._bases.functions import PatsyTransform
+from .._data.matrix import DesignMatrix
 from .._utils.typing import Array
-from .factors import Factor, Product, Stateful, Term, as_matrix
+from .factors import Factor, Product, Term, Transform
 
 
 def read_terms(spec: Any, frame: pd.DataFrame, rows: Any) -> list[Term]:
@@ -21,26 +25,19 @@ def read_terms(spec: Any, frame: pd.DataFrame, rows: Any) -> list[Term]:
 
 
 class ColumnFactor(Factor):
-    """A column of a design that was given as an array or a table."""
+    """A column of a design that was given as an array or a table; without data, just 0 and 1."""
 
-    def __init__(self, name: str, exog: Array | None, column: int) -> None:
-        self._column = np.array([0.0, 1.0]) if exog is None else exog[:, column]
-        super().__init__(name, ast.Name(name), None, len(self._column), None)
+    def __init__(self, name: str, design: DesignMatrix | None, column: int) -> None:
+        super().__init__(name, ast.Name(name), None, 2 if design is None else design.shape[0], None)
+        self._design, self._column = design, column
 
     def _evaluate(self, node: ast.expr) -> Any:
-        return self._column
+        if self._design is None:
+            return np.array([0.0, 1.0])
+        return self._design.matvec(1.0 * (np.arange(self._design.shape[1]) == self._column))
 
 
-class _EngineFactor(Factor):
-    def _arguments(self, call: ast.Call) -> tuple[list[Any], dict[Any, Any]]:
-        """Return the values of a call's arguments after the first."""
-        return (
-            [self.evaluate(argument) for argument in call.args[1:]],
-            {keyword.arg: self.evaluate(keyword.value) for keyword in call.keywords},
-        )
-
-
-class _PatsyFactor(_EngineFactor):
+class _PatsyFactor(Factor):
     def __init__(self, info: Any, frame: pd.DataFrame, rows: Any) -> None:
         # In this code, patsy has replaced ``bs(...)`` by ``<its object>.transform(...)``.
         tree = ast.parse(info.state["eval_code"].strip(), mode="eval").body
@@ -53,30 +50,14 @@ class _PatsyFactor(_EngineFactor):
         inner = VarLookupDict([self._frame, self._state["transforms"]])
         return self._state["eval_env"].eval(ast.unparse(node), inner_namespace=inner)
 
-    def _transform(self, call: ast.Call) -> Any:
-        match call.func:
-            case ast.Attribute(value=ast.Name(id=name)):
-                return self._state["transforms"].get(name)
-        return None
-
-    def stateful(self, call: ast.Call) -> Stateful | None:
-        from patsy import mgcv_cubic_splines, splines, state
-
-        transform = self._transform(call)
-        kinds = {
-            splines.BS: "bs",
-            mgcv_cubic_splines.CR: "cr",
-            mgcv_cubic_splines.CC: "other",
-            mgcv_cubic_splines.TE: "tensor",
-            state.Center: "rescale",
-            state.Standardize: "rescale",
-        }
-        kind = kinds.get(type(transform))
-        return Stateful(kind, getattr(transform, "_all_knots", ())) if kind else None
-
-    def apply(self, call: ast.Call, points: Array) -> Array:
-        args, keywords = self._arguments(call)
-        return as_matrix(self._transform(call).transform(points, *args, **keywords))
+    def transform(self, call: ast.Call) -> Transform | None:
+        fitted = self._state["transforms"].get(ast.unparse(call.func).removesuffix(".transform"))
+        if fitted is None:
+            return None
+        if isinstance(fitted, PatsyTransform):
+            return Transform(fitted.transform, basis=fitted.basis)
+        name = type(fitted).__name__.lower() if type(fitted).__module__.startswith("patsy.") else ""
+        return Transform(fitted.transform, name, getattr(fitted, "_all_knots", ()))
 
     def contrasts(self, coding: Any) -> Array:
         return np.asarray(coding.matrix, dtype=float)
@@ -95,7 +76,7 @@ def _patsy_terms(spec: Any, frame: pd.DataFrame, rows: Any) -> list[Term]:
     return terms
 
 
-class _FormulaicFactor(_EngineFactor):
+class _FormulaicFactor(Factor):
     def __init__(self, factor: Any, spec: Any, context: Any, length: int, rows: Any) -> None:
         from formulaic.utils.code import sanitize_variable_names
         from formulaic.utils.layered_mapping import LayeredMapping
@@ -118,26 +99,20 @@ class _FormulaicFactor(_EngineFactor):
         name = super().variable(node)
         return None if name is None else self._aliases.get(name, name)
 
-    def _state(self, call: ast.Call) -> dict[str, Any]:
+    def transform(self, call: ast.Call) -> Transform | None:
+        from formulaic.transforms import TRANSFORMS
         from formulaic.utils.code import format_expr
 
         key, states = format_expr(call), self._spec.transform_state
-        return copy.deepcopy(states.get(key, states.get(key.replace('"', '\\\\"'), {})))
-
-    def stateful(self, call: ast.Call) -> Stateful | None:
-        from formulaic.transforms import TRANSFORMS
-
-        kinds = {"bs": "bs", "cr": "cr", "cs": "cr", "cc": "other", "poly": "poly"}
-        kinds |= dict.fromkeys(["center", "scale", "standardize"], "rescale")
-        name = call.func.id if isinstance(call.func, ast.Name) else ""
-        if name not in kinds or self._context.get(name) is not TRANSFORMS.get(name):
+        state = states.get(key, states.get(key.replace('"', '\\\\"')))
+        if not state:
             return None
-        return Stateful(kinds[name], self._state(call).get("knots", ()))
-
-    def apply(self, call: ast.Call, points: Array) -> Array:
-        args, keywords = self._arguments(call)
-        function = self.evaluate(call.func)
-        return as_matrix(function(points, *args, **keywords, _state=self._state(call)))
+        function, name = self.evaluate(call.func), ast.unparse(call.func)
+        bound = partial(function, _state=copy.deepcopy(state))
+        name = (
+            name if inspect.unwrap(function) is inspect.unwrap(TRANSFORMS.get(name, print)) else ""
+        )
+        return Transform(bound, name, state.get("knots", ()), state.get("basis"))
 
     def contrasts(self, coding: Any) -> Array:
         return np.asarray(self._contrasts.get_coding_matrix(reduced_rank=coding), dtype=float)

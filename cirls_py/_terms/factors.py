@@ -4,22 +4,27 @@ from __future__ import annotations
 
 import ast
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._bases import BASES
+from .._bases.basis import Basis, EngineCall
+from .._data.syntax import uses
 from .._utils.errors import ConstraintError
 from .._utils.typing import Array
 
 
-class Stateful(NamedTuple):
-    """A transform that remembers the data: its `kind` and, for a spline, its knots."""
+class Transform(NamedTuple):
+    """A call that remembers the data: of an engine's own function `name`, or of our `basis`."""
 
-    kind: str
+    function: Callable[..., Any]
+    name: str = ""
     knots: Sequence[float] = ()
+    basis: Basis | None = None
 
 
 class Factor(ABC):
@@ -37,13 +42,25 @@ class Factor(ABC):
     @abstractmethod
     def _evaluate(self, node: ast.expr) -> Any: ...
 
-    def stateful(self, call: ast.Call) -> Stateful | None:
-        """Identify a call to the engine's own ``bs``, ``cr``, ``poly`` or a rescaling."""
+    def transform(self, call: ast.Call) -> Transform | None:
+        """Identify a call that remembers the data."""
         return None
 
-    def apply(self, call: ast.Call, points: Array) -> Array:
-        """Repeat a stateful call with `points` as its first argument."""
-        raise NotImplementedError
+    def basis(self, call: ast.Call) -> Basis | None:
+        """Return the registered basis that a call computes from its first argument."""
+        if not call.args or (transform := self.transform(call)) is None:
+            return None
+
+        def columns(points: Array) -> Array:
+            keywords = {str(keyword.arg): self.evaluate(keyword.value) for keyword in call.keywords}
+            return as_matrix(
+                transform.function(points, *map(self.evaluate, call.args[1:]), **keywords)
+            )
+
+        knots, argument = np.array(transform.knots, dtype=float), partial(self.argument, call)
+        fitted = EngineCall(knots, columns, argument, lambda: self.numbers(call.args[0]))
+        kinds = (kind for kind in BASES if transform.name in kind.engine_names)
+        return transform.basis or next((kind.adopt(fitted) for kind in kinds), None)
 
     def kept_columns(self, coding: Any) -> Any:
         """Return which of a numeric factor's columns enter a term."""
@@ -81,7 +98,15 @@ class Factor(ABC):
     @cached_property
     def variables(self) -> dict[str, ast.expr]:
         """The data columns that the code reads, by name."""
-        return {str(self.variable(node)): node for node in self._variable_nodes(self.tree)}
+        found = uses(self.tree, self.variable)
+        return {
+            name: path[-1] for name, path in found if not any(map(self._is_option, path, path[1:]))
+        }
+
+    def _is_option(self, call: ast.AST, argument: ast.AST) -> bool:
+        """Tell whether an argument gives knots or levels, which may be as long as the data."""
+        is_later = isinstance(call, ast.Call) and call.args and argument is not call.args[0]
+        return bool(is_later and (is_C(call) or self.transform(call)))  # type: ignore[arg-type]
 
     def variable(self, node: ast.expr) -> str | None:
         """Return the name of the data column that `node` is, if it is one."""
@@ -104,16 +129,6 @@ class Factor(ABC):
                     if isinstance(value, list | tuple) and len(value) == self._length:
                         return node.id
         return None
-
-    def _variable_nodes(self, node: ast.AST) -> Iterator[ast.expr]:
-        if isinstance(node, ast.expr) and self.variable(node) is not None:
-            yield node
-        elif isinstance(node, ast.Call) and node.args and (is_C(node) or self.stateful(node)):
-            # The other arguments are knots or levels, even when they are as long as the data.
-            yield from self._variable_nodes(node.args[0])
-        else:
-            for child in ast.iter_child_nodes(node):
-                yield from self._variable_nodes(child)
 
 
 def is_C(node: ast.AST) -> bool:

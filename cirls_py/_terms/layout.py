@@ -29,11 +29,11 @@ class Layout:
     one, which of its own columns it gives to each, or -1 where it is absent.
     """
 
-    def __init__(self, design: ModelTerms, own: Sequence[Factor]) -> None:
+    def __init__(self, terms: ModelTerms, own: Sequence[Factor]) -> None:
         self.columns: list[int] = []
         scales: list[float] = []
         pieces: list[dict[Factor, Array]] = []
-        for term in design.terms:
+        for term in terms.terms:
             if not any(factor in term.factors for factor in own):
                 continue
             start = term.columns[0] if term.columns else 0
@@ -111,8 +111,8 @@ def margin_of(
     return replace(levels, values=levels.values * _curve(layout, name, numeric).at(levels.levels))
 
 
-def _refusal(name: str, code: str, reason: object) -> Unreadable:
-    return Unreadable(
+def _refusal(name: str, code: str, reason: object) -> ConstraintError:
+    return ConstraintError(
         f"The effect of {name} cannot be followed through {code}: {reason}. A plain spline of "
         f"{name} can take any shape, and cirls.bounds can give a coefficient a sign."
     )

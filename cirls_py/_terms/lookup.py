@@ -8,8 +8,8 @@ from functools import cached_property
 from itertools import permutations
 from typing import Any
 
+from .._data.matrix import DesignMatrix
 from .._utils.errors import ConstraintError, did_you_mean, listing
-from .._utils.typing import Array
 from .._validation.labels import Names, squeezed
 from .engines import ColumnFactor, read_terms
 from .factors import Factor, Product, Term
@@ -24,7 +24,7 @@ class ModelTerms:
     """
 
     names: Sequence[str]
-    exog: Array | None = None
+    design: DesignMatrix | None = None
     spec: Any = None
     frame: Any = None
     rows: Any = None
@@ -34,16 +34,16 @@ class ModelTerms:
         """Describe a model, whose rows of no weight are as good as dropped."""
         names = [str(name) for name in model.exog_names]
         if model.data.fitted_formula is None:
-            return cls(names, model.exog)
+            return cls(names, model._design)
         rows, weighted = model._frame_rows, model.freq_weights > 0
         if not weighted.all():
             rows = weighted if rows is None else rows[weighted]
-        return cls(names, model.exog, model.data.model_spec, model.data.frame, rows)
+        return cls(names, model._design, model.data.model_spec, model.data.frame, rows)
 
     @cached_property
     def terms(self) -> list[Term]:
         if self.spec is None:
-            factors = [ColumnFactor(name, self.exog, j) for j, name in enumerate(self.names)]
+            factors = [ColumnFactor(name, self.design, j) for j, name in enumerate(self.names)]
             return [Term(f.code, [j], [f], [Product([f], [None])]) for j, f in enumerate(factors)]
         terms = read_terms(self.spec, self.frame, self.rows)
         if sum(len(term.columns) for term in terms) != len(self.names):

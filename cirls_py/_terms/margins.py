@@ -18,10 +18,11 @@ from .._utils.typing import Array
 from .reading import SUBDIVISIONS, Axis
 
 Range = tuple[Any, Any] | None
-SLIVER = 1e-6
+# A piece shorter than this share of the range gives rows that are mostly rounding error.
+_SHORTEST_PIECE = 1e-6
 
 
-class Rows(NamedTuple):
+class Functionals(NamedTuple):
     """Linear functions of an effect's coefficients, each with a phrase that says where."""
 
     C: Array
@@ -42,7 +43,7 @@ class Levels:
     values: Array
     absolute: bool = False
 
-    def conditions(self, order: int, on: Range) -> Rows:
+    def conditions(self, order: int, on: Range) -> Functionals:
         """Return rows that are non-negative just when the differences of this order are."""
         from_reference = order == 0 and on is None and not self.values[0].any()
         chosen = np.arange(len(self.levels)) if from_reference else self._within(on)
@@ -50,16 +51,22 @@ class Levels:
         if order == 0:
             origin = "" if self.absolute else f" relative to {level_text(self.levels[0])}"
             heights = minus(self.values[chosen], self.values[0] * (not self.absolute))
-            return Rows(heights, [f"at {at}{origin}" if at != self.name else "" for at in levels])
+            return Functionals(
+                heights, [f"at {at}{origin}" if at != self.name else "" for at in levels]
+            )
         rises = minus(self.values[chosen[1:]], self.values[chosen[:-1]])
         slopes = rises / np.diff(self._ordered()[chosen])[:, None]
         if order == 1:
-            return Rows(slopes, [f"from {a} to {b}" for a, b in pairwise(levels)])
-        return Rows(minus(slopes[1:], slopes[:-1]), [f"at {level}" for level in levels[1:-1]])
+            return Functionals(slopes, [f"from {a} to {b}" for a, b in pairwise(levels)])
+        return Functionals(
+            minus(slopes[1:], slopes[:-1]), [f"at {level}" for level in levels[1:-1]]
+        )
 
-    def corners(self) -> Rows:
+    def corners(self) -> Functionals:
         """Return points whose convex hull holds every value of the columns."""
-        return Rows(self.values, [f"{self.name} = {level_text(level)}" for level in self.levels])
+        return Functionals(
+            self.values, [f"{self.name} = {level_text(level)}" for level in self.levels]
+        )
 
     examples = corners
 
@@ -120,12 +127,12 @@ class Curve:
     def origin(self) -> Array:
         return self.at([self.axis.low])[0] * (not self.absolute)
 
-    def conditions(self, order: int, on: Range) -> Rows:
+    def conditions(self, order: int, on: Range) -> Functionals:
         """Return rows that, when non-negative, make the derivative of this order so."""
         start, stop = (self._snapped(end, order) for end in self.axis.forward(self._within(on)))
         low, high = sorted([start, stop])
         if low == high:
-            return Rows(self.pieces([]), [])
+            return Functionals(self.pieces([]), [])
         if order == 0:
             C, places = self._hull(self.pieces, low, high)
             C = minus(C, self.origin)
@@ -147,24 +154,28 @@ class Curve:
         return self._placed(sign * C[rising], places[rising])
 
     def _snapped(self, end: float, order: int) -> float:
-        """Move an end onto a knot so near that the rows for the sliver would be mostly rounding."""
+        """Move the end of a range onto a knot that is nearer than `_SHORTEST_PIECE`."""
         low, high = sorted(self.axis.ends)
         knots = (at for at, smooth in self.pieces.joins.items() if smooth >= order)
-        near = (at for at in knots if low < at < high and abs(at - end) <= SLIVER * (high - low))
+        near = (
+            at
+            for at in knots
+            if low < at < high and abs(at - end) <= _SHORTEST_PIECE * (high - low)
+        )
         return next(near, end) if low < end < high else end
 
-    def _placed(self, C: Array, places: Array) -> Rows:
-        return Rows(C, [f"near {x}" if len(C) > 1 else "" for x in self._written(places)])
+    def _placed(self, C: Array, places: Array) -> Functionals:
+        return Functionals(C, [f"near {x}" if len(C) > 1 else "" for x in self._written(places)])
 
-    def corners(self) -> Rows:
+    def corners(self) -> Functionals:
         """Return points whose convex hull holds every value of the columns."""
         C, places = self._hull(self.pieces, *sorted(self.axis.ends))
         relation = "=" if self.pieces.degree == 1 else "is near"
-        return Rows(C, [f"{self.name} {relation} {x}" for x in self._written(places)])
+        return Functionals(C, [f"{self.name} {relation} {x}" for x in self._written(places)])
 
-    def examples(self) -> Rows:
+    def examples(self) -> Functionals:
         ends = self.axis.ends
-        return Rows(self.pieces(ends), [f"{self.name} = {x}" for x in self._written(ends)])
+        return Functionals(self.pieces(ends), [f"{self.name} = {x}" for x in self._written(ends)])
 
     def roughness(self) -> Array:
         low, high = sorted(self.axis.ends)

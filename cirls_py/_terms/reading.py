@@ -10,24 +10,27 @@ import ast
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from .._bases.piecewise import Piecewise, product
-from .._utils.errors import ConstraintError
+from .._bases.basis import Basis
+from .._bases.piecewise import ROUNDING, Piecewise, horner
 from .._utils.typing import Array
-from .factors import Factor, Stateful
+from .factors import Factor
 
+# A higher whole power is read as a monotone transform, not multiplied out.
 MAX_POWER = 20
+# The pieces into which a polynomial is cut; its B-spline coefficients are then near its values.
 SUBDIVISIONS = 16
+# A reading must match the engine's values to this share of each column: single precision passes.
+_AGREEMENT = 1e-4
 
 
-class Unreadable(ConstraintError):
-    """The code does something under which no shape can be guaranteed."""
+class Unreadable(Exception):
+    """The code is not a piecewise polynomial. It is caught within this package."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +146,7 @@ def _power(base: Reading, exponent: Reading) -> Reading:
     if base.axis is None:
         return _constant(np.float64(_number(base)) ** p)
     if p.is_integer() and 0 <= p <= MAX_POWER:
-        return base.combined(base, product([Piecewise.line(1.0)] + [base.pieces] * int(p)))
+        return base.combined(base, math.prod([base.pieces] * int(p), start=Piecewise.line(1.0)))
     ends = _range(base)
     if ends.min() < 0 < ends.max():
         raise Unreadable("a power or a quotient passes through zero")
@@ -236,8 +239,7 @@ def read(factor: Factor, axis: Axis, x: Array) -> Reading:
         reading = _read(factor, factor.tree, axis)
         sample = np.r_[x.argmin(), x.argmax(), 0 : len(x) : 1 + len(x) // 500]
         ours, theirs = reading.at(x[sample]), factor.values[sample]
-    # Loose enough for a column that was computed in single precision.
-    tolerance = 1e-4 * np.abs(theirs).max(axis=0) + 1e-12 * np.abs(theirs).max()
+    tolerance = _AGREEMENT * np.abs(theirs).max(axis=0) + ROUNDING * np.abs(theirs).max()
     if ours.shape != theirs.shape or not (np.abs(ours - theirs) <= tolerance).all():
         raise Unreadable("its values are not those of its formula (did integers overflow?)")
     return reading
@@ -258,8 +260,10 @@ def _read(factor: Factor, node: ast.expr, axis: Axis) -> Reading:
             return apply(_OPERATORS[type(sign)], operand)
         case ast.Call(ast.Name("I"), [operand], []):
             return _read(factor, operand, axis)
-        case ast.Call(args=[operand, *_]) if stateful := factor.stateful(node):
-            return _stateful(factor, node, stateful, _read(factor, operand, axis))
+        case ast.Call(args=[operand, *_]) if basis := factor.basis(node):
+            return _composed(basis, _read(factor, operand, axis))
+        case ast.Call() if factor.transform(node):
+            raise Unreadable("cyclic and tensor splines are not supported")
         case ast.Call(callee, operands, []):
             called = factor.evaluate(callee)
             for (function, arity), rule in _FUNCTIONS.items():
@@ -270,38 +274,17 @@ def _read(factor: Factor, node: ast.expr, axis: Axis) -> Reading:
     raise Unreadable("it uses a function that is not known to be monotone or polynomial")
 
 
-def _stateful(factor: Factor, call: ast.Call, stateful: Stateful, inner: Reading) -> Reading:
-    if stateful.kind not in ("bs", "cr", "poly", "rescale"):
-        raise Unreadable("cyclic and tensor splines are not supported")
-    if inner.axis is None or inner.pieces(0.0).shape[1] > 1:
+def _composed(basis: Basis, inner: Reading) -> Reading:
+    """Read a basis whose argument is itself a function of the variable."""
+    pieces = basis.pieces()
+    if pieces is None or inner.axis is None or inner.pieces(0.0).shape[1] > 1:
         raise Unreadable("a transform's argument is not one column")
-    if stateful.kind in ("poly", "rescale"):
-        return _polynomial(factor, call, inner)
-
-    knots = np.array(stateful.knots, dtype=float)
-    if stateful.kind == "cr":
-        basis = Piecewise.natural_splines(knots, factor.apply(call, knots))
-    else:
-        degree = factor.argument(call, "degree", 3, default=3)
-        if (np.diff(knots) < 0).any() or knots[-degree - 2] == knots[-1]:
-            raise Unreadable(
-                "a knot is out of order or on the upper boundary; set knots= or lower df"
-            )
-        basis = Piecewise.b_splines(knots, degree, factor.apply(call, knots[:1]).shape[1])
+    if basis.boundary is None and not pieces.joins:
+        middle = _range(inner).mean(keepdims=True)
+        centred = (inner - _constant(middle)).pieces
+        return replace(inner, pieces=horner(pieces.taylor(middle)[:, 0], centred))
     if not _is_straight(inner):
         inner = _transformed(inner, np.positive)
     intercept, slope = inner.pieces.taylor(np.zeros(1)).ravel()
-    low, high = sorted((knots[[0, -1]] - intercept) / slope)
-    return Reading(basis.after(intercept, slope), inner.axis, (low, high))
-
-
-def _polynomial(factor: Factor, call: ast.Call, inner: Reading) -> Reading:
-    """Recover by interpolation a transform whose j-th column has degree j."""
-    values = factor.numbers(call.args[0])
-    middle, half = (values.max() + values.min()) / 2, np.ptp(values) / 2
-    degree = factor.apply(call, np.array([middle])).shape[1]
-    nodes = np.cos(np.linspace(0, np.pi, degree + 1))
-    powers = np.linalg.solve(np.vander(nodes), factor.apply(call, middle + half * nodes))
-    powers[np.arange(degree, -1, -1)[:, None] > np.arange(1, degree + 1)] = 0.0
-    unit = (inner - _constant(middle)) * _constant(1 / half)
-    return reduce(lambda total, power: total * unit + power, map(_constant, powers))
+    ends = basis.boundary and tuple(sorted((np.array(basis.boundary) - intercept) / slope))
+    return Reading(pieces.after(intercept, slope), inner.axis, ends)

@@ -12,11 +12,11 @@ import numpy as np
 from .._bases.piecewise import minus
 from .._constraints.items import as_target
 from .._constraints.matrices import spread
+from .._utils.errors import ConstraintError
 from .._utils.typing import Array
 from .effects import Effect, find_effect
 from .lookup import ModelTerms
 from .margins import Curve, Levels, level_text
-from .reading import Unreadable
 
 POINTS = 101
 
@@ -39,13 +39,13 @@ class Traces:
     omitted: int
 
 
-def trace_effect(design: ModelTerms, name: Any, limit: int) -> Traces:
+def trace_effect(terms: ModelTerms, name: Any, limit: int) -> Traces:
     """Trace an effect at up to `limit` levels, or extremes, of what it interacts with."""
-    effect = find_effect(design, as_target(name, "plot_term"))
+    effect = find_effect(terms, as_target(name, "plot_term"))
     levels, is_ordered, zero = None, True, 0
     try:
         margin = effect.margin
-    except Unreadable:
+    except ConstraintError:
         if any(factor.levels is not None or len(factor.variables) > 1 for factor in effect.own):
             raise
         (x, values), absolute = _observed(effect), False
@@ -66,7 +66,7 @@ def trace_effect(design: ModelTerms, name: Any, limit: int) -> Traces:
 
     weights, settings = effect.settings(other.examples() for other in effect.others)
     shown = _evenly(len(settings), limit).tolist()
-    rows = [spread(values * weights[i], effect.columns, len(design.names)) for i in shown]
+    rows = [spread(values * weights[i], effect.columns, len(terms.names)) for i in shown]
     chosen, omitted = [settings[i] for i in shown], len(settings) - len(shown)
     return Traces(effect.name, x, levels, is_ordered, origin, rows, chosen, omitted)
 

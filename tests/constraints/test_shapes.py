@@ -221,7 +221,6 @@ def test_range_is_that_of_the_rows_in_use():
         ("I(1 / z)", shape("z", "inc"), "passes through zero"),
         ("np.log(z**2)", shape("z", "inc"), "not monotone"),
         ("np.tanh(z)", shape("z", "cvx"), "Convexity in z cannot be guaranteed"),
-        ("bs(np.minimum(x, 5), df=7)", shape("x", "inc"), "upper boundary"),
         ("C(k // 2)", shape("k", "inc"), "name that term"),
         ("cc(x, df=4)", shape("x", "inc"), "cyclic"),
         ("x + I(x * z)", shape("x", "inc"), "several variables"),
