@@ -8,9 +8,9 @@ import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.generalized_linear_model import GLM
 
-from .._data.inputs import for_new_rows, named_column, new_rows
+from .._data.inputs import named_column
+from .._data.prediction import at_new_rows, new_design
 from .._utils.typing import Array
 from .partitions import COLLECTIONS, FRAMES, map_frames, partitions
 
@@ -66,17 +66,8 @@ class Predictor:
         return da.concatenate(blocks)
 
     def _labelled(self, part: dict[str, Any]) -> Any:
-        rows, index = new_rows(part["exog"], self.columns, len(self.params))
-        shifts = {
-            name: for_new_rows(x, name, part["exog"], index).ravel()
-            for name, x in part.items()
-            if name != "exog"
-        }
-        for name, values in shifts.items():
-            if len(values) not in (1, len(rows)):
-                raise ValueError(f"{name} has {len(values)} values, but exog has {len(rows)} rows.")
-        # Given new rows, statsmodels' method needs nothing of a model but its family.
-        model = object.__new__(GLM)
-        model.family = self.family
-        values = model.predict(self.params, rows, which=self.which, **shifts)
+        design, index = new_design(part["exog"], self.columns, len(self.params))
+        shifts = part.get("exposure"), part.get("offset")
+        rows = at_new_rows(design, index, part["exog"], self.family, *shifts)
+        values = rows.predict(self.params, self.family, self.which)
         return values if index is None else pd.Series(values, index)

@@ -181,8 +181,8 @@ def _count(model: ConstrainedGLM) -> int:
 def _survey(model: ConstrainedGLM, quota: int) -> Survey:
     rows = model._all_rows()
     count, constants = len(rows.endog), np.full(rows.width, np.nan)
-    fixed = design.constant_columns(model.exog, design.column_sums(model.exog))
-    constants[fixed] = model.exog[0, fixed]
+    fixed = design.constant_columns(rows.design, design.column_sums(rows.design))
+    constants[list(fixed)] = list(fixed.values())
     stride = max(_LEAST_STRIDE, -(-count // quota))
     # Positions make a copy, where a slice would keep the whole partition alive.
     sample = rows.take(np.arange(0, count, stride))

@@ -82,6 +82,15 @@ def own_family(family: Any) -> families.Family:
     return copy.copy(family)
 
 
+def require_log_link(family: Any) -> None:
+    """Raise an error unless the family's link is the one with which an exposure makes sense."""
+    if not isinstance(family.link, families.links.Log):
+        raise ValueError(
+            "exposure can only be used with the log link function; use offset with the "
+            f"{type(family.link).__name__} link."
+        )
+
+
 def missing_option(missing: Any) -> str:
     """Return statsmodels' ``missing`` option, checked."""
     if not isinstance(missing, str) or missing not in ("none", "drop", "raise"):

@@ -8,12 +8,34 @@ import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 
 from .._utils.typing import Array
+from .convert import as_design
 from .design import spans_constant
 from .formula import Formula
+from .matrix import DesignMatrix
 from .saving import stamped, unstamped
 
 
-class ArrayData(ModelData):
+class HoldsDesign:
+    """Keeps the design as it is stored, and makes statsmodels' dense `exog` only on request."""
+
+    _design: DesignMatrix | None = None  # None once the data are removed
+
+    @property
+    def exog(self) -> Any:
+        """The design as an array, which a model with large factors builds on first use."""
+        return None if self._design is None else self._design.array
+
+    @exog.setter
+    def exog(self, values: Any) -> None:
+        self._design = None if values is None else as_design(values, "exog")
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(unstamped(state))
+        if "exog" in state:  # format 1
+            self.exog = self.__dict__.pop("exog")
+
+
+class ArrayData(HoldsDesign, ModelData):
     """The validated arrays of a model, with their names and the formula that made them."""
 
     # Plain attributes, in place of statsmodels' properties that derive them from the arrays.
@@ -25,18 +47,20 @@ class ArrayData(ModelData):
     fitted_formula: Formula | None = None
     given_names: list[Any] | None = None  # a DataFrame's columns, by which new data are matched
 
-    def __init__(self, endog: Array, exog: Array, constants: list[int], hasconst: Any) -> None:
-        self.endog, self.exog = endog, exog
+    def __init__(
+        self, endog: Array, design: DesignMatrix, constants: dict[int, float], hasconst: Any
+    ) -> None:
+        self.endog, self._design = endog, design
         self._cache: dict[str, Any] = {}
-        nonzero = [j for j in constants if exog[0, j] != 0 and hasconst is not False]
-        ones = [j for j in nonzero if exog[0, j] == 1]
+        nonzero = [j for j, value in constants.items() if value != 0 and hasconst is not False]
+        ones = [j for j in nonzero if constants[j] == 1]
         self.const_idx = (ones or nonzero)[0] if nonzero else None
         if nonzero or hasconst is not None:
             self.k_constant = int(bool(nonzero or hasconst))
 
     @cached_property
     def k_constant(self) -> int:
-        return int(self.exog is not None and spans_constant(self.exog))
+        return int(self._design is not None and spans_constant(self._design))
 
     @cached_property
     def orig_endog(self) -> Any:
@@ -73,7 +97,7 @@ class ArrayData(ModelData):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(unstamped(state))
+        self._restore(state)
         if state.get("frame") is not None:
             columns, index = state["frame"]
             self.frame = pd.DataFrame(

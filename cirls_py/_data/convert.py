@@ -2,13 +2,16 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
+from scipy import sparse
 
 from .._validation.numbers import as_floats
+from .matrix import CompactMatrix, DenseMatrix, DesignMatrix, SparseMatrix
 
 PANDAS = (pd.Series, pd.DataFrame)
 _REALS = ("floating", "mixed-integer-float", "decimal")
@@ -74,6 +77,71 @@ def as_table(data: Any, what: str) -> tuple[pd.DataFrame, dict[str, Any]]:
     return pd.DataFrame(entries, index=None if labelled else pd.RangeIndex(n)), others
 
 
+@dataclass(frozen=True, eq=False)
+class LabelledDesign:
+    """A design with the names of its columns and rows, where a DataFrame would be dense."""
+
+    matrix: DesignMatrix
+    columns: list[Any]
+    index: pd.Index
+
+    shape = property(lambda self: self.matrix.shape)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        return self.matrix.array
+
+
+LABELLED = (*PANDAS, LabelledDesign)
+
+
+def as_design(values: Any, what: str, vector_is_row: bool = False) -> DesignMatrix:
+    """Return numbers as a design, which is sparse if they are."""
+    if isinstance(values, LabelledDesign):
+        return values.matrix
+    if isinstance(values, DenseMatrix | CompactMatrix):
+        return values  # type: ignore[return-value]
+    if has_sparse_columns(values):
+        values = _sparse_columns(values, what)
+    if not sparse.issparse(values):
+        values = as_floats(values, what)
+    if values.ndim > 2:
+        raise ValueError(f"{what} must have one or two dimensions, but has shape {values.shape}.")
+    if values.ndim < 2:
+        values = values.reshape((1, -1) if vector_is_row else (-1, 1))
+    if not sparse.issparse(values):
+        return DenseMatrix(values)
+    entries = sparse.csr_array(values, copy=True)
+    entries.data = as_floats(entries.data, what)
+    entries.sum_duplicates()
+    return SparseMatrix(entries)
+
+
+def has_sparse_columns(values: Any) -> bool:
+    """Tell whether these are a table with any of pandas' sparse columns."""
+    types = values.dtypes if isinstance(values, pd.DataFrame) else ()
+    return any(isinstance(dtype, pd.SparseDtype) for dtype in types)
+
+
+def _sparse_columns(table: pd.DataFrame, what: str) -> Any:
+    """Convert a table whose columns may be dense too, or sparse with any fill value."""
+    rows, entries = [], []
+    for name, column in table.items():
+        label, array = f"Column {name!r} of {what}", column.array
+        if (
+            isinstance(column.dtype, pd.SparseDtype)
+            and array.fill_value is not pd.NA
+            and array.fill_value == 0
+        ):
+            places, values = array.sp_index.indices, as_floats(array.sp_values, label)
+        else:
+            values = as_floats(column, label)
+            values = values[places := np.flatnonzero(values)]
+        rows.append(places)
+        entries.append(values)
+    starts = np.cumsum([0, *map(len, rows)])
+    return sparse.csc_array((np.concatenate(entries), np.concatenate(rows), starts), table.shape)
+
+
 def plain_column(column: pd.Series, *, levels: bool, bool_is_number: bool) -> pd.Series:
     """Return a column in a type that formula engines read correctly, with NaN for missing.
 
@@ -83,6 +151,8 @@ def plain_column(column: pd.Series, *, levels: bool, bool_is_number: bool) -> pd
     """
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "mMc":
+        return column
+    if dtype == "str" and isinstance(dtype, pd.StringDtype):  # its missing value is NaN
         return column
     if dtype.kind == "f":
         return column if levels and isinstance(dtype, np.dtype) else _floats(column)
@@ -106,6 +176,8 @@ def _floats(column: pd.Series) -> pd.Series:
 
 def column_names(values: Any) -> list[Any] | None:
     """Return the names that statsmodels gives to the columns of a pandas object."""
+    if isinstance(values, LabelledDesign):
+        return list(values.columns)
     if isinstance(values, pd.Series):
         return [values.name] if values.name else None
     if not isinstance(values, pd.DataFrame):

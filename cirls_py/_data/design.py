@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.typing import Array
-from .matrix import dense_chunks
+from .matrix import DesignMatrix, dense_chunks
 
 # A constant column's mean, or a combination that is constant, is off by far less than this share.
 _CONSTANT_TOLERANCE = 1e-6
@@ -16,19 +16,35 @@ _RIDGE = 1e-12
 _CLEAR_EIGENVALUE, _ZERO_SINGULAR_VALUE = 1e-10, 1e-13
 
 
-def column_sums(matrix: Array) -> Array:
+@np.errstate(invalid="ignore", over="ignore")
+def column_sums(design: DesignMatrix) -> Array:
     """Sum the columns in one read. A NaN or an infinity shows in its column's sum."""
-    return np.einsum("ij->j", matrix)  # faster than sum(0), and silent about inf - inf
+    return design.rmatvec(np.ones(design.shape[0]))
 
 
-def constant_columns(exog: Array, sums: Array) -> list[int]:
-    """Return the columns that hold one value; only those whose mean allows it are read."""
-    return [
-        j
-        for j, (total, first) in enumerate(zip(sums.tolist(), exog[0].tolist()))
-        if abs(total / len(exog) - first) <= _CONSTANT_TOLERANCE * abs(first)
-        and not np.count_nonzero(exog[:, j] != first)
-    ]
+@np.errstate(invalid="ignore", over="ignore")
+def missing_rows(design: DesignMatrix) -> Array:
+    """Mark the rows that hold a NaN. Only those whose sum is NaN are read a second time."""
+    missing = np.isnan(design.matvec(np.ones(design.shape[1])))
+    suspects = np.flatnonzero(missing)
+    for part in dense_chunks((len(suspects), design.shape[1])):
+        missing[suspects[part]] = np.isnan(design.take(suspects[part]).toarray()).any(axis=1)
+    return missing
+
+
+def constant_columns(design: DesignMatrix, sums: Array, zeros: bool = True) -> dict[int, float]:
+    """Return the value of each column that has only one, be it 0 only if `zeros`.
+
+    Only the columns whose mean allows it are read.
+    """
+    firsts = design.take(slice(1)).toarray()[0].tolist()
+    return {
+        j: first
+        for j, (total, first) in enumerate(zip(sums.tolist(), firsts))
+        if (first or zeros)
+        and abs(total / design.shape[0] - first) <= _CONSTANT_TOLERANCE * abs(first)
+        and not np.count_nonzero(design.column(j) != first)
+    }
 
 
 def default_names(width: int, constants: list[int]) -> list[str]:
@@ -39,32 +55,32 @@ def default_names(width: int, constants: list[int]) -> list[str]:
     return names
 
 
-def spans_constant(exog: Array) -> bool:
+def spans_constant(design: DesignMatrix) -> bool:
     """Tell whether some combination of the columns is constant, as a full set of dummies is."""
-    n, p = exog.shape
+    n, p = design.shape
     # A sample of the rows nearly always settles it, either way.
-    for rows in (exog[:: max(1, n // (8 * p))], exog):
-        gram, norms = _unit_gram(rows.T @ rows)
+    for rows in (design.take(slice(None, None, max(1, n // (8 * p)))), design):
+        gram, norms = _unit_gram(rows.gram())
         gram.flat[:: p + 1] += _RIDGE
         coefs = np.linalg.solve(gram, column_sums(rows) / norms) / norms
-        if np.abs(rows @ coefs - 1).max() > _CONSTANT_TOLERANCE:
+        if np.abs(rows.matvec(coefs) - 1).max() > _CONSTANT_TOLERANCE:
             return False
-        if np.abs(exog @ coefs - 1).max() <= _CONSTANT_TOLERANCE:
+        if np.abs(design.matvec(coefs) - 1).max() <= _CONSTANT_TOLERANCE:
             break
     return True
 
 
-def rank(exog: Array, used: Array) -> int:
+def rank(design: DesignMatrix, used: Array) -> int:
     """Return the rank of the rows marked as used, with the columns scaled to unit length."""
-    p, blocks = exog.shape[1], dense_chunks(exog.shape)
-    gram = sum(rows.T @ rows for rows in (exog[block][used[block]] for block in blocks))
-    gram, norms = _unit_gram(gram)
+    p, weights = design.shape[1], used.astype(float)
+    gram, norms = _unit_gram(sum(design.take(rows).gram(weights[rows]) for rows in design.chunks()))
     if np.linalg.eigvalsh(gram)[0] > _CLEAR_EIGENVALUE * p:
         return p
     # The Gram matrix has lost half the digits, so a doubtful case needs a QR factor.
     factor: Any = np.zeros((1, p))
-    for block in blocks:
-        factor = np.linalg.qr(np.vstack([factor, exog[block][used[block]] / norms]), mode="r")
+    for rows in dense_chunks(design.shape):
+        scaled = design.take(rows).toarray()[used[rows]] / norms
+        factor = np.linalg.qr(np.vstack([factor, scaled]), mode="r")
     return int(np.linalg.matrix_rank(factor, tol=_ZERO_SINGULAR_VALUE * p))
 
 

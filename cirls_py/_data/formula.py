@@ -1,7 +1,7 @@
 """A formula fitted to a table: its knots, levels and variables, whichever engine made them."""
 
 import importlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,10 @@ from .._utils.typing import Array
 from .._validation.numbers import as_floats
 from .checks import NonFiniteError
 from .convert import as_table, plain_column
+from .matrix import DenseMatrix, DesignMatrix
 from .names import FormulaNames
+from .operands import warn_of_dates
+from .products import assemble, with_missing_rows
 from .saving import Lost, freeze, stamped, thaw, unstamped
 
 _BEYOND_KNOTS = ("outside the outermost knots", "extend beyond upper and/or lower bounds")
@@ -88,47 +91,56 @@ class Formula:
 
     def fit(
         self, table: pd.DataFrame, usable: Array, drop_cols: Any
-    ) -> tuple[Array, pd.DataFrame, pd.DataFrame]:
-        """Return which usable rows are complete, and their response and design.
+    ) -> tuple[Array, pd.DataFrame, DesignMatrix, list[str]]:
+        """Return which usable rows are complete, their response and design, and its names.
 
         As in statsmodels and R, terms are evaluated before incomplete rows are dropped, so a
         lag refers to the table's previous row and a spline spans all its variable's values.
         """
         usable = usable & _present(table, self._compared)
         try:
-            spec, complete, response, exog = self._evaluator.fit(
+            (left, spec), (outcome, predictors), complete = self._evaluator.fit(
                 self.text, table, self.variables, usable
             )
         except Exception as error:
             if isinstance(error.__cause__, NonFiniteError):  # the engine's text names the term
                 raise NonFiniteError(str(error)) from None
             raise
-        if response is None:
+        if self._evaluator.factors(left):
             name = self.text.partition("~")[0].strip()
             raise ValueError(
                 f"The response {name} is text or categorical, which does not say what to model. "
                 "Make it numeric or boolean, as in \"I(outcome == 'yes') ~ x\"."
             )
-        design = pd.DataFrame(exog, columns=list(spec.column_names), copy=False)
+        for code, levels in self._evaluator.factors(spec).items():
+            if code in table.columns or code.startswith(("Q(", "I(")):
+                warn_of_dates(code, levels)
+        response = pd.DataFrame(assemble(outcome, complete).toarray(), columns=[*left.column_names])
+        design, names = assemble(predictors, complete), list(spec.column_names)
+        if len(names) != design.shape[1]:
+            raise ValueError("Two levels of a factor are written alike, as 1 and '1' are.")
         self._kept = None
         dropped = {drop_cols} if isinstance(drop_cols, str) else set(drop_cols)
-        if unknown := sorted(dropped.difference(design.columns)):
+        if unknown := sorted(dropped.difference(names)):
             raise ValueError(
                 f"drop_cols names {unknown[0]!r}, which is not a column of the design."
-                + did_you_mean(unknown[0], design.columns)
+                + did_you_mean(unknown[0], names)
             )
         if dropped:
-            design = design.drop(columns=list(dropped))
+            design = design.select([j for j, name in enumerate(names) if name not in dropped])
+            names = [name for name in names if name not in dropped]
             spec = self._evaluator.without(spec, dropped)
             self._kept = [j for j, name in enumerate(spec.column_names) if name not in dropped]
         numeric = "ifb" if self._evaluator.BOOL_IS_NUMBER else "if"
         self._numeric = [name for name in self.predictors if table[name].dtype.kind in numeric]
-        self._text = [name for name in self.predictors if table[name].dtype.kind == "O"]
         self.spec = spec
-        return complete, response, design
+        return complete, response, design, names
 
-    def apply(self, data: Any) -> tuple[Array, pd.Index]:
-        """Return the design rows of new data, NaN where a value is missing, and their index."""
+    def apply(self, data: Any, pooled: Collection[str] = ()) -> tuple[DesignMatrix, pd.Index]:
+        """Return the design rows of new data, NaN where a value is missing, and their index.
+
+        An unseen level of a factor whose code is in `pooled` gets the mean row of its levels.
+        """
         if isinstance(data, pd.Series):
             is_column = data.name in self.predictors and data.name not in data.index
             data = data.to_frame() if is_column else data.to_frame().T.infer_objects()
@@ -146,25 +158,23 @@ class Formula:
         for name in self._numeric:
             if table[name].dtype.kind not in "ifb" and name not in self._levels:
                 table[name] = as_floats(table[name], f"Column {name!r} of the new data")
-        for name in self._text:
-            if table[name].dtype.kind != "O":  # formulaic would multiply the dummies by it
-                table[name] = table[name].astype(object)
         if len(table):
             others = {name: others[name] for name in self._by_row if name in others}
             try:
-                rows = self._evaluator.apply(self.spec, table, others)
+                columns, complete = self._evaluator.apply(self.spec, table, others, pooled)
             except Exception as error:
                 if not any(words in str(error) for words in _BEYOND_KNOTS):
                     raise
                 raise ValueError(
                     "The new data fall outside the outermost knots of a bs() term, which does not "
-                    "extrapolate. Fit it with a wider lower_bound and upper_bound, or use cr()."
+                    "extrapolate. Fit the model again with this release's own bs(), and no "
+                    "extrapolation='raise', to have it continue in a straight line."
                 ) from error
-            if not (present := _present(table, self._compared_on_right)).all():
-                rows = np.where(present[:, None], rows, np.nan)
+            complete = complete & _present(table, self._compared_on_right)
+            rows = with_missing_rows(assemble(columns, complete), complete)
         else:
-            rows = np.empty((0, len(self.spec.column_names)))
-        return rows if self._kept is None else rows[:, self._kept], table.index
+            rows = DenseMatrix(np.empty((0, len(self.spec.column_names))))
+        return rows if self._kept is None else rows.select(self._kept), table.index
 
     def without_rows(self) -> "Formula":
         """Return a copy that is saved without the caller's variables that have a value a row."""

@@ -8,18 +8,19 @@ import patsy
 
 from .._utils.errors import did_you_mean, listing
 from .._utils.typing import Array
-from .._validation.labels import Names
 from .._validation.numbers import as_floats
 from .checks import NonFiniteError, NoRowsError, require_finite, where
 from .convert import (
-    PANDAS,
+    LABELLED,
+    LabelledDesign,
+    as_design,
     as_table,
-    column_names,
     has_labels,
     pandas_or_array,
-    to_pandas,
 )
+from .design import missing_rows
 from .formula import Formula
+from .matrix import DenseMatrix, DesignMatrix
 from .rows import RowSelection
 
 # With copy-on-write, always on from pandas 3, a shallow copy is as safe as a deep one.
@@ -37,33 +38,29 @@ class Origin(NamedTuple):
 
 def from_arrays(
     endog: Any, exog: Any, extras: dict[str, Any], drop: bool, by_label: bool
-) -> tuple[Array, Array, dict[str, Array], RowSelection]:
-    """Return the response and design as float matrices, the other vectors, and their rows."""
+) -> tuple[Array, DesignMatrix, dict[str, Array], RowSelection]:
+    """Return the response as a matrix, the design, the other vectors, and their rows."""
     if exog is None:
         raise TypeError("exog is required; for an intercept alone, pass a column of ones.")
-    y, x = _matrix(endog, "endog"), _matrix(exog, "exog")
-    if len(y) != len(x):
-        raise ValueError(f"endog has {len(y)} rows, but exog has {len(x)}.")
-    if x.size == 0:
-        raise ValueError(f"The data are empty: exog has {len(x)} rows and {x.shape[1]} columns.")
-    if (
-        isinstance(endog, PANDAS)
-        and isinstance(exog, PANDAS)
-        and not endog.index.equals(exog.index)
-    ):
+    y, x = as_design(endog, "endog").toarray(), as_design(exog, "exog")
+    count, width = x.shape
+    if len(y) != count:
+        raise ValueError(f"endog has {len(y)} rows, but exog has {count}.")
+    if not (count and width):
+        raise ValueError(f"The data are empty: exog has {count} rows and {width} columns.")
+    indices = [given.index for given in (exog, endog) if isinstance(given, LABELLED)]
+    if len(indices) == 2 and not indices[0].equals(indices[1]):
         raise ValueError(
             "The indices of endog and exog are not aligned. Give them the same index, or pass "
             "endog as an array (.to_numpy()) to match the rows by position."
         )
-    index = next((given.index for given in (exog, endog) if isinstance(given, PANDAS)), None)
-    rows = RowSelection(len(x), index, by_label)
+    rows = RowSelection(count, indices[0] if indices else None, by_label)
     vectors = {name: by_row(values, name, rows) for name, values in extras.items()}
     if drop:
-        # A row's maximum is NaN just when it holds one, and needs no mask of the whole design.
-        missing = np.isnan([y.max(axis=1), x.max(axis=1), *vectors.values()]).any(axis=0)
+        missing = missing_rows(x) | np.isnan([*y.T, *vectors.values()]).any(axis=0)
         if missing.any():
             kept = _remaining(~missing)
-            y, x, rows = y[kept], x[kept], rows.select(kept)
+            y, x, rows = y[kept], x.take(kept), rows.select(kept)
             vectors = {name: values[kept] for name, values in vectors.items()}
     return y, x, vectors, rows
 
@@ -76,7 +73,7 @@ def from_table(
     extras: dict[str, Any],
     drop: bool,
     scopes: list[Any],
-) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, pd.Series], Origin]:
+) -> tuple[pd.DataFrame, Any, dict[str, pd.Series], Origin]:
     """Evaluate a formula; return its response, design and other vectors on the complete rows."""
     if isinstance(text, patsy.ModelDesc):
         text = text.describe()
@@ -105,20 +102,24 @@ def from_table(
                 require_finite(vector, name, rows)
     if empty := [repr(name) for name, column in columns.items() if column.isna().all()]:
         raise ValueError(f"No rows are left: every value of {listing(empty)} is missing.")
-    complete, response, design = formula.fit(
+    complete, response, design, names = formula.fit(
         columns, usable, () if drop_cols is None else drop_cols
     )
     frame_rows = None
     if not complete.all():
         if not drop:
-            names = [repr(name) for name, column in columns.items() if column.hasnans]
+            gaps = [repr(name) for name, column in columns.items() if column.hasnans]
             raise NonFiniteError(
-                f"There are missing values (NaN) in {listing(names) or 'a term of the formula'}, "
+                f"There are missing values (NaN) in {listing(gaps) or 'a term of the formula'}, "
                 f"in {where(~complete, rows)}. Pass missing='drop' to leave those rows out."
             )
         frame_rows = _remaining(complete)
         rows = rows.select(frame_rows)
-    response.index = design.index = rows.index
+    response.index = rows.index
+    if isinstance(design, DenseMatrix):
+        exog = pd.DataFrame(design.array, rows.index, names, copy=False)
+    else:
+        exog = LabelledDesign(design, names, rows.index)
     vectors = {
         name: pd.Series(by_row(values, name, rows), rows.index, name=getattr(values, "name", None))
         for name, values in extras.items()
@@ -126,48 +127,7 @@ def from_table(
     frame = table.copy(deep=not _COPY_ON_WRITE)
     for name, column in columns.items():
         frame[name] = column
-    return response, design, vectors, Origin(formula, frame, frame_rows, rows)
-
-
-def new_rows(data: Any, names: list[Any] | None, width: int) -> tuple[Array, pd.Index | None]:
-    """Return new rows of a design, matched by name if both sides have names, and their index."""
-    data = as_table(data, "exog")[0] if isinstance(data, dict) else to_pandas(data)
-    if isinstance(data, pd.Series):
-        is_column = width == 1 and data.index.tolist() != names
-        data = pd.DataFrame(data.to_numpy(), data.index) if is_column else data.to_frame().T
-    if isinstance(data, pd.DataFrame) and names is not None:
-        places = Names(names).select(column_names(data) or [], "exog")
-        data = data if places is None else data.iloc[:, places]
-    rows = as_floats(data, "exog")
-    if rows.ndim < 2:
-        rows = rows.reshape((-1, 1) if width == 1 else (1, -1))
-    if rows.ndim != 2 or rows.shape[1] != width:
-        raise ValueError(
-            f"exog has shape {rows.shape}, but the model has {width} columns"
-            + (f": {listing(names)}." if names else ", counting any constant.")
-        )
-    return rows, data.index if isinstance(data, pd.DataFrame) else None
-
-
-def for_new_rows(values: Any, what: str, data: Any, index: pd.Index | None) -> Any:
-    """Match a prediction's offset or exposure to its data as a fit would: by name or by label."""
-    if values is None:
-        return None
-    if isinstance(values, str):
-        values = named_column(values, what, as_table(data, f"With {what}={values!r}, the data")[0])
-    if isinstance(values, PANDAS) and index is not None and len(values) == len(index):
-        values = RowSelection(len(index), index, has_labels(data)).align(values, what)
-    values = as_floats(values, what)
-    if what == "exposure" and (values < 0).any():
-        raise ValueError(f"exposure cannot be negative, but has the value {np.nanmin(values):g}.")
-    return values[:, 0] if values.shape[1:] == (1,) else values
-
-
-def _matrix(values: Any, what: str) -> Array:
-    matrix = as_floats(values, what)
-    if matrix.ndim not in (1, 2):
-        raise ValueError(f"{what} must have one or two dimensions, but has shape {matrix.shape}.")
-    return matrix[:, None] if matrix.ndim == 1 else matrix
+    return response, exog, vectors, Origin(formula, frame, frame_rows, rows)
 
 
 def by_row(values: Any, what: str, rows: RowSelection) -> Array:

@@ -1,9 +1,10 @@
-"""The one interface through which the package multiplies by a design, and its dense form."""
+"""The one interface through which the package multiplies by a design, and its plain forms."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Protocol
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,8 @@ from .._utils.typing import Array
 # A chunk and its weighted copy stay in cache, yet are long enough for BLAS to run at full speed.
 _CHUNK_NUMBERS = 2**16
 _FEWEST_CHUNK_ROWS = 2048
+# A pass over a compact design costs the square of its width for each chunk, so chunks are long.
+_COMPACT_CHUNK_ROWS = 2**20
 # Below this width a plain product beats the symmetric one and its square roots.
 _NARROW = 16
 
@@ -41,17 +44,35 @@ class DesignMatrix(Protocol):
     def take(self, rows: slice | Array) -> DesignMatrix:
         """Return some rows, by a slice, positions or a mask."""
 
+    def select(self, columns: Sequence[int]) -> DesignMatrix:
+        """Return some columns, by position."""
+
+    def column(self, position: int) -> Array:
+        """Return one column, as a vector."""
+
     def chunks(self) -> Sequence[slice]:
         """Return the runs of rows in which a pass over the matrix is fastest."""
 
     def toarray(self) -> Array:
         """Return the dense form, which is for a few rows: see `dense_chunks`."""
 
+    @property
+    def array(self) -> Array:
+        """The whole dense form, which is kept. It is for a user who asks for ``exog``."""
+
 
 def dense_chunks(shape: tuple[int, int]) -> Sequence[slice]:
     """Return runs of rows that are small enough to hold densely."""
-    size = max(_CHUNK_NUMBERS // shape[1], _FEWEST_CHUNK_ROWS)
-    return [slice(first, first + size) for first in range(0, max(shape[0], 1), size)]
+    return _runs(shape[0], max(_CHUNK_NUMBERS // max(shape[1], 1), _FEWEST_CHUNK_ROWS))
+
+
+def _runs(count: int, size: int) -> Sequence[slice]:
+    return [slice(first, first + size) for first in range(0, max(count, 1), size)]
+
+
+def group_indicators(weights: Array, groups: Array, count: int) -> Any:
+    """Return the sparse matrix whose product with some rows is their weighted sums by group."""
+    return sparse.csc_array((weights, groups, np.arange(len(groups) + 1)), (count, len(groups)))
 
 
 class DenseMatrix:
@@ -85,14 +106,82 @@ class DenseMatrix:
         return np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])
 
     def group_sums(self, weights: Array, groups: Array, count: int) -> Array:
-        members = (weights, (groups, np.arange(len(groups))))
-        return sparse.csr_array(members, shape=(count, len(groups))) @ self.array
+        return group_indicators(weights, groups, count) @ self.array
 
     def take(self, rows: slice | Array) -> DenseMatrix:
         return DenseMatrix(self.array[rows])
+
+    def select(self, columns: Sequence[int]) -> DenseMatrix:
+        return DenseMatrix(self.array[:, columns])
+
+    def column(self, position: int) -> Array:
+        return self.array[:, position]
 
     def chunks(self) -> Sequence[slice]:
         return dense_chunks(self.shape)
 
     def toarray(self) -> Array:
         return self.array
+
+
+class CompactMatrix:
+    """What the designs that are not held densely have in common."""
+
+    shape: tuple[int, int]
+    take: Any
+    select: Any
+    toarray: Any
+    matvec: Any
+
+    def row_variances(self, factor: Array) -> Array:
+        parts = (self.take(rows).matvec(factor) for rows in dense_chunks(self.shape))
+        return np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])
+
+    def column(self, position: int) -> Array:
+        return self.select([position]).matvec(np.ones(1))
+
+    def chunks(self) -> Sequence[slice]:
+        return _runs(self.shape[0], _COMPACT_CHUNK_ROWS)
+
+    @cached_property
+    def array(self) -> Array:
+        array = np.empty(self.shape)
+        for rows in _runs(self.shape[0], 16 * _FEWEST_CHUNK_ROWS):
+            array[rows] = self.take(rows).toarray()
+        array.flags.writeable = False  # a change to this copy would not reach the fit
+        return array
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "array"}
+
+
+class SparseMatrix(CompactMatrix):
+    """A `DesignMatrix` held as a SciPy sparse array, by rows."""
+
+    def __init__(self, entries: Any) -> None:
+        self.entries, self.shape = entries, entries.shape
+
+    def matvec(self, params: Array) -> Array:
+        return self.entries @ params
+
+    def rmatvec(self, values: Array) -> Array:
+        return self.entries.T @ values
+
+    def gram(self, weights: Array | None = None) -> Array:
+        X = weighted = self.entries
+        if weights is not None:
+            data = X.data * weights.repeat(np.diff(X.indptr))
+            weighted = sparse.csr_array((data, X.indices, X.indptr), X.shape)
+        return (X.T.tocsr() @ weighted).toarray()
+
+    def group_sums(self, weights: Array, groups: Array, count: int) -> Array:
+        return (group_indicators(weights, groups, count).tocsr() @ self.entries).toarray()
+
+    def take(self, rows: slice | Array) -> SparseMatrix:
+        return SparseMatrix(self.entries[rows])
+
+    def select(self, columns: Sequence[int]) -> SparseMatrix:
+        return SparseMatrix(self.entries[:, columns])
+
+    def toarray(self) -> Array:
+        return self.entries.toarray()

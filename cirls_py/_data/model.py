@@ -6,17 +6,18 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
 from .._utils.typing import Array
-from . import checks, design, inputs
-from .container import ArrayData, LabelledData
-from .convert import PANDAS, column_names, to_pandas
-from .matrix import DenseMatrix, DesignMatrix
+from . import checks, design, inputs, prediction
+from .container import ArrayData, HoldsDesign, LabelledData
+from .convert import LABELLED, column_names, has_sparse_columns, to_pandas
+from .matrix import CompactMatrix, DenseMatrix, DesignMatrix
 from .names import caller_scopes
 from .rows import RowSelection
-from .saving import stamped, unstamped
+from .saving import stamped
 
 _EXTRAS = ("offset", "exposure", "freq_weights", "var_weights")
 
@@ -36,18 +37,21 @@ _PLAIN = (
     *_EXTRAS,
     *(f"_has_{name}" for name in _EXTRAS),
     *(f"_{name}_name" for name in _EXTRAS),
-    *("endog", "exog", "family", "formula", "iweights", "n_trials", "nobs", "wnobs"),
+    *("endog", "family", "formula", "iweights", "n_trials", "nobs", "wnobs"),
     *("_offset_exposure", "hasconst"),
 )
 
 
-class CheckedGLM(GLM):
+class CheckedGLM(HoldsDesign, GLM):
     """A GLM with statsmodels' arguments and attributes, built in one read of the design.
 
     ``GLM.__init__`` is not called: it takes up to three SVDs of the design. A row with no
     weight stays in the arrays, with ``freq_weights`` 0 and ``var_weights`` and ``n_trials`` 1,
     which makes statsmodels' formulas give what they would without the row.
     """
+
+    # The codes of the factors whose unseen levels are predicted at the mean of their levels.
+    _pooled: frozenset[str] = frozenset()
 
     def __init__(
         self,
@@ -72,15 +76,15 @@ class CheckedGLM(GLM):
             checks.reject_keywords(type(self), kwargs)
         self.family = checks.own_family(family)
         extras = {name: values for name, values in given if values is not None}
-        by_label = isinstance(endog, PANDAS) or isinstance(exog, PANDAS)
+        by_label = isinstance(endog, LABELLED) or isinstance(exog, LABELLED)
         endog, exog = to_pandas(endog), to_pandas(exog)
         drop = checks.missing_option(missing) == "drop"
-        y, self.exog, vectors, rows = inputs.from_arrays(endog, exog, extras, drop, by_label)
+        y, matrix, vectors, rows = inputs.from_arrays(endog, exog, extras, drop, by_label)
         self._rows: RowSelection = origin.rows if origin else rows
         self._frame_rows = origin.frame_rows if origin else None
-        self.nobs = len(y)
+        self.nobs, self._design = len(y), matrix
 
-        xnames, constants = self._check_design(column_names(exog))
+        xnames, constants = self._check_design(matrix, column_names(exog))
         for name, values in vectors.items():
             checks.require_finite(values, name, rows)
         for name in _EXTRAS:
@@ -92,7 +96,7 @@ class CheckedGLM(GLM):
         )
         y = self._set_response_and_weights(y, ynames, vectors)
         container = LabelledData if rows.index is not None else ArrayData
-        self.data = container(y, self.exog, constants, self.hasconst)
+        self.data = container(y, matrix, constants, self.hasconst)
         self.data.xnames, self.data.ynames = xnames, ynames if y.ndim == 2 else ynames[0]
         self._record_source(exog, rows, origin, drop)
         self.__dict__.update(self._bookkeeping())
@@ -100,11 +104,14 @@ class CheckedGLM(GLM):
     def _record_source(self, exog: Any, rows: RowSelection, origin: Any, drop: bool) -> None:
         """Note the labels, the table and the formula, and which rows were dropped."""
         self.data.row_labels = rows.index
-        if isinstance(exog, pd.DataFrame):
+        if isinstance(exog, LABELLED) and not isinstance(exog, pd.Series):
             self.data.given_names = list(self.data.xnames)
-            if np.may_share_memory(self.exog, exog.iloc[:, 0]):
-                # While this view lives, pandas copies before it writes to the caller's table.
-                self.data.orig_exog = exog.copy(deep=False)
+        copied = origin or not (
+            isinstance(exog, pd.DataFrame) and isinstance(self._design, DenseMatrix)
+        )
+        if not copied and np.may_share_memory(self.exog, exog.iloc[:, 0]):
+            # While this view lives, pandas copies before it writes to the caller's table.
+            self.data.orig_exog = exog.copy(deep=False)
         if origin:
             self.formula = self.data.formula = origin.formula.text
             self.data.fitted_formula, self.data.frame = origin.formula, origin.frame
@@ -113,24 +120,20 @@ class CheckedGLM(GLM):
             every = np.arange(len(origin.frame) if origin else (rows.source or rows).count)
             self.data.missing_row_idx = [] if kept is None else np.delete(every, kept).tolist()
 
-    def _check_design(self, names: list[Any] | None) -> tuple[list[Any], list[int]]:
+    def _check_design(self, matrix: DesignMatrix, names: Any) -> tuple[list[Any], dict[int, float]]:
         """Check that the design is finite; return its columns' names and the constant ones."""
-        sums = design.column_sums(self.exog)
-        for j in (~np.isfinite(sums)).nonzero()[0]:
+        sums = design.column_sums(matrix)
+        for j in (~np.isfinite(sums)).nonzero()[0].tolist():
             what = f"Column {repr(names[j]) if names else j} of exog"
-            checks.require_finite(self.exog[:, j], what, self._rows)
+            checks.require_finite(matrix.column(j), what, self._rows)
             raise ValueError(f"{what} is too large to compute with; change its units.")
-        constants = design.constant_columns(self.exog, sums)
-        return names or design.default_names(len(sums), constants), constants
+        constants = design.constant_columns(matrix, sums, zeros=not names)
+        return names or design.default_names(len(sums), list(constants)), constants
 
     def _set_offset(self, offset: Array | None, exposure: Array | None) -> None:
         self._offset_exposure = 0.0 if offset is None else offset
         if exposure is not None:
-            if not isinstance(self.family.link, families.links.Log):
-                raise ValueError(
-                    "exposure can only be used with the log link function; use offset with the "
-                    f"{type(self.family.link).__name__} link."
-                )
+            checks.require_log_link(self.family)
             checks.require(exposure > 0, exposure, "exposure must be positive", self._rows)
             exposure = np.log(exposure)  # statsmodels keeps the logarithm under this name
             self._offset_exposure = self._offset_exposure + exposure
@@ -239,16 +242,11 @@ class CheckedGLM(GLM):
         )
         return cls(endog, exog, _origin=origin, **(kwargs | vectors))
 
-    @property
-    def _design(self) -> DesignMatrix | None:
-        """The design, or None once the data are removed."""
-        return None if self.exog is None else DenseMatrix(self.exog)
-
     @cached_property
     def _rank(self) -> int:
-        if self.exog is None:
+        if self._design is None:
             raise AttributeError("The rank of the design is unknown: the data were removed.")
-        return design.rank(self.exog, self.freq_weights > 0)
+        return design.rank(self._design, self.freq_weights > 0)
 
     @cached_property
     def df_model(self) -> float:
@@ -277,17 +275,41 @@ class CheckedGLM(GLM):
             raise ValueError(f"{what} cannot be matched to the rows: the data were removed.")
         return np.asarray(self._rows.align(values, what))
 
-    def _for_own_rows(self, values: Any, what: str) -> Any:
-        """Return a prediction's offset or exposure, given as it could have been for the fit."""
-        if isinstance(values, str) and self.data.fitted_formula is not None:
-            values = inputs.named_column(values, what, self.data.frame)
-        return None if values is None else inputs.by_row(values, what, self._rows)
+    def _prediction_rows(
+        self, exog: Any, transform: bool = True, exposure: Any = None, offset: Any = None
+    ) -> prediction.PredictionRows:
+        """Return the rows of a prediction: those of new data, or the model's own for None."""
+        formula = self.data.fitted_formula
+        if exog is None:
+            if self._design is None:
+                raise ValueError("This needs the model's data, which remove_data has removed.")
+            own = getattr(self, "exposure", None), getattr(self, "offset", None)
+            table = formula and self.data.frame
+            total = prediction.total_offset(self._rows, table, self.family, exposure, offset, own)
+            return prediction.PredictionRows(self._design, total, self.data.row_labels)
+        if transform and formula is not None:
+            matrix, index = formula.apply(to_pandas(exog), self._pooled)
+        else:
+            matrix, index = prediction.new_design(
+                exog, self.data.given_names, len(self.data.xnames)
+            )
+        return prediction.at_new_rows(matrix, index, exog, self.family, exposure, offset)
 
-    def _design_rows(self, new_data: Any, transform: bool = True) -> tuple[Array, pd.Index | None]:
-        """Return the design matrix of new data, NaN where values are missing, and its index."""
-        if transform and self.data.fitted_formula is not None:
-            return self.data.fitted_formula.apply(to_pandas(new_data))
-        return inputs.new_rows(new_data, self.data.given_names, len(self.data.xnames))
+    def predict(
+        self,
+        params: Any,
+        exog: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Any:
+        """Predict from coefficients and rows of the design, as in statsmodels' `GLM`."""
+        compact = sparse.issparse(exog) or isinstance(exog, DenseMatrix | CompactMatrix)
+        if exog is not None and not compact and not has_sparse_columns(exog):
+            return super().predict(params, exog, exposure, offset, *args, **kwargs)
+        rows = self._prediction_rows(exog, False, exposure, offset)
+        return rows.predict(params, self.family, *args, **kwargs)
 
     def _plain_glm(self, rank: int | None = None) -> GLM:
         """Return a plain GLM on the same arrays. Passing the design's rank saves finding it."""
@@ -295,7 +317,7 @@ class CheckedGLM(GLM):
         plain = object.__new__(GLM)
         vars(plain).update({name: self.__dict__[name] for name in _PLAIN if name in self.__dict__})
         vars(plain).update(self._bookkeeping())
-        plain.k_constant = self.k_constant
+        plain.exog, plain.k_constant = self.exog, self.k_constant
         plain.df_model, plain.df_resid = rank - 1, self.wnobs - rank
         # Shallow copies, so that `remove_data` on one model leaves the other whole.
         plain.data, plain.family = copy.copy(self.data), copy.copy(self.family)
@@ -324,5 +346,5 @@ class CheckedGLM(GLM):
         return stamped(self.__dict__)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(unstamped(state))
+        self._restore(state)
         self._mark_absent_offset()

@@ -41,6 +41,8 @@ class _Pickler(pickle.Pickler):
         if isinstance(obj, types.ModuleType):
             return importlib.import_module, (obj.__name__,)
         if isinstance(obj, types.FunctionType) and hasattr(obj, "__patsy_stateful_transform__"):
+            if obj.__module__.startswith(__name__.partition(".")[0]):
+                return NotImplemented  # our bases are saved by name, and so serve both engines
             return patsy.stateful_transform, (obj.__patsy_stateful_transform__,)
         from_patsy = any(base.__module__.startswith("patsy.") for base in type(obj).__mro__)
         if from_patsy and not isinstance(obj, np.ndarray):

@@ -2,49 +2,59 @@
 
 import dataclasses
 import functools
+import itertools
 import re
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
+import statsmodels.formula
 from formulaic.materializers import FactorValues, PandasMaterializer
+from formulaic.parser import DefaultFormulaParser
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.null_handling import find_nulls
 
+from .._bases import formula_functions
 from .._utils.typing import Array
+from . import operands
 from .checks import present_rows
 from .convert import PANDAS
+from .products import Interaction, Operand
 from .rows import permutation, scatter
 
 BOOL_IS_NUMBER = True
+_FUNCTIONS = {name: f for name, f in formula_functions("formulaic").items() if name != "bs"}
 
 
 def expressions(formula: str) -> tuple[list[str], list[str]]:
     """Return the Python expressions on each side of a formula."""
-
-    def python(factor: Any) -> str:
-        if factor.eval_method.value == "lookup":
-            return factor.expr if factor.expr.isidentifier() else f"Q({factor.expr!r})"
-        return re.sub("`([^`]*)`", lambda match: f"Q({match[1]!r})", factor.expr)
-
-    parsed: Any = formulaic.Formula(formula)
+    parsed = _parsed(formula)
     if not hasattr(parsed, "lhs"):
         return [], []
     left, right = (
-        [python(factor) for term in terms for factor in term.factors]
+        [_python(factor) for term in terms for factor in term.factors]
         for terms in (parsed.lhs, parsed.rhs)
     )
     return left, right
 
 
+def _parsed(formula: str, ordering: Any = "degree") -> Any:
+    parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
+    return formulaic.Formula(formula, _parser=parser, _ordering=ordering)
+
+
+def _python(factor: Any) -> str:
+    if factor.eval_method.value == "lookup":
+        return factor.expr if factor.expr.isidentifier() else f"Q({factor.expr!r})"
+    return re.sub("`([^`]*)`", lambda match: f"Q({match[1]!r})", factor.expr)
+
+
 def environment(variables: Mapping[str, Any]) -> dict[str, Any]:
     """Return the namespace in which a design is evaluated."""
-    # Here patsy's bs() would choose new knots for each new table, so formulaic's takes its place.
-    return {
+    # Here patsy's bs() would choose new knots for each new table, so it gives way.
+    return _FUNCTIONS | {
         name: value
         for name, value in variables.items()
         if not (name in TRANSFORMS and str(getattr(value, "__module__", "")).startswith("patsy."))
@@ -72,35 +82,30 @@ def bind(spec: Any, variables: Mapping[str, Any]) -> Any:
 
 def fit(
     formula: str, table: pd.DataFrame, variables: dict[str, Any], usable: Array
-) -> tuple[Any, Array, pd.DataFrame | None, Array]:
-    """Return the design, the complete rows, and their response (None if categorical) and matrix."""
-    from statsmodels.formula._manager import FormulaManager
-
-    table, context = _by_position(table, _SKIPPING_MISSING | environment(variables))
-    with _unseen_levels_raise():
-        # statsmodels decides the order of the terms.
-        left, right = FormulaManager("formulaic").get_matrices(
-            formula, table, eval_env=context, na_action="drop"
-        )
-        if not usable.all():
-            sides = formulaic.Formula(
-                lhs=left.model_spec.formula, rhs=right.model_spec.formula, _ordering="none"
-            )
-            both: Any = PandasMaterializer(table, context).get_model_matrix(
-                sides, drop_rows=set(np.flatnonzero(~usable).tolist())
-            )
-            left, right = both.lhs, both.rhs
-    response = None if left.model_spec.factor_contrasts else pd.DataFrame(left.__wrapped__)
-    complete = table.index.isin(right.index)
-    return bind(right.model_spec, variables), complete, response, right.to_numpy(float, copy=True)
+) -> tuple[list[Any], list[list[Interaction]], Array]:
+    """Return the fitted left and right sides, the columns of each, and the complete rows."""
+    ordering = statsmodels.formula.options.ordering
+    parsed = _parsed(formula, "none" if ordering == "legacy" else ordering)
+    blank = formulaic.ModelSpec(formula=[], output="pandas")
+    found = _Evaluation(table, environment(variables), blank, [*parsed.lhs, *parsed.rhs], None)
+    complete = usable & found.present
+    right = _in_patsys_order(parsed.rhs, found.factors) if ordering == "legacy" else parsed.rhs
+    left, right = (found.fitted(terms, complete) for terms in (parsed.lhs, right))
+    columns = [found.interactions(spec, complete) for spec in (left, right)]
+    return [left, bind(right, variables)], columns, complete
 
 
-def apply(spec: Any, table: pd.DataFrame, others: dict[str, Any]) -> Array:
-    """Return the design matrix of new data, with NaN in the incomplete rows."""
-    table, context = _by_position(table, _SKIPPING_MISSING | spec.context | others)
-    with _unseen_levels_raise():
-        matrix = spec.update(context=context).get_model_matrix(table)
-    return scatter(matrix, table.index.isin(matrix.index))
+def apply(
+    spec: Any, table: pd.DataFrame, others: dict[str, Any], pooled: Collection[str]
+) -> tuple[list[Interaction], Array]:
+    """Return the columns at new data, and the complete rows."""
+    found = _Evaluation(table, spec.context | others, spec, spec.formula, factors(spec))
+    return found.interactions(spec, found.present, pooled), found.present
+
+
+def factors(spec: Any) -> dict[str, Any]:
+    """Return the levels of each categorical factor, by its code."""
+    return {factor.expr: state.levels for factor, state in spec.factor_contrasts.items()}
 
 
 def without(spec: Any, columns: set[str]) -> Any:
@@ -109,32 +114,167 @@ def without(spec: Any, columns: set[str]) -> Any:
     return spec.subset(kept, ordering="none")
 
 
-def _by_position(table: pd.DataFrame, context: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """Number the rows: formulaic drops them by label, and labels may repeat."""
-
-    def numbered(value: Any) -> Any:
-        if isinstance(value, PANDAS):
-            if value.index.equals(table.index):
-                return value.reset_index(drop=True)
-            if (order := permutation(value.index, table.index)) is not None:
-                return value.take(order).reset_index(drop=True)
-        return value
-
-    return numbered(table), {name: numbered(value) for name, value in context.items()}
+def _in_patsys_order(terms: Any, categorical: Collection[str]) -> list[Any]:
+    """Group the terms by their numeric factors, as statsmodels does by default."""
+    groups: dict[frozenset[str], list[Any]] = {frozenset(): []}
+    for term in terms:
+        numeric = (f.expr for f in term.factors if term.degree and f.expr not in categorical)
+        groups.setdefault(frozenset(numeric), []).append(term)
+    return [term for group in groups.values() for term in sorted(group, key=lambda t: t.degree)]
 
 
-@contextmanager
-def _unseen_levels_raise() -> Iterator[None]:
-    """Make an error of formulaic's warning, after which a new level would count as the first."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            yield
-        except DataMismatchWarning as warning:
-            levels = re.search(r"\{(.*)\}", str(warning))
-            raise ValueError(
-                f"A factor in the model has no level {levels[1] if levels else warning}."
-            ) from None
+class _Evaluation:
+    """A formula's factors on a table, each evaluated once and none expanded to dummy columns.
+
+    `spec` holds the states of the transforms, and `categorical` names the factors that have
+    levels, if that is known from a fit. Levels are matched here because formulaic only warns of
+    an unseen one, which it then counts as the first.
+    """
+
+    def __init__(
+        self, table: pd.DataFrame, context: dict[str, Any], spec: Any, terms: Any, categorical: Any
+    ) -> None:
+        context = {name: _aligned(x, table.index) for name, x in context.items()}
+        self._table, self._context, self._spec = table, _SKIPPING_MISSING | context, spec
+        self._materializer = PandasMaterializer(table, self._context)
+        self._values: dict[str, Any] = {}
+        self._tabulated: dict[str, Array] = {}
+        self._numbers: dict[tuple[str, bool], Operand] = {}
+        self.factors: dict[str, operands.FactorCodes] = {}
+        self.present = np.ones(len(table), dtype=bool)
+        for factor in dict.fromkeys(factor for term in terms for factor in term.factors):
+            value = self._values[factor.expr] = self._evaluated(factor)
+            data, about = value.values.__wrapped__, value.metadata
+            if about.kind.value == "constant" or data is None:
+                continue
+            if categorical is None:
+                has_levels = about.kind.value == "categorical" or _holds_dates(data)
+            else:
+                has_levels = factor.expr in categorical
+            if has_levels and _encodes_by_contrasts(about):
+                operands.require_length(factor.expr, data, len(table))
+                self.factors[factor.expr] = operands.FactorCodes(factor.expr, data)
+                self.present &= self.factors[factor.expr].codes >= 0
+            else:
+                self.present &= self._numeric(factor.expr, False).present()
+                if has_levels:
+                    self.present[list(find_nulls(value.values))] = False
+
+    def _evaluated(self, factor: Any) -> Any:
+        materializer, name = self._materializer, operands.outermost_function(_python(factor))
+        function: Any = self._context.get(name or "")
+        if getattr(function, "row_by_row", False):
+
+            @functools.wraps(function)
+            def on_distinct_values(x: Any, *args: Any, **kwargs: Any) -> Any:
+                if (found := operands.distinct(x)) is not None:
+                    self._tabulated[factor.expr], kwargs["_at"] = found
+                return function(x, *args, **kwargs)
+
+            context = self._context | {name: on_distinct_values}
+            materializer = PandasMaterializer(self._table, context)
+        spec = formulaic.ModelSpec(
+            [], na_action="ignore", transform_state=self._spec.transform_state
+        )
+        return materializer._evaluate_factor(factor, spec, set())
+
+    def _numeric(self, code: str, reduced: bool) -> Operand:
+        if (code, reduced) not in self._numbers:
+            value = self._values[code]
+            columns = self._materializer._encode_evaled_factor(value, self._spec, [], reduced)
+            parts = [operands.numbers(code, getattr(x, "__wrapped__", x)) for x in columns.values()]
+            table = np.hstack([part.table for part in parts] or [np.empty((len(self._table), 0))])
+            if code in self._tabulated:
+                found = operands.tabulated(table, self._tabulated[code])
+            else:
+                found = Operand(table.repeat(len(self._table), 0) if _is_scalar(value) else table)
+            rows = found.table if found.codes is None else found.codes
+            operands.require_length(code, rows, len(self._table))
+            self._numbers[code, reduced] = found
+        return self._numbers[code, reduced]
+
+    def fitted(self, terms: Any, complete: Array) -> Any:
+        """Have formulaic choose the terms' codings and names, from the factors' levels alone."""
+        namer = _Namer(self._table[:0], self._context)
+        namer.factor_cache.update(self._values)
+        for code, factor in self.factors.items():
+            levels = (
+                factor.found
+                if factor.declared
+                else pd.Categorical(factor.seen(complete)).categories
+            )
+            about = self._values[code].metadata
+            spans = about.spans_intercept or about.encoder is None
+            empty = FactorValues(
+                pd.Series(pd.Categorical([], levels)),
+                metadata=about,
+                kind="categorical",
+                spans_intercept=spans,
+            )
+            namer.factor_cache[code] = self._values[code].replace(values=empty)
+        spec = formulaic.ModelSpec(
+            formulaic.Formula(list(terms), _ordering="none"),
+            output="pandas",
+            transform_state=self._spec.transform_state,
+        )
+        return namer.get_model_matrix(spec).model_spec
+
+    def interactions(
+        self, spec: Any, complete: Array, pooled: Collection[str] = ()
+    ) -> list[Interaction]:
+        """Return the columns of a fitted side."""
+        contrasts = {factor.expr: state for factor, state in spec.factor_contrasts.items()}
+
+        @functools.cache
+        def operand(code: str, reduced: bool) -> Operand:
+            if code not in self.factors:
+                return self._numeric(code, reduced)
+            levels = contrasts[code].levels
+            positions = self.factors[code].positions(levels, complete, code in pooled)
+            if len(levels) <= reduced:
+                return Operand(np.empty((len(levels) + 1, 0)), positions)
+            return operands.coded(contrasts[code].get_coding_matrix(reduced), positions)
+
+        return [
+            Interaction([operand(x.factor.expr, x.reduced) for x in part.factors], part.scale)
+            for term in spec.structure
+            for part in term.scoped_terms
+        ]
+
+
+class _Namer(PandasMaterializer):
+    """Finds the names of a design's columns, and builds none."""
+
+    @PandasMaterializer.override
+    def _get_columns_for_term(self, factors: Any, spec: Any, scale: float = 1) -> dict[str, Any]:
+        return dict.fromkeys(":".join(names[::-1]) for names in itertools.product(*factors[::-1]))
+
+    @PandasMaterializer.override
+    def _combine_columns(self, cols: Any, spec: Any, drop_rows: Any) -> Any:
+        return np.empty((0, 0))
+
+
+def _holds_dates(values: Any) -> bool:
+    return getattr(getattr(values, "dtype", None), "kind", None) == "M"
+
+
+def _is_scalar(value: Any) -> bool:
+    return np.isscalar(value.values.__wrapped__)
+
+
+def _encodes_by_contrasts(about: Any) -> bool:
+    """Tell whether a categorical factor is a plain one or from ``C``, unlike ``hashed(g)``."""
+    return not about.encoded and (about.encoder is None or about.encoder.__qualname__[:2] == "C.")
+
+
+def _aligned(value: Any, index: pd.Index) -> Any:
+    """Give a caller's pandas variable the table's index, by label or else by default position."""
+    if isinstance(value, PANDAS) and not value.index.equals(index):
+        if (order := permutation(value.index, index)) is not None:
+            return value.take(order)
+        if value.index.equals(pd.RangeIndex(len(index))):
+            return value.set_axis(index)
+    return value
 
 
 def _skipping_missing(transform: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,6 +1,6 @@
-"""Evaluate formulas with patsy."""
+"""Evaluate formulas with patsy, which fits the transforms and chooses the codings."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -11,14 +11,20 @@ import patsy
 import patsy.builtins
 from pandas.api.types import infer_dtype
 from patsy.categorical import _CategoricalBox, guess_categorical
+from patsy.mgcv_cubic_splines import CC, CR
+from patsy.splines import BS
 from patsy.util import SortAnythingKey
 
-from .._utils.errors import listing
+from .._bases import formula_functions
 from .._utils.typing import Array
+from . import operands
 from .checks import present_rows
+from .products import Interaction, Operand
 from .rows import scatter
 
 BOOL_IS_NUMBER = False
+_BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_FUNCTIONS = {name: f for name, f in formula_functions("patsy").items() if name != "bs"}
 
 
 def expressions(formula: str) -> tuple[list[str], list[str]]:
@@ -32,9 +38,10 @@ def expressions(formula: str) -> tuple[list[str], list[str]]:
 
 
 def environment(variables: Mapping[str, Any]) -> Any:
-    """Return the namespace in which a saved design is evaluated."""
-    builtins = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-    return patsy.EvalEnvironment([variables, builtins])
+    """Return the namespace in which a design is evaluated."""
+    # To import patsy's bs is not to define another, so ours takes its place all the same.
+    own = {name: x for name, x in variables.items() if x is not _BUILTINS.get(name, variables)}
+    return patsy.EvalEnvironment([own, _FUNCTIONS, _BUILTINS])
 
 
 def bind(spec: Any, variables: Mapping[str, Any]) -> Any:
@@ -44,8 +51,8 @@ def bind(spec: Any, variables: Mapping[str, Any]) -> Any:
 
 def fit(
     formula: str, table: pd.DataFrame, variables: dict[str, Any], usable: Array
-) -> tuple[Any, Array, pd.DataFrame | None, Array]:
-    """Return the design, the complete rows, and their response (None if categorical) and matrix."""
+) -> tuple[list[Any], list[list[Interaction]], Array]:
+    """Return the fitted left and right sides, the columns of each, and the complete rows."""
     description = patsy.ModelDesc.from_formula(formula)
     while True:
         sides = [
@@ -56,27 +63,33 @@ def fit(
             )
         ]
         data = _Table(table, usable)
-        left, right = patsy.design_matrix_builders(
-            sides, partial(iter, [data]), environment(variables)
-        )
-        complete, (endog, exog) = _build([left, right], data)
+        specs = patsy.design_matrix_builders(sides, partial(iter, [data]), environment(variables))
+        complete = data.complete()
         # A level that occurs only in incomplete rows would leave an empty column: start again.
         if not complete.any() or all(
-            np.isin(codes[usable & (codes >= 0)], codes[complete]).all() for codes in data.codes
+            len(factor.seen(complete)) == len(factor.seen(usable)) for factor in data.inferred
         ):
-            break
+            return specs, [_interactions(spec, data) for spec in specs], complete
         usable = complete
-    numeric = all(info.type == "numerical" for info in left.factor_infos.values())
-    response = pd.DataFrame(endog, columns=left.column_names) if numeric else None
-    return right, complete, response, exog
 
 
-def apply(spec: Any, table: pd.DataFrame, others: dict[str, Any]) -> Array:
-    """Return the design matrix of new data, with NaN in the incomplete rows."""
-    data = _Table(table, np.ones(len(table), dtype=bool))
+def apply(
+    spec: Any, table: pd.DataFrame, others: dict[str, Any], pooled: Collection[str]
+) -> tuple[list[Interaction], Array]:
+    """Return the columns at new data, and the complete rows."""
+    data = _Table(table, np.ones(len(table), dtype=bool), pooled)
     data.update(others)
-    complete, (exog,) = _build([spec], data)
-    return scatter(exog, complete)
+    for factor, info in spec.factor_infos.items():
+        factor.evaluate(info.state, data, info.type == "categorical")
+        if info.num_columns and data.operands[factor].table.shape[1] != info.num_columns:
+            raise ValueError(f"{factor.code} had {info.num_columns} columns in the model's data.")
+    return _interactions(spec, data), data.complete()
+
+
+def factors(spec: Any) -> dict[str, Any]:
+    """Return the levels of each categorical factor, by its code."""
+    infos = spec.factor_infos.items()
+    return {factor.code: info.categories for factor, info in infos if info.type == "categorical"}
 
 
 def without(spec: Any, columns: set[str]) -> Any:
@@ -86,102 +99,117 @@ def without(spec: Any, columns: set[str]) -> Any:
 
 
 class _Table(dict[str, Any]):
-    """A table's columns, the rows to use, and the codes of the factors found in it."""
+    """A table's columns and the rows to use. It gathers the factors that are evaluated on it."""
 
-    def __init__(self, table: pd.DataFrame, usable: Array) -> None:
+    def __init__(self, table: pd.DataFrame, usable: Array, pooled: Collection[str] = ()) -> None:
         super().__init__(table.items())
-        self.index, self.usable = table.index, usable
-        self.codes: list[Array] = []
+        self.index, self.usable, self.pooled = table.index, usable, pooled
+        self.operands: dict[Any, Operand] = {}  # a categorical one has yet to get its table
+        self.inferred: list[operands.FactorCodes] = []  # those whose levels come from the data
+
+    def complete(self) -> Array:
+        return np.logical_and.reduce([self.usable, *(x.present() for x in self.operands.values())])
 
 
-def _build(specs: list[Any], data: _Table) -> tuple[Array, list[Array]]:
-    complete = data.usable.copy()
+def _interactions(spec: Any, data: _Table) -> list[Interaction]:
+    def operand(factor: Any, contrasts: Any) -> Operand:
+        found: Any = data.operands[factor]
+        return found if contrasts is None else operands.coded(contrasts.matrix, found.codes)
 
-    class Drop(patsy.NAAction):
-        def handle_NA(self, values: list[Array], is_NAs: list[Array], origins: Any) -> list[Array]:
-            for missing in is_NAs:
-                np.logical_and(complete, ~missing, out=complete)
-            return values if complete.all() else [value[complete] for value in values]
-
-    if not any(spec.factor_infos for spec in specs):
-        return complete, [np.ones((len(complete), len(spec.column_names))) for spec in specs]
-    matrices = patsy.build_design_matrices(specs, data, NA_action=Drop())
-    return complete, [np.asarray(matrix) for matrix in matrices]
+    return [
+        Interaction([operand(f, part.contrast_matrices.get(f)) for f in part.factors])
+        for parts in spec.term_codings.values()
+        for part in parts
+    ]
 
 
 class Regressor(patsy.EvalFactor):
-    """A factor whose splines and other fitted transforms pass over missing values.
-
-    It also codes levels in one vectorised step, where patsy loops over the rows.
-    """
+    """A factor that is evaluated once and kept compact; its transforms skip missing values."""
 
     def _eval(self, code: str, state: dict[str, Any], data: Any) -> Any:
+        last = isinstance(data, _Table) and state["transforms"] and code is state["eval_code"]
+        outermost = operands.outermost_function(code) if last else None
         transforms = {
-            name: SimpleNamespace(
-                memorize_chunk=partial(_on_complete_rows, transform.memorize_chunk),
-                transform=partial(_on_complete_rows, transform.transform),
-            )
+            name: _adapted(transform, name == outermost)
             for name, transform in state["transforms"].items()
         }
         return super()._eval(code, state | {"transforms": transforms}, data)
 
     def eval(self, state: dict[str, Any], data: Any) -> Any:
-        value = super().eval(state, data)
         if not isinstance(data, _Table):  # called by statsmodels or the user
-            return value
+            return super().eval(state, data)
+        return self.evaluate(state, data, None)
+
+    def evaluate(self, state: dict[str, Any], data: _Table, categorical: bool | None) -> Any:
+        """Leave the values in `data`; return no rows of them, from which patsy learns the kind."""
+        value = self._read(super().eval(state, data))
+        if isinstance(value, Operand):
+            operands.require_length(self.code, value.codes, len(data.index))
+            data.operands[self] = value
+            return value.table[:0]
         box = patsy.builtins.C(value)
-        if np.shape(box.data)[:1] != (len(data.index),):
-            raise ValueError(
-                f"{self.code} in the formula has shape {np.shape(box.data)}, but the data have "
-                f"{len(data.index)} rows. Make its variables columns of the data."
-            )
+        operands.require_length(self.code, box.data, len(data.index))
         if isinstance(box.data, pd.Series | pd.DataFrame) and not box.data.index.equals(data.index):
             raise ValueError(f"The index of {self.code} in the formula does not match the data's.")
-        return self._coded(value, box, state, data)
+        if categorical is None:
+            categorical = guess_categorical(value[:0] if isinstance(value, pd.Series) else value)
+        if not categorical:
+            data.operands[self] = operands.numbers(self.code, value)
+            return data.operands[self].table[:0]
+        if np.ndim(box.data) != 1:
+            raise patsy.PatsyError("categorical data cannot be >1-dimensional", self)
+        return self._coded(box, state, data)
 
-    def _coded(self, value: Any, box: _CategoricalBox, state: dict[str, Any], data: _Table) -> Any:
-        if np.ndim(box.data) != 1 or not ("levels" in state or guess_categorical(value)):
-            return value
-        column = pd.Series(box.data)
-        codes, found = pd.factorize(column)
-        present = np.bincount(codes[data.usable] + 1, minlength=len(found) + 1)[1:] > 0
-        seen = found[present].tolist()
+    def _read(self, value: Any) -> Any:
+        return value
+
+    def _coded(self, box: _CategoricalBox, state: dict[str, Any], data: _Table) -> pd.Categorical:
+        factor = operands.FactorCodes(self.code, box.data)
         if "levels" not in state:
-            if box.levels is not None:
-                state["levels"] = list(box.levels)
-            elif isinstance(column.dtype, pd.CategoricalDtype):
-                state["levels"] = column.cat.categories.tolist()
-            elif infer_dtype(seen) == "boolean":
+            if box.levels is not None or factor.declared:
+                state["levels"] = factor.found.tolist() if box.levels is None else list(box.levels)
+            elif infer_dtype(seen := factor.seen(data.usable).tolist()) == "boolean":
                 state["levels"] = [False, True]
             else:
                 state["levels"] = sorted(seen, key=SortAnythingKey)
-                data.codes.append(codes)
-        position = {level: i for i, level in enumerate(state["levels"])}
-        if unseen := [repr(level) for level in seen if level not in position]:
-            raise ValueError(
-                f"{self.code} has no level {listing(unseen)}: the model's levels are "
-                f"{listing([repr(level) for level in position])}."
-            )
-        recode = np.array([*(position.get(level, -1) for level in found.tolist()), -1])
-        levels = pd.Index(state["levels"], dtype=object, tupleize_cols=False)
-        coded = pd.Categorical.from_codes(recode[codes], levels)
-        coded.contrast = box.contrast
-        return coded
+                data.inferred.append(factor)
+        positions = factor.positions(state["levels"], data.usable, self.code in data.pooled)
+        data.operands[self] = Operand(np.empty((0, 0)), positions)
+        empty = pd.Categorical([], pd.Index(state["levels"], dtype=object, tupleize_cols=False))
+        empty.contrast = box.contrast
+        return empty
 
 
 class Response(Regressor):
     """A factor on the left, where patsy would code True as (0, 1) and so model False."""
 
-    def _coded(self, value: Any, box: _CategoricalBox, state: dict[str, Any], data: _Table) -> Any:
-        if value is box.data and infer_dtype(np.ravel(value), skipna=True) == "boolean":
+    def _read(self, value: Any) -> Any:
+        plain = not isinstance(value, _CategoricalBox | Operand)
+        if plain and infer_dtype(np.ravel(value), skipna=True) == "boolean":
             return np.asarray(value, dtype=float)
-        return super()._coded(value, box, state, data)
+        return value
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Response) and self.code == other.code
 
     def __hash__(self) -> int:
         return hash((Response, self.code))
+
+
+def _adapted(transform: Any, outermost: bool) -> Any:
+    """Make a transform skip missing values and, if nothing follows it, repeated ones."""
+    memorize, evaluate = transform.memorize_chunk, transform.transform
+    if not hasattr(transform, "row_by_row"):  # our own bases see to missing values themselves
+        memorize, evaluate = (partial(_on_complete_rows, f) for f in (memorize, evaluate))
+    if outermost and getattr(transform, "row_by_row", type(transform) in (BS, CC, CR)):
+        evaluate = partial(_on_distinct_values, evaluate)
+    return SimpleNamespace(memorize_chunk=memorize, transform=evaluate)
+
+
+def _on_distinct_values(method: Callable[..., Any], x: Any, *args: Any, **kwargs: Any) -> Any:
+    if (found := operands.distinct(x)) is None:
+        return method(x, *args, **kwargs)
+    return operands.tabulated(np.asarray(method(found[1], *args, **kwargs), dtype=float), found[0])
 
 
 def _on_complete_rows(method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

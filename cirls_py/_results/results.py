@@ -12,7 +12,6 @@ from statsmodels.base import wrapper
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 
-from .._data.inputs import for_new_rows
 from .._data.matrix import DenseMatrix
 from .._fit import irls
 from .._fit.estimate import Estimate, Scale, warn_of_troubles
@@ -183,9 +182,9 @@ class ConstrainedGLMResults(InferenceResults):
 
         New rows have no exposure or offset unless it is given, as values or a column's name.
         """
-        _, index, where = self._new_data(exog, transform, exposure, offset)
-        values = self.model.predict(self.params, *where, *args, **kwargs)
-        return values if index is None or exog is None else pd.Series(np.asarray(values), index)
+        rows = self.model._prediction_rows(exog, transform, exposure, offset)
+        values = rows.predict(self.params, self.family, *args, **kwargs)
+        return values if rows.labels is None or exog is None else pd.Series(values, rows.labels)
 
     def get_prediction(
         self,
@@ -206,8 +205,8 @@ class ConstrainedGLMResults(InferenceResults):
             With `predicted_mean`, `se_mean`, ``conf_int(method, alpha)`` and
             ``summary_frame(alpha, method)``.
         """
-        rows, index, where = self._new_data(exog, transform, exposure, offset)
-        shift = np.asarray(self.model.predict(np.zeros(len(self.params)), *where, which="linear"))
+        design, shift, index = self.model._prediction_rows(exog, transform, exposure, offset)
+        rows = design.toarray()
         labels = index if row_labels is None else row_labels
         linear = Prediction(self._uncertainty, rows, shift, self.use_t, labels)
         weights = np.broadcast_to(1.0 if agg_weights is None else agg_weights, len(rows))
@@ -219,7 +218,8 @@ class ConstrainedGLMResults(InferenceResults):
         self, exog: Any = None, exposure: Any = None, offset: Any = None, *args: Any, **kwargs: Any
     ) -> Any:
         """Return the response's distribution at the fitted means, as in statsmodels."""
-        where = self._new_data(exog, True, exposure, offset)[2]
+        rows = self.model._prediction_rows(exog, True, exposure, offset)
+        where = rows.design, None, rows.offset
         return self.model.get_distribution(self.params, self.scale, *where, *args, **kwargs)
 
     def get_hat_matrix_diag(self, observed: bool = True) -> Array:
@@ -321,19 +321,6 @@ class ConstrainedGLMResults(InferenceResults):
         self.__dict__.update(dict.fromkeys(_ROW_ATTRIBUTES))
         self._cache = {name: self._cache[name] for name in _STATISTICS if name in self._cache}
         self._cache |= dict.fromkeys(_ROW_RESULTS)
-
-    def _new_data(
-        self, exog: Any, transform: bool, exposure: Any, offset: Any
-    ) -> tuple[Array, Any, tuple[Any, ...]]:
-        """Return the rows, their labels, and the model's arguments exog, exposure and offset."""
-        model, shifts = self.model, {"exposure": exposure, "offset": offset}
-        if exog is None:
-            rows, index = model._all_rows().design.toarray(), model.data.row_labels
-            values = (model._for_own_rows(given, name) for name, given in shifts.items())
-        else:
-            rows, index = model._design_rows(exog, transform)
-            values = (for_new_rows(given, name, exog, index) for name, given in shifts.items())
-        return rows, index, (None if exog is None else rows, *values)
 
     def _expand(self) -> Expansions:
         return self._expansions

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cirls_py._data import CheckedGLM as Model
 
+from . import design_rows
+
 F = sm.families
 N = 40
 RNG = np.random.default_rng(0)
@@ -231,13 +233,13 @@ def test_bad_arguments(arguments, message):
 
 def test_new_rows_are_matched_by_name():
     model = Model(Y, TABLE)
-    rows, index = model._design_rows(TABLE[["b", "const", "a"]].assign(note="text"))
+    rows, index = design_rows(model, TABLE[["b", "const", "a"]].assign(note="text"))
     assert_array_equal(rows, X)
     assert index.equals(TABLE.index)
     for row in (TABLE.iloc[0, ::-1], dict(TABLE.iloc[0]), X[0], pd.DataFrame(X[:1])):
-        assert_array_equal(model._design_rows(row)[0], X[:1])
-    assert Model(Y, W)._design_rows([1, 2])[0].shape == (2, 1)
+        assert_array_equal(design_rows(model, row)[0], X[:1])
+    assert design_rows(Model(Y, W), [1, 2])[0].shape == (2, 1)
     with pytest.raises(ValueError, match="lacks the model's columns 'a'"):
-        model._design_rows(TABLE.rename(columns={"a": "z"}))
+        design_rows(model, TABLE.rename(columns={"a": "z"}))
     with pytest.raises(ValueError, match=r"shape \(40, 2\), but the model has 3 columns"):
-        model._design_rows(X[:, 1:])
+        design_rows(model, X[:, 1:])

@@ -17,6 +17,8 @@ from scipy.special import expit
 
 from cirls_py._data import CheckedGLM as Model
 
+from . import design_rows
+
 glm = Model.from_formula
 F = sm.families
 N = 60
@@ -61,7 +63,7 @@ def test_design_equals_statsmodels(right):
     assert_same_model(ours, theirs)
     assert ours.fit().fittedvalues.index.equals(theirs.fit().fittedvalues.index)
     for model in (ours, pickle.loads(pickle.dumps(ours))):
-        assert_allclose(model._design_rows(data)[0][ours._frame_rows], theirs.exog, atol=1e-12)
+        assert_allclose(design_rows(model, data)[0][ours._frame_rows], theirs.exog, atol=1e-12)
 
 
 @pytest.mark.parametrize("index", [np.arange(N)[::-1], np.arange(N) // 3])
@@ -95,10 +97,10 @@ def test_missing_value_in_a_fitted_transform(term):
     data = with_missing(DATA, x=0)
     model = glm(f"y ~ {term}", data)
     assert_same_model(model, smf.glm(f"y ~ {term}", DATA[1:]))
-    rows = model._design_rows(data[:3])[0]
+    rows = design_rows(model, data[:3])[0]
     assert np.isnan(rows[0]).all()
     assert_allclose(rows[1:], model.exog[:2], atol=1e-12)
-    assert np.isnan(model._design_rows({"x": [None]})[0]).all()
+    assert np.isnan(design_rows(model, {"x": [None]})[0]).all()
 
 
 @pytest.mark.parametrize("column", ["y", "w"])
@@ -135,7 +137,7 @@ def test_table_and_column_types(convert, formula):
     data = convert(with_missing(DATA, k=0, g=1, b=2))
     model = glm(formula, data)
     assert_same_model(model, expected)
-    rows = model._design_rows(data)[0]
+    rows = design_rows(model, data)[0]
     assert_allclose(rows[3:], expected.exog)
     assert np.isnan(rows[:2]).all()
     assert_same_model(glm(formula, convert(DATA[3:])), expected)
@@ -154,15 +156,15 @@ def test_comparison_with_a_missing_value_is_missing():
     data = with_missing(DATA, g=0, z=1)
     model = glm("I(g == 'a') ~ I(2 * z > 0)", data, family=F.Binomial())
     assert_array_equal(model.endog, DATA.g[2:] == "a")
-    assert_array_equal(model._design_rows(data)[0][:2, 1], [DATA.z[0] > 0, np.nan])
+    assert_array_equal(design_rows(model, data)[0][:2, 1], [DATA.z[0] > 0, np.nan])
     assert glm("y ~ I((z > 0) | np.isnan(z))", data).nobs == N
 
 
 def test_new_values_are_read_as_the_fitted_column_was():
     model = glm("y ~ k + g", DATA.astype({"k": "category", "y": object}))
-    assert_array_equal(model._design_rows(DATA)[0], smf.glm("y ~ C(k) + g", DATA).exog)
+    assert_array_equal(design_rows(model, DATA)[0], smf.glm("y ~ C(k) + g", DATA).exog)
     with pytest.raises(ValueError, match="has no level"):
-        model._design_rows(DATA.assign(g=1))
+        design_rows(model, DATA.assign(g=1))
 
 
 def test_declared_order_of_levels_is_kept():
@@ -171,7 +173,7 @@ def test_declared_order_of_levels_is_kept():
     expected = smf.glm("y ~ g", DATA.assign(g=pd.Categorical(DATA.g, ["c", "a", "b"])))
     model = glm("y ~ g", data)
     assert_same_model(model, expected)
-    assert_array_equal(model._design_rows(DATA.astype({"g": "category"}))[0], expected.exog)
+    assert_array_equal(design_rows(model, DATA.astype({"g": "category"}))[0], expected.exog)
 
 
 @pytest.mark.parametrize("left", ["b", "I(b == True)", "I(1 * b) + I(1 - b)"])
@@ -192,7 +194,7 @@ def test_callers_variables_and_functions():
     model = glm("y ~ C(g) + I(double(x)) + extra + bs(w, df=3)", data.assign(C=1))
     assert_allclose(model.exog, expected)
     new = DATA[1:4].assign(extra=DATA.z)
-    assert_allclose(model._design_rows(new)[0], expected[:3])
+    assert_allclose(design_rows(model, new)[0], expected[:3])
     assert_allclose(model._plain_glm().fit().predict(new), model.fit().fittedvalues[:3])
     assert set(model.data.fitted_formula.variables) == {"double", "extra"}
 
@@ -221,7 +223,7 @@ def test_eval_env():
 def test_drop_cols(dropped):
     model = glm("y ~ x + g + z", DATA, drop_cols=dropped)
     assert_same_model(model, smf.glm("y ~ x + g + z", DATA, drop_cols=dropped))
-    assert_array_equal(model._design_rows(DATA)[0], model.exog)
+    assert_array_equal(design_rows(model, DATA)[0], model.exog)
 
 
 def test_later_changes_do_not_reach_the_model():
@@ -231,7 +233,7 @@ def test_later_changes_do_not_reach_the_model():
     shift[0] = 5
     assert_array_equal(np.c_[model.endog, model.offset], DATA[["y", "w"]])
     assert_array_equal(model.data.frame.x, DATA.x)
-    for exog in (model.exog, model._design_rows(DATA)[0]):
+    for exog in (model.exog, design_rows(model, DATA)[0]):
         assert_array_equal(exog, np.c_[DATA.x + 1, DATA.z])
 
 
@@ -264,23 +266,23 @@ def test_bad_input(formula, arguments, message):
 def test_new_data_in_every_form():
     model = glm("y ~ bs(x, df=4) + C(g)", DATA)
     new = with_missing(DATA[:4], g=1).set_axis([7, 7, 3, 3])
-    rows, index = model._design_rows(new)
+    rows, index = design_rows(model, new)
     assert_array_equal(rows, np.where([[1], [0], [1], [1]], model.exog[:4], np.nan))
     assert index.equals(new.index)
     for row in (DATA.iloc[0], dict(DATA.iloc[0]), {"x": [DATA.x[0]], "g": DATA.g[0]}):
-        assert_array_equal(model._design_rows(row)[0], model.exog[:1])
-    assert_array_equal(model._design_rows(model.exog, transform=False)[0], model.exog)
-    assert model._design_rows(DATA[:0])[0].shape == (0, 7)
-    assert np.isnan(model._design_rows({"x": 1.5, "g": None})[0]).all()
-    assert_array_equal(glm("y ~ 0 + x", DATA)._design_rows(DATA.x)[0], DATA[["x"]])
+        assert_array_equal(design_rows(model, row)[0], model.exog[:1])
+    assert_array_equal(design_rows(model, model.exog, transform=False)[0], model.exog)
+    assert design_rows(model, DATA[:0])[0].shape == (0, 7)
+    assert np.isnan(design_rows(model, {"x": 1.5, "g": None})[0]).all()
+    assert_array_equal(design_rows(glm("y ~ 0 + x", DATA), DATA.x)[0], DATA[["x"]])
     with pytest.raises(ValueError, match="has no level 'new'"):
-        model._design_rows(DATA.assign(g="new"))
+        design_rows(model, DATA.assign(g="new"))
     with pytest.raises(ValueError, match="does not extrapolate"):
-        model._design_rows(DATA.assign(x=9))
+        design_rows(model, DATA.assign(x=9))
     with pytest.raises(ValueError, match="lack 'g'"):
-        model._design_rows(DATA[["x"]])
+        design_rows(model, DATA[["x"]])
     with pytest.raises(ValueError, match="'x' of the new data must be numeric"):
-        model._design_rows(DATA.assign(x="1.5"))
+        design_rows(model, DATA.assign(x="1.5"))
 
 
 def test_an_offset_written_as_in_r_points_to_the_argument():
@@ -293,7 +295,7 @@ def test_model_keeps_its_engine(monkeypatch):
     model, options = glm("y ~ bs(x, df=4) + g", DATA), statsmodels.formula.options
     other = {"patsy": "formulaic", "formulaic": "patsy"}[options.formula_engine]
     monkeypatch.setattr(options, "formula_engine", other)
-    assert_array_equal(pickle.loads(pickle.dumps(model))._design_rows(DATA)[0], model.exog)
+    assert_array_equal(design_rows(pickle.loads(pickle.dumps(model)), DATA)[0], model.exog)
 
 
 def test_results_load_at_the_top_of_a_new_script(tmp_path):
@@ -312,7 +314,7 @@ def test_results_load_at_the_top_of_a_new_script(tmp_path):
         for name in ("whole", "bare", "plain"):
             result = pickle.load(open(name, "rb"))
             assert abs(result.params - params).max() < 1e-6
-            assert (result.model.data.fitted_formula.apply(data[:5])[0] == exog[:5]).all()
+            assert (result.model.data.fitted_formula.apply(data[:5])[0].toarray() == exog[:5]).all()
         assert result.summary() and len(result.predict(data)) == len(data)
     """
     run = subprocess.run(
@@ -339,12 +341,12 @@ def test_remove_data_leaves_nothing_as_long_as_the_table():
 def test_function_that_cannot_be_saved_stops_only_prediction():
     half = lambda x: x / 2  # noqa: E731
     result = glm("y ~ half(x) + g", DATA.assign(unused=[half] * N)).fit()
-    assert_array_equal(copy.deepcopy(result).model._design_rows(DATA)[0], result.model.exog)
+    assert_array_equal(design_rows(copy.deepcopy(result).model, DATA)[0], result.model.exog)
     loaded = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(result))))
     assert str(loaded.summary().tables[1]) == str(result.summary().tables[1])
     pd.testing.assert_frame_equal(loaded.model.data.frame, result.model.data.frame[["y", "x", "g"]])
     with pytest.raises(ValueError, match="without 'half': it could not be saved"):
-        loaded.model._design_rows(DATA)
+        design_rows(loaded.model, DATA)
 
 
 def test_state_from_a_later_release_is_refused():

@@ -25,7 +25,10 @@ def matrix(model, penalty):
 def integrated(model, **others):
     """Integrate the products of the columns' second differences over a fine grid."""
     x, step = np.linspace(1, 9, 8001, retstep=True)
-    bend = np.diff(model._design_rows(pd.DataFrame({"x": x} | others))[0], 2, axis=0) / step**2
+    bend = (
+        np.diff(model._prediction_rows(pd.DataFrame({"x": x} | others)).design.toarray(), 2, axis=0)
+        / step**2
+    )
     weights = np.r_[1.5, np.ones(len(bend) - 2), 1.5] * step
     return bend.T * weights @ bend
 

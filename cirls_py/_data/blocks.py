@@ -1,0 +1,193 @@
+"""A design held by blocks, in which a factor is its codes and its contrast matrix.
+
+Each block is a product Z @ T. Z has a few entries a row and is never formed in a fit: its
+products are sums by level. T, the coding, has as many rows as Z has columns, so it is small.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._utils.typing import Array
+from .matrix import CompactMatrix, DenseMatrix, dense_chunks, group_indicators
+
+
+class Block(NamedTuple):
+    """The design's `columns`, as ``Z @ coding``.
+
+    Row i of Z holds ``values[i]`` in the run of columns that belongs to level ``codes[i]``, of
+    `levels` runs. With no codes there is one level, and with no values each is a single 1.
+    """
+
+    codes: Array | None
+    levels: int
+    values: Array | None
+    coding: Any
+    columns: Array
+
+    @property
+    def depth(self) -> int:
+        """The number of entries in a row of Z."""
+        return 1 if self.values is None else self.values.shape[1]
+
+    def take(self, rows: slice | Array) -> Block:
+        codes, values = (
+            None if part is None else np.ascontiguousarray(part[rows])
+            for part in (self.codes, self.values)
+        )
+        return self._replace(codes=codes, values=values)
+
+    def matvec(self, params: Array) -> Array:
+        effects = self.coding @ params[self.columns]
+        if self.codes is None:
+            return self.values @ effects
+        if self.values is None:
+            return effects.take(self.codes)
+        slopes = effects.reshape(self.levels, -1).take(self.codes, axis=0)
+        return np.einsum("ij,ij->i", slopes, self.values)
+
+    def rmatvec(self, weights: Array) -> Array:
+        return _sums(self.codes, self.levels, weights, self.values).ravel() @ self.coding
+
+    def gram(self, weights: Array) -> Any:
+        """Return the weighted product with itself, in which only equal levels meet."""
+        if self.codes is None:
+            dense = DenseMatrix(self.values)  # type: ignore[arg-type]
+            inner = sum(dense.take(rows).gram(weights[rows]) for rows in dense.chunks())
+        else:
+            sums = [_sums(self.codes, self.levels, u, self.values) for u in self._times(weights)]
+            places = np.arange(self.levels + 1)
+            inner = sparse.bsr_array((np.stack(sums, axis=1), places[:-1], places)).tocsr()
+        return self.coding.T @ inner @ self.coding
+
+    def cross(self, other: Block, weights: Array) -> Array:
+        """Return the weighted product with another block, from their two-way table."""
+        if self.depth > other.depth or (self.values is not None and other.values is None):
+            return other.cross(self, weights).T
+        if self.codes is None or other.codes is None:
+            cells = other.codes if self.codes is None else self.codes
+        else:
+            cells = self.codes * other.levels
+            cells += other.codes
+        count = self.levels * other.levels
+        sums = [
+            _sums(cells, count, u, other.values).reshape(self.levels, 1, -1)
+            for u in self._times(weights)
+        ]
+        table = sums[0] if len(sums) == 1 else np.concatenate(sums, axis=1)
+        return self.coding.T @ table.reshape(self.coding.shape[0], -1) @ other.coding
+
+    def _times(self, weights: Array) -> Any:
+        return [weights] if self.values is None else (weights * column for column in self.values.T)
+
+
+def _sums(codes: Any, levels: int, weights: Array, values: Array | None) -> Array:
+    """Return the weighted sums of the values, with a row for each level."""
+    if values is None:
+        return np.bincount(codes, weights, levels)[:, None]
+    if codes is None:
+        return (weights @ values)[None]
+    return group_indicators(weights, codes, levels) @ values
+
+
+class BlockMatrix(CompactMatrix):
+    """A `DesignMatrix` held as a sum of blocks, which share no column unless rows are missing."""
+
+    def __init__(self, blocks: Sequence[Block], shape: tuple[int, int]) -> None:
+        self.blocks, self.shape = blocks, shape
+
+    def matvec(self, params: Array) -> Array:
+        if params.ndim > 1:
+            return self._entries() @ self._coded(params)
+        total = np.zeros(self.shape[0])
+        for block in self.blocks:
+            total += block.matvec(params)
+        return total
+
+    def rmatvec(self, values: Array) -> Array:
+        total = np.zeros(self.shape[1])
+        for block in self.blocks:
+            total[block.columns] += block.rmatvec(values)
+        return total
+
+    def gram(self, weights: Array | None = None) -> Array:
+        weights = np.ones(self.shape[0]) if weights is None else weights
+        gram = np.zeros((self.shape[1], self.shape[1]))
+        for block in self.blocks:
+            own = sparse.coo_array(block.gram(weights))
+            gram[block.columns[own.row], block.columns[own.col]] = own.data
+        for first, second in combinations(self.blocks, 2):
+            cross = first.cross(second, weights)
+            gram[np.ix_(first.columns, second.columns)] = cross
+            gram[np.ix_(second.columns, first.columns)] = cross.T
+        return gram
+
+    def row_variances(self, factor: Array) -> Array:
+        coded = self._coded(factor)
+        parts = (self.take(rows)._entries() @ coded for rows in dense_chunks(self.shape))
+        return np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])
+
+    def group_sums(self, weights: Array, groups: Array, count: int) -> Array:
+        return self._decoded(group_indicators(weights, groups, count).tocsr() @ self._entries())
+
+    def take(self, rows: slice | Array) -> BlockMatrix:
+        blocks = [block.take(rows) for block in self.blocks]
+        count = len(np.broadcast_to(False, self.shape[0])[rows])
+        return BlockMatrix(blocks, (count, self.shape[1]))
+
+    def select(self, columns: Sequence[int]) -> BlockMatrix:
+        places = np.full(self.shape[1], -1)
+        places[columns] = np.arange(len(columns))
+        blocks = []
+        for block in self.blocks:
+            if (kept := np.flatnonzero(places[block.columns] >= 0)).size:
+                coding = block.coding[:, kept]
+                blocks.append(block._replace(coding=coding, columns=places[block.columns[kept]]))
+        return BlockMatrix(blocks, (self.shape[0], len(columns)))
+
+    def toarray(self) -> Array:
+        return self._decoded(self._entries())
+
+    def _entries(self) -> Any:
+        """Return the blocks' Z side by side, as a sparse matrix."""
+        count, depth = self.shape[0], sum(block.depth for block in self.blocks)
+        places, values = np.empty((count, depth), np.intp), np.empty((count, depth))
+        filled = width = 0
+        for block in self.blocks:
+            own = np.s_[:, filled : filled + block.depth]
+            first = 0 if block.codes is None else block.codes[:, None] * block.depth
+            places[own] = first + np.arange(width, width + block.depth)
+            values[own] = 1.0 if block.values is None else block.values
+            filled, width = filled + block.depth, width + block.coding.shape[0]
+        parts = values.ravel(), places.ravel(), np.arange(count + 1) * depth
+        return sparse.csr_array(parts, shape=(count, width))
+
+    def _coded(self, params: Array) -> Array:
+        """Return ``T @ params``, for the blocks' codings T one above another."""
+        return np.vstack([block.coding @ params[block.columns] for block in self.blocks])
+
+    def _decoded(self, entries: Any) -> Array:
+        """Return ``entries @ T``, densely."""
+        codings, width = [sparse.csr_array(block.coding) for block in self.blocks], self.shape[1]
+        spread = [
+            sparse.csr_array((T.data, block.columns[T.indices], T.indptr), (T.shape[0], width))
+            for block, T in zip(self.blocks, codings)
+        ]
+        return (entries @ sparse.vstack(spread, format="csr")).toarray()
+
+    def __getstate__(self) -> dict[str, Any]:
+        blocks = [_with_codes_as(b, np.min_scalar_type(b.levels)) for b in self.blocks]
+        return {"blocks": [tuple(block) for block in blocks], "shape": self.shape}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.blocks = [_with_codes_as(Block(*block), np.intp) for block in state["blocks"]]
+        self.shape = state["shape"]
+
+
+def _with_codes_as(block: Block, dtype: Any) -> Block:
+    return block if block.codes is None else block._replace(codes=block.codes.astype(dtype))

@@ -1,0 +1,166 @@
+"""Designs by blocks and sparse ones, against the dense design that statsmodels builds."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+import cirls_py as cirls
+from cirls_py._data import products
+from cirls_py._data.blocks import BlockMatrix
+from cirls_py._data.matrix import DenseMatrix, SparseMatrix
+
+from . import design_rows
+
+N = 5000
+RNG = np.random.default_rng(0)
+DATA = pd.DataFrame(
+    {
+        "y": RNG.poisson(3, N),
+        "x": RNG.uniform(1, 2, N),
+        "z": RNG.normal(size=N),
+        "age": RNG.integers(20, 80, N),
+        "k": RNG.integers(0, 24, N),
+        "g": RNG.choice(list("abcde"), N),
+        "h": pd.Categorical(RNG.choice(list("pqr"), N), list("rpq")),
+        "b": RNG.random(N) < 0.5,
+        "w": RNG.uniform(1, 3, N),
+    }
+)
+POISSON = sm.families.Poisson()
+
+
+@pytest.fixture
+def by_blocks(monkeypatch):
+    monkeypatch.setattr(products, "_FEWEST_BLOCK_NUMBERS", 0)
+
+
+def assert_same_products(design, X):
+    rng, (n, p) = np.random.default_rng(1), X.shape
+    weights, factor, groups = rng.normal(size=n), rng.normal(size=(p, 3)), rng.integers(7, size=n)
+    pairs = [
+        (design.toarray(), X),
+        (design.array, X),
+        (design.matvec(factor[:, 0]), X @ factor[:, 0]),
+        (design.matvec(factor), X @ factor),
+        (design.rmatvec(weights), weights @ X),
+        (design.gram(), X.T @ X),
+        (design.gram(weights), X.T * weights @ X),
+        (design.row_variances(factor), np.square(X @ factor).sum(axis=1)),
+        (design.group_sums(weights, groups, 8), np.eye(8)[groups].T * weights @ X),
+        (design.select([p - 1, 0, 3]).toarray(), X[:, [p - 1, 0, 3]]),
+        (design.column(p - 2), X[:, p - 2]),
+        (pickle.loads(pickle.dumps(design)).gram(weights), X.T * weights @ X),
+    ]
+    for rows in (slice(3, None, 17), weights > 2, [4, 4, 0], slice(0)):
+        pairs += [(design.take(rows).toarray(), X[rows])]
+        pairs += [(design.take(rows).gram(weights[rows]), X[rows].T * weights[rows] @ X[rows])]
+    for ours, theirs in pairs:
+        assert ours.shape == theirs.shape
+        assert_allclose(ours, theirs, rtol=0, atol=1e-12 * np.abs(theirs).max(initial=1))
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        "C(k) + g + h + b + x + np.log(w) + bs(age, df=6)",
+        "0 + C(k) * g + z",
+        "C(k, Sum) + C(g, Helmert) * C(h, Poly) + C(b, Diff) + cr(age, df=4)",
+        "C(k) + C(g, Treatment('c')) * x + z:h + x:z + h:bs(x, df=4):C(b)",
+        "0 + x:C(k):z + bs(age, df=4):g + h:bs(age, df=5, include_intercept=True)",
+        "C(k) + bs(age, df=4):bs(x, df=4) + g:h + bs(k, df=4):h + center(bs(age, df=3))",
+    ],
+)
+def test_blocks_equal_statsmodels_design(by_blocks, right):
+    data = DATA.assign(y=DATA.y.mask(DATA.index == 5), g=DATA.g.mask(DATA.index == 9))
+    model, theirs = cirls.glm(f"y ~ {right}", data), smf.glm(f"y ~ {right}", data)
+    assert isinstance(model._design, BlockMatrix)
+    assert model.exog_names == theirs.exog_names
+    assert_same_products(model._design, theirs.exog)
+    new = pickle.loads(pickle.dumps(model))._prediction_rows(data).design
+    assert isinstance(new, BlockMatrix)
+    assert_allclose(new.take(model._frame_rows).toarray(), theirs.exog, atol=1e-12)
+    assert np.isnan(new.take([9]).toarray()).all()
+    assert np.flatnonzero(np.isnan(new.matvec(np.zeros(new.shape[1])))).tolist() == [9]
+
+
+def test_small_models_and_those_of_numbers_stay_dense():
+    assert isinstance(cirls.glm("y ~ C(k) + g + x", DATA)._design, DenseMatrix)
+    tall = pd.concat([DATA] * 30)
+    assert isinstance(cirls.glm("y ~ x + z + w + b", tall)._design, DenseMatrix)
+    assert isinstance(cirls.glm("y ~ C(k) + x", tall)._design, BlockMatrix)
+
+
+def test_dropped_columns(by_blocks):
+    dropped = ["Intercept", "g[T.c]", "x"]
+    model = cirls.glm("y ~ C(k) + g + x + z", DATA, drop_cols=dropped)
+    expected = smf.glm("y ~ C(k) + g + x + z", DATA, drop_cols=dropped).exog
+    assert_same_products(model._design, expected)
+    assert_array_equal(design_rows(model, DATA)[0], expected)
+    assert (model.k_constant, model.df_model) == (0, expected.shape[1] - 1)
+
+
+def test_infinite_value_is_named_by_its_column(by_blocks):
+    data = DATA.assign(z=DATA.z.mask(DATA.index == 7, np.inf))
+    with pytest.raises(ValueError, match="'z' of exog has infinite .* row 7"):
+        cirls.glm("y ~ C(k) + x + z", data)
+
+
+def test_exog_is_built_on_request_and_is_not_saved(by_blocks):
+    model = cirls.glm("y ~ C(k) + g + x", DATA)
+    size = len(pickle.dumps(model))
+    assert model.exog is model.exog is model.data.exog
+    assert_array_equal(model.data.orig_exog, smf.glm("y ~ C(k) + g + x", DATA).exog)
+    assert len(pickle.dumps(model)) == size < model.exog.nbytes / 2
+    with pytest.raises(ValueError, match="read-only"):
+        model.exog[0, 0] = 2
+
+
+X = smf.glm("y ~ C(k) + g + x", DATA).data.orig_exog
+SPARSE_FORMS = {
+    "csr_matrix": sparse.csr_matrix,
+    "csc_array": sparse.csc_array,
+    "coo_array": sparse.coo_array,
+    "lil_matrix": sparse.lil_matrix,
+    "frame": lambda X: X.astype(pd.SparseDtype(float, 0.0)),
+    "mixed frame": lambda X: X.astype(
+        {"Intercept": pd.SparseDtype(int, 1), "g[T.b]": "Sparse[bool]", "g[T.c]": "Sparse[float]"}
+    ),
+}
+
+
+@pytest.mark.parametrize("form", SPARSE_FORMS)
+def test_sparse_design_equals_statsmodels(form):
+    exog = SPARSE_FORMS[form](pd.DataFrame(X) if "frame" in form else X.to_numpy())
+    model = cirls.ConstrainedGLM(DATA.y.to_numpy(), exog, POISSON, exposure=DATA.w.to_numpy())
+    theirs = sm.GLM(DATA.y, X, POISSON, exposure=DATA.w).fit(tol=1e-12)
+    res = model.fit()
+    assert_allclose(res.params, theirs.params, atol=1e-8)
+    assert_allclose(res.bse, theirs.bse, rtol=1e-5)
+    assert_allclose(res.predict(exog), theirs.predict(X), rtol=1e-7)
+    assert_allclose(model.predict(res.params, exog), theirs.predict(X), rtol=1e-7)
+    assert model.exog_names[:2] == (list(X)[:2] if "frame" in form else ["const", "x1"])
+    assert isinstance(model._design, SparseMatrix)
+    assert isinstance(model._prediction_rows(exog).design, SparseMatrix)
+    assert_same_products(model._design, X.to_numpy())
+
+
+def test_bad_sparse_designs():
+    values = X.to_numpy().copy()
+    values[3, 2] = np.nan
+    exog = sparse.csr_array(values)
+    with pytest.raises(ValueError, match="Column 2 of exog has missing .* row 3"):
+        cirls.ConstrainedGLM(DATA.y, exog)
+    with pytest.raises(ValueError, match="must be numeric"):
+        cirls.ConstrainedGLM(DATA.y, exog * 1j)
+    res = cirls.ConstrainedGLM(DATA.y, exog, missing="drop").fit()
+    assert_allclose(res.params, sm.OLS(DATA.y, values, missing="drop").fit().params)
+    assert np.flatnonzero(np.isnan(res.predict(exog))).tolist() == [3]
+    with pytest.raises(ValueError, match="but the model has 29 columns"):
+        res.predict(exog[:, 1:])
+    assert_array_equal(exog.toarray(), values)
