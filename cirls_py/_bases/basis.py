@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from .._data.checks import NonFiniteError
 from .._utils.typing import Array
 from .._validation.numbers import as_scalar
 from .piecewise import Piecewise
@@ -101,7 +102,7 @@ class Basis:
         if values.size != len(values):
             raise ValueError(f"{what} has shape {values.shape}; expected one column.")
         if np.isinf(values).any():
-            raise ValueError(f"{what} has infinite values; expected finite numbers or NaN.")
+            raise NonFiniteError(f"{what} has infinite values; expected finite numbers or NaN.")
         return values.ravel()
 
 

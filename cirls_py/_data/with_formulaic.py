@@ -25,7 +25,6 @@ from .products import Interaction, Operand
 from .rows import permutation, scatter
 
 BOOL_IS_NUMBER = True
-_FUNCTIONS = {name: f for name, f in formula_functions("formulaic").items() if name != "bs"}
 
 
 def expressions(formula: str) -> tuple[list[str], list[str]]:
@@ -54,7 +53,7 @@ def _python(factor: Any) -> str:
 def environment(variables: Mapping[str, Any]) -> dict[str, Any]:
     """Return the namespace in which a design is evaluated."""
     # Here patsy's bs() would choose new knots for each new table, so it gives way.
-    return _FUNCTIONS | {
+    return formula_functions("formulaic") | {
         name: value
         for name, value in variables.items()
         if not (name in TRANSFORMS and str(getattr(value, "__module__", "")).startswith("patsy."))

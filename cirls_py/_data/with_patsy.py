@@ -24,7 +24,6 @@ from .rows import scatter
 
 BOOL_IS_NUMBER = False
 _BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-_FUNCTIONS = {name: f for name, f in formula_functions("patsy").items() if name != "bs"}
 
 
 def expressions(formula: str) -> tuple[list[str], list[str]]:
@@ -41,7 +40,7 @@ def environment(variables: Mapping[str, Any]) -> Any:
     """Return the namespace in which a design is evaluated."""
     # To import patsy's bs is not to define another, so ours takes its place all the same.
     own = {name: x for name, x in variables.items() if x is not _BUILTINS.get(name, variables)}
-    return patsy.EvalEnvironment([own, _FUNCTIONS, _BUILTINS])
+    return patsy.EvalEnvironment([own, formula_functions("patsy"), _BUILTINS])
 
 
 def bind(spec: Any, variables: Mapping[str, Any]) -> Any:

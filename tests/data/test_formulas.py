@@ -250,7 +250,7 @@ def test_later_changes_do_not_reach_the_model():
         ("y ~ x", {"data": with_missing(DATA[:2], x=0, y=1)}, "No rows are left"),
         ("y ~ x", {"data": with_missing(DATA, x=4), "missing": "raise"}, "in 'x', in row 4"),
         ("y ~ x", {"data": DATA.assign(x=np.inf)}, "'x' .*has infinite"),
-        ("y ~ bs(x, df=4)", {"data": DATA.replace(DATA.x[3], np.inf)}, "argument has infinite"),
+        ("y ~ bs(x, df=4)", {"data": DATA.replace(DATA.x[3], np.inf)}, "of bs.. has infinite"),
         ("y ~ x", {"data": DATA[["y", "x", "x"]]}, "several columns named 'x'"),
         ("y ~ x", {"subset": "x > 1"}, "subset must be one boolean for each row"),
         ("y ~ x", {"offset": "ww"}, "Did you mean 'w'"),
@@ -277,8 +277,8 @@ def test_new_data_in_every_form():
     assert_array_equal(design_rows(glm("y ~ 0 + x", DATA), DATA.x)[0], DATA[["x"]])
     with pytest.raises(ValueError, match="has no level 'new'"):
         design_rows(model, DATA.assign(g="new"))
-    with pytest.raises(ValueError, match="does not extrapolate"):
-        design_rows(model, DATA.assign(x=9))
+    with pytest.warns(UserWarning, match="straight line"):
+        assert np.isfinite(design_rows(model, DATA.assign(x=9))[0]).all()
     with pytest.raises(ValueError, match="lack 'g'"):
         design_rows(model, DATA[["x"]])
     with pytest.raises(ValueError, match="'x' of the new data must be numeric"):
