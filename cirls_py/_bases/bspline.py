@@ -65,7 +65,9 @@ class BSplines(Spline):
         from formulaic.materializers import FactorValues
 
         @functools.wraps(function)
-        def bs(*args: Any, _state: dict[str, Any], **kwargs: Any) -> Any:
+        def bs(*args: Any, _state: Any = None, **kwargs: Any) -> Any:
+            _state = {} if _state is None else _state  # formulaic gives a nested call none at first
+
             def argument(name: str, position: int, default: Any) -> Any:
                 return args[position] if len(args) > position else kwargs.get(name, default)
 
