@@ -96,6 +96,8 @@ LABELLED = (*PANDAS, LabelledDesign)
 
 def as_design(values: Any, what: str, vector_is_row: bool = False) -> DesignMatrix:
     """Return numbers as a design, which is sparse if they are."""
+    if type(values) is np.ndarray and values.ndim == 2:  # the commonest, tested first
+        return DenseMatrix(as_floats(values, what))
     if isinstance(values, LabelledDesign):
         return values.matrix
     if isinstance(values, DenseMatrix | CompactMatrix):
@@ -154,10 +156,13 @@ def plain_column(column: pd.Series, *, levels: bool, bool_is_number: bool) -> pd
         return column
     if dtype == "str" and isinstance(dtype, pd.StringDtype):  # its missing value is NaN
         return column
+    if dtype == np.dtype(object) and infer_dtype(column.to_numpy(), skipna=False) == "string":
+        return column
     if dtype.kind == "f":
         return column if levels and isinstance(dtype, np.dtype) else _floats(column)
     if dtype.kind in "biu" and not column.hasnans:
-        return column.astype(bool if dtype.kind == "b" else np.int64)
+        # Given a mere type, pandas changes the warning filters, which is not safe in threads.
+        return column.astype(np.dtype(bool if dtype.kind == "b" else np.int64))
     if dtype.kind in "iu" and not levels:
         return _floats(column)
     values = column.to_numpy(dtype=object, copy=True)

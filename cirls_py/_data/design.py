@@ -74,8 +74,9 @@ def rank(design: DesignMatrix, used: Array) -> int:
     """Return the rank of the rows marked as used, with the columns scaled to unit length."""
     p, weights = design.shape[1], used.astype(float)
     gram, norms = _unit_gram(sum(design.take(rows).gram(weights[rows]) for rows in design.chunks()))
-    if np.linalg.eigvalsh(gram)[0] > _CLEAR_EIGENVALUE * p:
-        return p
+    filled = np.flatnonzero(gram.diagonal())  # a level with no rows leaves a column of zeros
+    if (np.linalg.eigvalsh(gram[np.ix_(filled, filled)]) > _CLEAR_EIGENVALUE * p).all():
+        return len(filled)
     # The Gram matrix has lost half the digits, so a doubtful case needs a QR factor.
     factor: Any = np.zeros((1, p))
     for rows in dense_chunks(design.shape):

@@ -113,7 +113,8 @@ class Formula:
                 "Make it numeric or boolean, as in \"I(outcome == 'yes') ~ x\"."
             )
         for code, levels in self._evaluator.factors(spec).items():
-            if code in table.columns or code.startswith(("Q(", "I(")):
+            bare = code in table.columns and not isinstance(table[code].dtype, pd.CategoricalDtype)
+            if bare or code.startswith(("Q(", "I(")):
                 warn_of_dates(code, levels)
         response = pd.DataFrame(assemble(outcome, complete).toarray(), columns=[*left.column_names])
         design, names = assemble(predictors, complete), list(spec.column_names)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._bases.units import Units
 from .._utils.errors import listing, warn
 from .._utils.typing import Array
 from .._validation.numbers import as_floats
@@ -62,11 +63,18 @@ def coded(contrasts: Any, positions: Array) -> Operand:
 
 
 def numbers(label: str, values: Any) -> Operand:
-    """Return the columns of a numeric part of a formula."""
-    array = as_floats(values, f"{label} in the formula")
+    """Return the columns of a numeric part of a formula. A duration counts in days."""
+    lasts = getattr(getattr(values, "dtype", None), "kind", None) == "m"
+    array = as_floats(in_days(values) if lasts else values, f"{label} in the formula")
     if array.ndim > 2:
         raise ValueError(f"{label} in the formula has {array.ndim} dimensions; expected 1 or 2.")
     return Operand(array if array.ndim == 2 else array.reshape(-1, 1))
+
+
+def in_days(values: Any) -> Any:
+    """Return dates, counted from 1970, and durations as days; anything else as it is."""
+    units = Units.of(values)
+    return values if units.kind == "number" else units.numbers(values, "The variable")
 
 
 def tabulated(table: Array, codes: Array) -> Operand:

@@ -13,6 +13,8 @@ import patsy
 # Raised when what is saved changes. Each class translates its older states in `__setstate__`, and
 # `aliases` keeps the old paths of classes that moved.
 FORMAT = 2
+# An array of up to this many numbers is saved as it is, whatever it holds.
+_SMALL_ARRAY = 10_000
 
 
 def stamped(state: dict[str, Any], without: Iterable[str] = ()) -> dict[str, Any]:
@@ -44,10 +46,21 @@ class _Pickler(pickle.Pickler):
             if obj.__module__.startswith(__name__.partition(".")[0]):
                 return NotImplemented  # our bases are saved by name, and so serve both engines
             return patsy.stateful_transform, (obj.__patsy_stateful_transform__,)
+        if type(obj) is np.ndarray and obj.dtype == float and obj.size > _SMALL_ARRAY:
+            places = np.flatnonzero(obj != 0)  # a contrast matrix is mostly zeros
+            if 4 * len(places) < obj.size:
+                return array_from_nonzeros, (obj.shape, places, obj.flat[places])
         from_patsy = any(base.__module__.startswith("patsy.") for base in type(obj).__mro__)
         if from_patsy and not isinstance(obj, np.ndarray):
             return object.__new__, (type(obj),), vars(obj)
         return NotImplemented
+
+
+def array_from_nonzeros(shape: tuple[int, ...], places: Any, values: Any) -> Any:
+    """Return an array that was saved without its zeros."""
+    array = np.zeros(shape)
+    array.flat[places] = values
+    return array
 
 
 def freeze(value: Any) -> bytes | str:

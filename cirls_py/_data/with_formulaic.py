@@ -277,10 +277,11 @@ def _aligned(value: Any, index: pd.Index) -> Any:
 
 
 def _skipping_missing(transform: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap a fitted transform so that one missing value does not spoil its other rows."""
+    """Wrap a fitted transform so that it takes dates, and a missing value spoils no other row."""
 
     @functools.wraps(transform)
     def wrapper(x: Any, *args: Any, **kwargs: Any) -> Any:
+        x = operands.in_days(x)
         if np.ndim(x) != 1 or (complete := present_rows([x])).all():
             return transform(x, *args, **kwargs)
         count = complete.sum()
@@ -298,6 +299,6 @@ def _skipping_missing(transform: Callable[..., Any]) -> Callable[..., Any]:
 
 _SKIPPING_MISSING = {
     name: _skipping_missing(TRANSFORMS[name])
-    for name in ("bs", "cr", "cs", "cc", "center", "scale", "standardize")
+    for name in ("cr", "cs", "cc", "poly", "center", "scale", "standardize")
     if name in TRANSFORMS
 }

@@ -200,9 +200,15 @@ def _adapted(transform: Any, outermost: bool) -> Any:
     memorize, evaluate = transform.memorize_chunk, transform.transform
     if not hasattr(transform, "row_by_row"):  # our own bases see to missing values themselves
         memorize, evaluate = (partial(_on_complete_rows, f) for f in (memorize, evaluate))
+    if type(transform).__module__.startswith("patsy."):
+        memorize, evaluate = (partial(_on_days, f) for f in (memorize, evaluate))
     if outermost and getattr(transform, "row_by_row", type(transform) in (BS, CC, CR)):
         evaluate = partial(_on_distinct_values, evaluate)
     return SimpleNamespace(memorize_chunk=memorize, transform=evaluate)
+
+
+def _on_days(method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    return method(*map(operands.in_days, args), **kwargs)
 
 
 def _on_distinct_values(method: Callable[..., Any], x: Any, *args: Any, **kwargs: Any) -> Any:

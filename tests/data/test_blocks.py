@@ -121,6 +121,15 @@ def test_exog_is_built_on_request_and_is_not_saved(by_blocks):
         model.exog[0, 0] = 2
 
 
+def test_large_contrast_matrix_is_saved_without_its_zeros():
+    data = DATA.assign(many=np.arange(N) % 400)
+    formula = cirls.glm("y ~ C(many, Sum)", data).data.fitted_formula
+    saved = pickle.dumps(formula)
+    assert len(saved) < 8 * 400**2 / 10
+    rows = pickle.loads(saved).apply(data[:400])[0].toarray()
+    assert_array_equal(rows, np.c_[np.ones(400), np.r_[np.eye(399), -np.ones((1, 399))]])
+
+
 X = smf.glm("y ~ C(k) + g + x", DATA).data.orig_exog
 SPARSE_FORMS = {
     "csr_matrix": sparse.csr_matrix,
@@ -138,7 +147,9 @@ SPARSE_FORMS = {
 def test_sparse_design_equals_statsmodels(form):
     exog = SPARSE_FORMS[form](pd.DataFrame(X) if "frame" in form else X.to_numpy())
     model = cirls.ConstrainedGLM(DATA.y.to_numpy(), exog, POISSON, exposure=DATA.w.to_numpy())
-    theirs = sm.GLM(DATA.y, X, POISSON, exposure=DATA.w).fit(tol=1e-12)
+    theirs = sm.GLM(DATA.y.to_numpy(), X.to_numpy(), POISSON, exposure=DATA.w.to_numpy()).fit(
+        tol=1e-12
+    )
     res = model.fit()
     assert_allclose(res.params, theirs.params, atol=1e-8)
     assert_allclose(res.bse, theirs.bse, rtol=1e-5)

@@ -4,6 +4,8 @@ import copy
 import pickle
 import subprocess
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from textwrap import dedent
 
 import numpy as np
@@ -15,6 +17,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
+import cirls_py as cirls
 from cirls_py._data import CheckedGLM as Model
 
 from . import design_rows
@@ -283,6 +286,96 @@ def test_new_data_in_every_form():
         design_rows(model, DATA[["x"]])
     with pytest.raises(ValueError, match="'x' of the new data must be numeric"):
         design_rows(model, DATA.assign(x="1.5"))
+
+
+def test_unseen_level_is_refused_in_every_thread():
+    res = cirls.glm("y ~ x + C(g) + C(k)", DATA).fit()
+
+    def refused(turn):
+        try:
+            res.predict(DATA.assign(g="new") if turn % 2 else DATA)
+        except ValueError as error:
+            return "has no level 'new'" in str(error)
+        return False
+
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with warnings.catch_warnings(action="ignore"), ThreadPoolExecutor(4) as pool:
+            assert list(pool.map(refused, range(120))) == [False, True] * 60
+    finally:
+        sys.setswitchinterval(interval)
+
+
+@pytest.mark.parametrize("ordering", ["legacy", "degree", "sort", "none"])
+def test_formulaics_backticks_and_orders(monkeypatch, ordering):
+    pytest.importorskip("statsmodels", "0.15", reason="0.14 has one engine")
+    monkeypatch.setattr(statsmodels.formula.options, "formula_engine", "formulaic")
+    monkeypatch.setattr(statsmodels.formula.options, "ordering", ordering)
+    formula = "y ~ z:g + x + C(k):g + z + g + bs(x, df=4):b + 2:w"
+    assert_same_model(glm(formula, DATA), smf.glm(formula, DATA))
+    data = DATA.rename(columns={"x": "my x", "y": "my y", "g": "my g"})
+    res = cirls.glm("`my y` ~ `my x` + `my g`:np.log(`my x`)", data).fit()
+    expected = smf.glm("y ~ x + g:np.log(x)", DATA).fit()
+    assert_allclose(res.params["my x"], expected.params["x"])
+    assert_allclose(res.predict(data), expected.fittedvalues)
+
+
+DATED = DATA.assign(span=pd.to_timedelta(np.arange(N) // 4, "D"), days=np.arange(N) // 4)
+DATED["date"] = pd.Timestamp("2020-01-01") + DATED.span
+
+
+@pytest.mark.parametrize(
+    "dates", [DATED.date, DATED.date.dt.date, DATED.date.dt.tz_localize("CET")]
+)
+def test_bare_date_warns(dates):
+    data = DATED.assign(date=dates)
+    with pytest.warns(UserWarning, match=r"date holds dates, so each of its 15 .* ns\(date"):
+        bare = glm("y ~ date", data)
+    assert_array_equal(bare.exog, glm("y ~ C(date)", data).exog)
+    assert_array_equal(design_rows(bare, data)[0], smf.glm("y ~ C(days)", data).exog)
+
+
+@pytest.mark.parametrize("term", ["bs({}, df=4)", "ns({}, df=3)", "cc({}, df=3)", "center({})"])
+@pytest.mark.parametrize("column", ["date", "span"])
+def test_dates_and_durations_count_in_days(term, column):
+    data = with_missing(DATED, date=9, span=9, days=9)
+    model, expected = (glm(f"y ~ {term.format(name)}", data) for name in (column, "days"))
+    assert_allclose(model.exog, expected.exog, atol=1e-9)
+    assert_allclose(design_rows(model, data[5:])[0], design_rows(expected, data[5:])[0], atol=1e-9)
+    assert_array_equal(glm("y ~ span", data).exog, glm("y ~ days", data).exog)
+
+
+def test_our_terms_need_no_import_and_give_way_to_the_users():
+    data = with_missing(DATA, y=DATA.x.argmax())
+    model = glm("y ~ 0 + ns(x, df=3)", data, eval_env=-1)
+    assert_allclose(model.exog, cirls.ns(DATA.x, df=3)[data.y.notna()], atol=1e-12)
+
+    def ns(x, df):
+        return df * x
+
+    assert_allclose(glm("y ~ 0 + ns(x, df=3)", DATA).exog[:, 0], 3 * DATA.x)
+
+
+def test_lags_are_taken_with_the_missing_values_in_place():
+    data = with_missing(DATA, x=10, y=20)
+    model = glm("y ~ 0 + crossbasis(x, 2)", data)
+    lags = pd.concat([data.x.shift(lag) for lag in range(3)], axis=1)[data.y.notna()].dropna()
+    assert_allclose(model.exog, lags)
+    assert model.data.row_labels.equals(lags.index)
+
+
+@pytest.mark.parametrize("new", [None, DATA])
+def test_exposure_of_a_prediction_is_read_alike_for_own_and_new_rows(new):
+    res = cirls.glm("y ~ x", DATA, family=F.Poisson(), exposure="w").fit()
+    rates = np.exp(res.params.iloc[0] + res.params.iloc[1] * DATA.x)
+    for exposure, values in [("k", DATA.k), (list(DATA.k), DATA.k), (2, 2), ([2], 2), (0, 0)]:
+        assert_allclose(res.predict(new, exposure=exposure), rates * values)
+    for call in (res.predict, res.get_prediction, res.get_distribution):
+        with pytest.raises(ValueError, match="exposure cannot be negative"):
+            call(new, exposure=-DATA.w)
+        with pytest.raises(ValueError, match="exposure has 7 rows"):
+            call(new, exposure=np.ones(7))
 
 
 def test_an_offset_written_as_in_r_points_to_the_argument():
