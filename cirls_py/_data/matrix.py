@@ -16,6 +16,8 @@ _CHUNK_NUMBERS = 2**16
 _FEWEST_CHUNK_ROWS = 2048
 # A pass over a compact design costs the square of its width for each chunk, so chunks are long.
 _COMPACT_CHUNK_ROWS = 2**20
+# A sparse product jumps between rows, and is twice as fast while they stay in cache.
+_CACHED_SPARSE_ROWS = 2**15
 # Below this width a plain product beats the symmetric one and its square roots.
 _NARROW = 16
 
@@ -146,7 +148,7 @@ class CompactMatrix:
     @cached_property
     def array(self) -> Array:
         array = np.empty(self.shape)
-        for rows in _runs(self.shape[0], 16 * _FEWEST_CHUNK_ROWS):
+        for rows in _runs(self.shape[0], _CACHED_SPARSE_ROWS):
             array[rows] = self.take(rows).toarray()
         array.flags.writeable = False  # a change to this copy would not reach the fit
         return array
@@ -168,11 +170,13 @@ class SparseMatrix(CompactMatrix):
         return self.entries.T @ values
 
     def gram(self, weights: Array | None = None) -> Array:
-        X = weighted = self.entries
-        if weights is not None:
-            data = X.data * weights.repeat(np.diff(X.indptr))
-            weighted = sparse.csr_array((data, X.indices, X.indptr), X.shape)
-        return (X.T.tocsr() @ weighted).toarray()
+        weights = np.ones(self.shape[0]) if weights is None else weights
+        total = sparse.csr_array((self.shape[1], self.shape[1]))
+        for rows in _runs(self.shape[0], _CACHED_SPARSE_ROWS):
+            X = self.entries[rows]
+            data = X.data * weights[rows].repeat(np.diff(X.indptr))
+            total = total + X.T.tocsr() @ sparse.csr_array((data, X.indices, X.indptr), X.shape)
+        return total.toarray()
 
     def group_sums(self, weights: Array, groups: Array, count: int) -> Array:
         return (group_indicators(weights, groups, count).tocsr() @ self.entries).toarray()
