@@ -96,7 +96,7 @@ def _sums(codes: Any, levels: int, weights: Array, values: Array | None) -> Arra
 
 
 class BlockMatrix(CompactMatrix):
-    """A `DesignMatrix` held as a sum of blocks, which share no column unless rows are missing."""
+    """A `DesignMatrix` held as blocks, which share no column."""
 
     def __init__(self, blocks: Sequence[Block], shape: tuple[int, int]) -> None:
         self.blocks, self.shape = blocks, shape

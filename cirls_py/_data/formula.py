@@ -15,10 +15,10 @@ from .._utils.typing import Array
 from .._validation.numbers import as_floats
 from .checks import NonFiniteError
 from .convert import as_table, plain_column
-from .matrix import DenseMatrix, DesignMatrix
+from .matrix import DenseMatrix, DesignMatrix, with_missing_rows
 from .names import FormulaNames
 from .operands import warn_of_dates
-from .products import assemble, with_missing_rows
+from .products import assemble
 from .saving import Lost, freeze, stamped, thaw, unstamped
 
 _BEYOND_KNOTS = ("outside the outermost knots", "extend beyond upper and/or lower bounds")

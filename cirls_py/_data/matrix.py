@@ -189,3 +189,54 @@ class SparseMatrix(CompactMatrix):
 
     def toarray(self) -> Array:
         return self.entries.toarray()
+
+
+def with_missing_rows(design: DesignMatrix, complete: Array) -> DesignMatrix:
+    """Spread a design over the rows that are marked `complete`, with NaN in the others."""
+    return design if complete.all() else IncompleteMatrix(design, complete)
+
+
+class IncompleteMatrix(CompactMatrix):
+    """A `DesignMatrix` of new data, with the rows of `design` where `complete` and else NaN."""
+
+    def __init__(self, design: DesignMatrix, complete: Array) -> None:
+        self.design, self.complete = design, complete
+        self.shape = len(complete), design.shape[1]
+
+    def matvec(self, params: Array) -> Array:
+        return scatter(self.design.matvec(params), self.complete)
+
+    def rmatvec(self, values: Array) -> Array:
+        return np.full(self.shape[1], np.nan)
+
+    def gram(self, weights: Array | None = None) -> Array:
+        return np.full((self.shape[1], self.shape[1]), np.nan)
+
+    def group_sums(self, weights: Array, groups: Array, count: int) -> Array:
+        sums = self.design.group_sums(weights[self.complete], groups[self.complete], count)
+        sums[groups[~self.complete]] = np.nan
+        return sums
+
+    def take(self, rows: slice | Array) -> DesignMatrix:
+        complete = self.complete[rows]
+        return with_missing_rows(self.design.take(self._positions[rows][complete]), complete)
+
+    def select(self, columns: Sequence[int]) -> DesignMatrix:
+        return IncompleteMatrix(self.design.select(columns), self.complete)
+
+    def toarray(self) -> Array:
+        return scatter(self.design.toarray(), self.complete)
+
+    @cached_property
+    def _positions(self) -> Array:
+        return self.complete.cumsum() - 1
+
+
+def scatter(values: Any, present: Array) -> Array:
+    """Spread values over the rows where ``present`` is true, with NaN in the others."""
+    values = np.asarray(values, dtype=float)
+    if present.all():
+        return values
+    full = np.full((len(present), *values.shape[1:]), np.nan)
+    full[present] = values
+    return full

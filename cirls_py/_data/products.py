@@ -13,7 +13,6 @@ from scipy import sparse
 from .._utils.typing import Array
 from .blocks import Block, BlockMatrix
 from .matrix import DenseMatrix, DesignMatrix
-from .rows import scatter
 
 # Up to this many numbers (4 MB), a dense product costs less than the calls that blocks need.
 _FEWEST_BLOCK_NUMBERS = 2**19
@@ -79,18 +78,6 @@ def assemble(interactions: Sequence[Interaction], complete: Array) -> DesignMatr
     for part, first, last in zip(interactions, ends, ends[1:]):
         array[:, first:last] = _row_products([x.toarray() for x in part.operands], part.scale)
     return DenseMatrix(array)
-
-
-def with_missing_rows(design: DesignMatrix, complete: Array) -> DesignMatrix:
-    """Spread a design over the rows that are marked `complete`, with NaN in the others."""
-    if complete.all():
-        return design
-    if not isinstance(design, BlockMatrix):
-        return DenseMatrix(scatter(design.toarray(), complete))
-    spread, width = design.take(complete.cumsum() - 1), design.shape[1]
-    coding = sparse.csr_array(np.array([[np.nan], [0.0]]).repeat(width, axis=1))
-    marks = Block(complete.astype(np.intp), 2, None, coding, np.arange(width))
-    return BlockMatrix([*spread.blocks, marks], spread.shape)
 
 
 @np.errstate(invalid="ignore")  # an infinite value is reported by its column's name, later

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from .._utils.typing import Array
@@ -86,13 +85,3 @@ def permutation(labels: pd.Index, target: pd.Index) -> Array | None:
         return None
     order = labels.get_indexer(target)
     return order if (order >= 0).all() else None
-
-
-def scatter(values: Any, present: Array) -> Array:
-    """Spread values over the rows where ``present`` is true, with NaN in the others."""
-    values = np.asarray(values, dtype=float)
-    if present.all():
-        return values
-    full = np.full((len(present), *values.shape[1:]), np.nan)
-    full[present] = values
-    return full

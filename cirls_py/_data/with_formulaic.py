@@ -21,8 +21,9 @@ from .._utils.typing import Array
 from . import operands
 from .checks import present_rows
 from .convert import PANDAS
+from .matrix import scatter
 from .products import Interaction, Operand
-from .rows import permutation, scatter
+from .rows import permutation
 
 BOOL_IS_NUMBER = True
 

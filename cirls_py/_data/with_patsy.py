@@ -19,8 +19,8 @@ from .._bases import formula_functions
 from .._utils.typing import Array
 from . import operands
 from .checks import present_rows
+from .matrix import scatter
 from .products import Interaction, Operand
-from .rows import scatter
 
 BOOL_IS_NUMBER = False
 _BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -151,7 +151,8 @@ class Regressor(patsy.EvalFactor):
         if isinstance(box.data, pd.Series | pd.DataFrame) and not box.data.index.equals(data.index):
             raise ValueError(f"The index of {self.code} in the formula does not match the data's.")
         if categorical is None:
-            categorical = guess_categorical(value[:0] if isinstance(value, pd.Series) else value)
+            sample = value.iloc[:0] if isinstance(value, pd.Series) else value  # patsy copies it
+            categorical = guess_categorical(sample)
         if not categorical:
             data.operands[self] = operands.numbers(self.code, value)
             return data.operands[self].table[:0]

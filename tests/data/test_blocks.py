@@ -43,6 +43,7 @@ def by_blocks(monkeypatch):
 def assert_same_products(design, X):
     rng, (n, p) = np.random.default_rng(1), X.shape
     weights, factor, groups = rng.normal(size=n), rng.normal(size=(p, 3)), rng.integers(7, size=n)
+    sums = [weights[groups == group] @ X[groups == group] for group in range(8)]
     pairs = [
         (design.toarray(), X),
         (design.array, X),
@@ -52,7 +53,7 @@ def assert_same_products(design, X):
         (design.gram(), X.T @ X),
         (design.gram(weights), X.T * weights @ X),
         (design.row_variances(factor), np.square(X @ factor).sum(axis=1)),
-        (design.group_sums(weights, groups, 8), np.eye(8)[groups].T * weights @ X),
+        (design.group_sums(weights, groups, 8), np.array(sums)),
         (design.select([p - 1, 0, 3]).toarray(), X[:, [p - 1, 0, 3]]),
         (design.column(p - 2), X[:, p - 2]),
         (pickle.loads(pickle.dumps(design)).gram(weights), X.T * weights @ X),
@@ -62,7 +63,7 @@ def assert_same_products(design, X):
         pairs += [(design.take(rows).gram(weights[rows]), X[rows].T * weights[rows] @ X[rows])]
     for ours, theirs in pairs:
         assert ours.shape == theirs.shape
-        assert_allclose(ours, theirs, rtol=0, atol=1e-12 * np.abs(theirs).max(initial=1))
+        assert_allclose(ours, theirs, rtol=0, atol=1e-12 * np.nanmax(np.abs(theirs), initial=1))
 
 
 @pytest.mark.parametrize(
@@ -83,10 +84,17 @@ def test_blocks_equal_statsmodels_design(by_blocks, right):
     assert model.exog_names == theirs.exog_names
     assert_same_products(model._design, theirs.exog)
     new = pickle.loads(pickle.dumps(model))._prediction_rows(data).design
-    assert isinstance(new, BlockMatrix)
-    assert_allclose(new.take(model._frame_rows).toarray(), theirs.exog, atol=1e-12)
+    used = new.take(model._frame_rows)
+    assert isinstance(used, BlockMatrix)
+    assert_allclose(used.toarray(), theirs.exog, atol=1e-12)
     assert np.isnan(new.take([9]).toarray()).all()
     assert np.flatnonzero(np.isnan(new.matvec(np.zeros(new.shape[1])))).tolist() == [9]
+
+
+def test_incomplete_new_rows_are_nan(by_blocks):
+    model, gaps = cirls.glm("y ~ C(k) + g + x", DATA), np.isin(DATA.index, [0, 4, N - 1])
+    design = model._prediction_rows(DATA.assign(x=DATA.x.mask(gaps))).design
+    assert_same_products(design, np.where(gaps[:, None], np.nan, model.exog))
 
 
 def test_small_models_and_those_of_numbers_stay_dense():
