@@ -7,14 +7,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from statsmodels.regression.linear_model import WLS
 
 from ._constraints import ModelTerms, build_penalties, build_polyhedron
 from ._data import CheckedGLM
-from ._fit import irls
-from ._fit.estimate import estimate, scale_rule, warn_of_troubles
+from ._fit.estimate import scale_rule
 from ._fit.family import FamilyDerivatives, derivatives_of
 from ._fit.likelihood import Likelihood
-from ._fit.smoothing import choose_weights, weighted_root
+from ._fit.negative_binomial import NegativeBinomial
+from ._fit.procedure import first_derivatives, fit_model
 from ._fit.source import Observations
 from ._polyhedron import Polyhedron
 from ._results.contrasts import read_hypotheses
@@ -25,7 +26,7 @@ from ._utils.typing import Array
 from ._validation.options import checked_options, checked_start, unknown_keyword
 
 # statsmodels' further keywords for IRLS. The last two choose between means to the same answer.
-_IRLS_KEYWORDS = ("atol", "rtol", "tol_criterion", "wls_method")
+_IRLS_KEYWORDS = ("attach_wls", "atol", "rtol", "tol_criterion", "wls_method")
 
 
 class ConstrainedGLM(CheckedGLM):
@@ -74,9 +75,11 @@ class ConstrainedGLM(CheckedGLM):
         super().__init__(
             endog, exog, family, offset, exposure, freq_weights, var_weights, missing, **kwargs
         )
-        design = ModelTerms.of(self)
-        self._polyhedron = build_polyhedron(design, Cmat, lb, ub, constraints)
-        self._penalties = [(b.label, b.root, b.lam) for b in build_penalties(design, penalty)]
+        terms = ModelTerms.of(self)
+        self._polyhedron = build_polyhedron(terms, Cmat, lb, ub, constraints)
+        blocks = build_penalties(terms, penalty)
+        self._penalties = [(block.label, block.root, block.lam) for block in blocks]
+        self._pooled = frozenset(code for block in blocks for code in block.pooled)
         self._weighted_rows = int(np.count_nonzero(self.freq_weights))
 
     Cmat = property(lambda self: _read_only(self._polyhedron.C), doc="The constraints' rows.")
@@ -102,7 +105,7 @@ class ConstrainedGLM(CheckedGLM):
         trace: bool = False,
         nsim: int = 10_000,
         seed: Any = 0,
-        ci_method: str = "simulation",
+        ci_method: str | None = "simulation",
         **kwargs: Any,
     ) -> Any:
         """Maximise the likelihood under the constraints.
@@ -126,8 +129,9 @@ class ConstrainedGLM(CheckedGLM):
         trace : bool
             Print the deviance at each iteration.
         nsim, seed, ci_method
-            The defaults for inference on the result: the number of draws, their seed, and
-            "simulation" or "profile" for intervals. The fit itself draws nothing.
+            The number of draws, their seed, and "profile", "likelihood" or "simulation" for every
+            interval of the result. By default intervals are "profile", or "likelihood" for a
+            small model with few events. The fit itself draws nothing.
 
         Returns
         -------
@@ -141,7 +145,9 @@ class ConstrainedGLM(CheckedGLM):
         if str(method).lower() != "irls":
             self._refuse_constraints(f"method={method!r}", "It would ignore them; use 'IRLS'.")
             common = (tol, scale, cov_type, cov_kwds, use_t, full_output, disp, max_start_irls)
-            return self._plain_glm().fit(start_params, maxiter, method, *common, **kwargs)
+            return self._plain_with_known_alpha().fit(
+                start_params, maxiter, method, *common, **kwargs
+            )
         for name in kwargs.keys() - set(_IRLS_KEYWORDS):
             raise unknown_keyword(name, [*inspect.signature(self.fit).parameters, *_IRLS_KEYWORDS])
         if kwargs:
@@ -152,31 +158,43 @@ class ConstrainedGLM(CheckedGLM):
         start, rule = checked_start(start_params, polyhedron.names), scale_rule(self.family, scale)
         sandwich = choose_sandwich(cov_type, cov_kwds, self._align_rows, self.freq_weights)
 
-        likelihood, smoothing = Likelihood(rows, self._derivatives), []
-        if self._penalties:
-            labels, roots, given = zip(*self._penalties)
-            lams = choose_weights(likelihood, polyhedron, options, roots, given, self.wnobs)
-            likelihood = likelihood.penalised(weighted_root(roots, lams))
-            smoothing = list(zip(labels, lams, (lam is None for lam in given)))
-        fit = irls.fit(likelihood, polyhedron, options, start)
-        found = estimate(fit, polyhedron, self.wnobs, rule)
-        warn_of_troubles(fit, polyhedron.names)
-
+        likelihood = Likelihood(rows, first_derivatives(self.family))
+        outcome = fit_model(
+            likelihood, self.family, polyhedron, self._penalties, options, start, self.wnobs, rule
+        )
+        found, self.family = outcome.estimate, outcome.family
         self.scaletype, self.scale, self._last_params = rule, found.scale, found.params
         for name in ("mu", "weights"):
             self.__dict__.pop(name, None)
         results = ConstrainedGLMResults(
-            self,
+            # A twin keeps this fit's alpha when the model is fitted again.
+            self._twin() if isinstance(self.family, NegativeBinomial) else self,
             found,
-            history=fit.history,
+            history=outcome.history,
             scale_rule=rule,
             sandwich=sandwich,
             use_t=bool(use_t),
             settings=settings,
-            penalty=likelihood.penalty,
-            smoothing=smoothing,
+            penalty=outcome.likelihood.penalty,
+            smoothing=outcome.smoothing,
         )
+        if kwargs.get("attach_wls"):
+            results.results_wls = self._working_regression(results)
         return ConstrainedGLMResultsWrapper(results)
+
+    def _working_regression(self, results: ConstrainedGLMResults) -> Any:
+        """Return the weighted least-squares fit of the last iteration, under what binds in it."""
+        rows = self._all_rows()
+        score, weight = results._row_terms(results.params, False)
+        weights = weight if rows.prior is None else weight * rows.prior
+        response = rows.design.matvec(results.params) + score / np.where(weight > 0, weight, 1.0)
+        if not (len(results.active_cons) or self._penalties):
+            return WLS(response, rows.design.toarray(), weights).fit()
+        working = ConstrainedGLM(response, rows.design.toarray(), var_weights=weights)
+        working._polyhedron = self._polyhedron
+        weighted = zip(self._penalties, results._smoothing)
+        working._penalties = [(label, root, lam) for (label, root, _), (_, lam, _) in weighted]
+        return working.fit()
 
     def fit_constrained(self, constraints: Any, start_params: Any = None, **fit_kwds: Any) -> Any:
         """Fit under these equalities, written as for `t_test`, as well as the model's own rows."""
@@ -190,7 +208,7 @@ class ConstrainedGLM(CheckedGLM):
         self._refuse_constraints(
             "fit_regularized", "It would ignore them; for a ridge, use penalty=."
         )
-        return self._plain_glm().fit_regularized(*args, **kwargs)
+        return self._plain_with_known_alpha().fit_regularized(*args, **kwargs)
 
     def score_test(self, *args: Any, **kwargs: Any) -> Any:
         """Run statsmodels' score test, if there are no constraints."""
@@ -227,6 +245,14 @@ class ConstrainedGLM(CheckedGLM):
         return Observations(
             self._design, self.endog, offset, prior if np.count_nonzero(prior != 1) else None
         )
+
+    def _plain_with_known_alpha(self) -> Any:
+        if isinstance(self.family, NegativeBinomial):
+            raise NotImplementedError(
+                "Only fit() by IRLS estimates alpha. Use that, or fix alpha with "
+                "sm.families.NegativeBinomial(alpha=...)."
+            )
+        return self._plain_glm()
 
     def _refuse_constraints(self, what: str, reason: str) -> None:
         if self._penalties or self._polyhedron.restricts.any():

@@ -117,6 +117,13 @@ class FamilyDerivatives:
             weight = np.where(np.abs(weight) < floor, floor, weight)
         return deviance, residual * ratio, weight
 
+    def weight_slope(self, y: Array, eta: Array) -> Array:
+        """Return the derivative of the expected weight by `eta`."""
+        _, _, variance, variance_slope = self._moments(y, eta, None)
+        slope = self.link.inverse_deriv(eta)
+        ratio = slope / variance
+        return ratio * (2 * links.bend(self.link, eta, slope) - slope * ratio * variance_slope)
+
     def dispersion(self, y: Array, eta: Array, prior: Array | None) -> tuple[float, float]:
         """Return the deviance as statsmodels has it, less `constant`, and Pearson's statistic."""
         deviance, score, weight = self.terms(y, eta, prior, False)
@@ -232,6 +239,9 @@ class _PoissonLog(FamilyDerivatives):
         mean = np.exp(eta)
         fit = y.dot(eta) if prior is None else y.dot(eta * prior)
         return 2 * (total(mean, prior) - float(fit)), y - mean, mean
+
+    def weight_slope(self, y: Array, eta: Array) -> Array:
+        return np.exp(eta)
 
 
 class _LogConcave(_Binomial):

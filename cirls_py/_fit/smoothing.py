@@ -1,44 +1,121 @@
-"""Choose the weights of penalties by generalised cross-validation."""
+"""The weights of a model's penalties: given, by REML, or by generalised cross-validation."""
 
 from collections.abc import Callable, Sequence
 from math import inf
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import minimize_scalar
 
 from .._polyhedron import Polyhedron
+from .._utils.errors import warn
 from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
 from . import irls
+from .estimate import Scale
+from .family import FamilyDerivatives
 from .freedom import dimension
 from .hessian import Identification
-from .likelihood import Curvature, Likelihood
+from .likelihood import Curvature, Likelihood, valid_predictor
+from .reml import reml_weights, weighted_root
+from .source import Observations, add
 
+# A penalty's label and root, and its weight: a number, "reml", or None for GCV.
+Penalty = tuple[str, Array, Any]
+# A penalty's label and weight, and how that was chosen: False if it was given, True for GCV.
+Smoothing = tuple[str, float, Any]
+
+_REML = "restricted maximum likelihood (REML)"
 _GRID_STEP = 0.5  # in powers of ten
-_MOST_SWEEPS = 5
+# Several weights are swept in turn, until a sweep lowers the score by less than this share.
+_MOST_SWEEPS, _LEAST_GAIN = 5, 1e-4
+# With fewer residual degrees of freedom the score is a ratio of rounding errors.
+_SATURATED = 1e-2
+# GCV has run to separation if it fits a response on the edge of its range to within `_CLOSE` of
+# the mean response, and `_CLOSER` times as closely as REML does: 3.4 on the log or logit scale.
+# A row that REML too fits to within `_SEPARATED` is separated at any weight, and is left out.
+_CLOSE, _CLOSER, _SEPARATED = 1e-2, 30.0, 1e-6
 
 
-def weighted_root(roots: Sequence[Array], lams: Sequence[float]) -> Array | None:
-    """Return the root of the whole penalty, or None if it is zero."""
-    parts = [lam**0.5 * root for root, lam in zip(roots, lams) if lam and root.size]
-    return np.concatenate(parts) if parts else None
+def smoothed(
+    likelihood: Likelihood,
+    polyhedron: Polyhedron,
+    penalties: Sequence[Penalty],
+    options: irls.Options,
+    nobs: float,
+    scale: Scale,
+) -> tuple[Likelihood, list[Smoothing], Array | None]:
+    """Return the penalised likelihood, the weights, and a start for its fit if one was found."""
+    if not penalties:
+        return likelihood, [], None
+    labels, roots, given = zip(*penalties)
+    options, start, cross_validated = options._replace(trace=False), None, True
+    lams: Any = given
+
+    def fitted(lams: Sequence[Any]) -> Array:
+        return irls.fit(
+            likelihood.penalised(weighted_root(roots, lams)), polyhedron, options
+        ).params
+
+    def by_reml() -> tuple[Any, Array]:
+        unknown = [None if lam == "reml" else lam for lam in given]
+        return reml_weights(likelihood, options, roots, unknown, nobs, scale)
+
+    with one_thread_pool():
+        if "reml" in given:
+            lams, start = by_reml()
+        if None in given:
+            unknown = [None if lam is None else found for lam, found in zip(given, lams)]
+            lams, start = _gcv_weights(likelihood, polyhedron, options, roots, unknown, nobs), None
+            if _count_separated(likelihood, params := fitted(lams), None):
+                safer = by_reml()[0]
+                if _count_separated(likelihood, params, fitted(safer)):
+                    lams, cross_validated = safer, False
+    if not cross_validated:
+        warn(
+            "Cross-validation chose so light a penalty that the fit ran to separation, with fitted "
+            "means all but on the edge of their range. lam was chosen by REML instead; ask for "
+            "that with lam='reml'."
+        )
+    ways = {"reml": _REML, None: cross_validated or f"{_REML}, as GCV ran to separation"}
+    smoothing = list(zip(labels, lams, (ways.get(lam, False) for lam in given)))
+    return likelihood.penalised(weighted_root(roots, lams)), smoothing, start
 
 
-@one_thread_pool()
-def choose_weights(
+def _count_separated(likelihood: Likelihood, params: Array, rival: Array | None) -> int:
+    state = likelihood.derivatives, likelihood.typical
+    return likelihood.source.reduce(_separated, add, *state, params, rival)[0]
+
+
+@np.errstate(all="ignore")
+def _separated(
+    rows: Observations, derivatives: FamilyDerivatives, typical: float, params: Array, rival: Any
+) -> tuple[int]:
+    """Count the rows that are fitted close to the edge, and much closer than by any `rival`."""
+    edge = np.clip(rows.endog, *derivatives.means)
+
+    def gap(params: Array) -> Array:
+        mean = derivatives.link.inverse(valid_predictor(rows, derivatives, typical, params))
+        return np.abs(mean - edge) / typical
+
+    close = np.isin(edge, derivatives.means) & (gap(params) < _CLOSE)
+    if rival is not None:
+        close &= gap(rival) > np.maximum(_CLOSER * gap(params), _SEPARATED)
+    return (int(close.sum()),)
+
+
+def _gcv_weights(
     likelihood: Likelihood,
     polyhedron: Polyhedron,
     options: irls.Options,
     roots: Sequence[Array],
     given: Sequence[float | None],
     nobs: float,
-) -> list[float]:
+) -> Any:
     """Fill in the missing weights, one at a time, to minimise `_score`."""
     lams = [lam or 0.0 for lam in given]
     missing = [j for j, lam in enumerate(given) if lam is None]
-    if not missing:
-        return lams
     gram = likelihood.expand(None, Curvature.GRAM).curvature
     assert gram is not None
     for j in missing:
@@ -47,7 +124,7 @@ def choose_weights(
         likelihood.penalised(weighted_root(roots, lams)), polyhedron
     ).reference.root
     grids = {j: _grid(roots[j], lams[j], balanced) for j in missing}
-    options, start, best = options._replace(trace=False), None, inf
+    start, best = None, inf
 
     def criterion(j: int, power: float) -> float:
         nonlocal start
@@ -63,7 +140,7 @@ def choose_weights(
             kept = lams[j]
             power, value = _minimise(lambda power, j=j: criterion(j, power), grids[j])  # type: ignore[misc]
             lams[j], best = (10.0**power, value) if value <= best else (kept, best)
-        if best > before * (1 - 1e-4):
+        if best > before * (1 - _LEAST_GAIN):
             break
     return [float(lam) for lam in lams]
 
@@ -74,7 +151,7 @@ def _score(deviance: float, pearson: float, nobs: float, spent: float) -> float:
     The charge should grow with the dispersion. The deviance of rare events far understates that,
     and would leave them all but unsmoothed; Pearson's statistic does not.
     """
-    if nobs - spent <= 1e-2:
+    if nobs - spent <= _SATURATED:
         return inf
     return deviance + max(deviance, pearson) * ((nobs / (nobs - spent)) ** 2 - 1)
 
@@ -83,6 +160,7 @@ def _grid(root: Array, lam: float, balanced: Array) -> Array:
     """Return powers of ten, from a weight that removes all roughness to one with no effect."""
     whitened = solve_triangular(balanced, root.T, trans="T")
     share = lam * np.linalg.svd(whitened, compute_uv=False) ** 2
+    # Rounding hides a share nearer to 0 or 1: that of a direction without a penalty, or data.
     share = share[(share > 1e-18) & (share < 1 - 1e-9)]
     # The weight at which the penalty halves each direction.
     halving = np.log10(lam * (1 - share) / share if share.size else [lam])
