@@ -39,7 +39,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    # Dask is optional and slow to import, so `distributed` waits until it is asked for.
-    if name == "distributed":
-        return _import_module(".distributed", __name__)
+    # Dask and scikit-learn are optional and slow to import, so these wait until they are asked for.
+    if name in ("distributed", "sklearn"):
+        return _import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,132 @@
+"""The estimators: scikit-learn's own checks, its linear models, and its tools."""
+
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from sklearn.base import clone
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import cirls_py as cirls
+from cirls_py.sklearn import ConstrainedGLMClassifier, ConstrainedGLMRegressor
+
+from .models import F, L
+
+RNG = np.random.default_rng(0)
+X = pd.DataFrame(RNG.uniform(0, 1, (300, 3)), columns=["a", "b", "c"]).sort_values("a")
+ETA = X @ [1.5, -1.0, 0.5]
+COUNTS, WEIGHTS = RNG.poisson(np.exp(ETA)), RNG.uniform(0.5, 2, 300)
+LABELS = np.where(RNG.logistic(size=300) < 2 * ETA - 1, "yes", "no")
+
+
+# The checks' data are often separated, or have more columns than rows.
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@parametrize_with_checks(
+    [
+        ConstrainedGLMRegressor(),
+        ConstrainedGLMRegressor(family=F.Poisson(), constraints="x1 >= -100"),
+        ConstrainedGLMClassifier(),
+    ]
+)
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize(
+    "words, convert",
+    [
+        ({"Cmat": np.eye(3)}, np.asarray),
+        ({"Cmat": np.eye(3)}, sparse.csr_array),
+        ({"constraints": "x1 >= 0, x2 >= 0, x3 >= 0"}, np.asarray),
+        ({"constraints": cirls.bounds("a", "b", "c", lb=0)}, pd.DataFrame),
+        ({"formula": "a + b + c", "lb": {"b": 0}}, pd.DataFrame),
+    ],
+)
+def test_signs_equal_non_negative_least_squares(words, convert, intercept):
+    ours = ConstrainedGLMRegressor(**words, fit_intercept=intercept)
+    ours.fit(convert(X), COUNTS, WEIGHTS)
+    theirs = LinearRegression(positive=True, fit_intercept=intercept).fit(X, COUNTS, WEIGHTS)
+    assert_allclose([ours.intercept_, *ours.coef_], [theirs.intercept_, *theirs.coef_], atol=1e-9)
+    assert_allclose(ours.predict(convert(X)), theirs.predict(X))
+    assert len(ours.results_.active_cons) == 1
+
+
+def test_a_penalty_matrix_leaves_the_intercept_free():
+    ours = ConstrainedGLMRegressor(family=F.Poisson(), penalty=30 * np.eye(3)).fit(X, COUNTS)
+    theirs = PoissonRegressor(alpha=0.1, solver="newton-cholesky", tol=1e-12).fit(X, COUNTS)
+    assert_allclose(ours.predict(X), theirs.predict(X))
+    assert ours.results_.params.index.tolist() == ["const", "a", "b", "c"]
+
+
+def test_the_classifier_is_logistic_regression():
+    ours = ConstrainedGLMClassifier(constraints="b >= 0").fit(X, LABELS)
+    theirs = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12)
+    theirs.fit(X[["a", "c"]], LABELS)
+    assert_allclose(ours.predict_proba(X), theirs.predict_proba(X[["a", "c"]]))
+    assert (ours.predict(X) == theirs.predict(X[["a", "c"]])).all()
+    probit = ConstrainedGLMClassifier("a + c", link=L.Probit()).fit(X, LABELS)
+    assert isinstance(probit.results_.family.link, L.Probit)
+
+
+def test_a_formula_sees_the_callers_names_and_a_column_named_y():
+    def double(x):
+        return 2 * x
+
+    table = X.rename(columns={"a": "y"})
+    model = ConstrainedGLMRegressor("double(y) + np.log(b)")
+    expected = LinearRegression().fit(np.c_[2 * X.a, np.log(X.b)], COUNTS)
+    assert_allclose(make_pipeline(model).fit(table, COUNTS)[-1].coef_, expected.coef_)
+    assert table.columns.tolist() == ["y", "b", "c"]
+    with pytest.raises(ValueError, match="must be a right-hand side"):
+        ConstrainedGLMRegressor("y ~ b").fit(table, COUNTS)
+    with pytest.raises(TypeError, match="With a formula, X must be a table"):
+        model.fit(X.to_numpy(), COUNTS)
+
+
+def test_folds_beyond_the_range_and_with_new_levels_get_finite_scores():
+    table = X.assign(g=np.arange(300) // 20)
+    model = ConstrainedGLMRegressor(
+        "bs(a, df=6) + C(g)",
+        family=F.Poisson(),
+        constraints=cirls.shape("a", "inc"),
+        penalty=[cirls.roughness("a", "reml"), cirls.ridge("g")],
+    )
+    scoring = "neg_mean_poisson_deviance"
+    with pytest.warns(UserWarning, match="straight line"):
+        scores = cross_val_score(model, table, COUNTS, cv=KFold(3), scoring=scoring)
+    assert (scores > -3).all()
+
+
+def test_pipeline_grid_search_clone_and_pickle():
+    model = ConstrainedGLMClassifier("a + np.exp(b)", constraints=cirls.shape("a", "inc"))
+    pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), model)
+    grid = {"constrainedglmclassifier__constraints": ["a <= 0", cirls.shape("a", "inc")]}
+    search = GridSearchCV(pipeline, grid, scoring="neg_log_loss", n_jobs=2, error_score="raise")
+    search.set_params(cv=KFold(3, shuffle=True, random_state=0)).fit(X, LABELS)
+    assert search.best_index_ == 1
+    for other in (pickle.loads(pickle.dumps(search)), clone(pipeline).fit(X, LABELS)):
+        assert_allclose(other.predict_proba(X), search.predict_proba(X))
+
+
+def test_scikit_learn_is_optional():
+    script = """
+import sys, cirls_py as cirls
+assert "sklearn" not in sys.modules
+sys.modules["sklearn"] = None
+try:
+    cirls.sklearn
+except ImportError as error:
+    print(error)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "cirls-py[sklearn]" in done.stdout, done.stderr
