@@ -105,7 +105,7 @@ class ConstrainedGLM(CheckedGLM):
         trace: bool = False,
         nsim: int = 10_000,
         seed: Any = 0,
-        ci_method: str | None = "simulation",
+        ci_method: str | None = None,
         **kwargs: Any,
     ) -> Any:
         """Maximise the likelihood under the constraints.

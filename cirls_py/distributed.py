@@ -25,8 +25,9 @@ from ._data.design import default_names
 from ._fit import irls
 from ._fit.estimate import estimate, scale_rule, warn_of_troubles
 from ._fit.family import derivatives_of
+from ._inference.intervals.registry import checked_method
 from ._results.expansions import Expansions
-from ._results.uncertainty import checked_method, checked_nsim, checked_seed
+from ._results.uncertainty import checked_nsim, checked_seed
 from ._validation.options import checked_options, checked_start, unknown_keyword
 
 __all__ = ["fit"]
@@ -59,7 +60,7 @@ def fit(
     trace: bool = False,
     nsim: int = 10_000,
     seed: Any = 0,
-    ci_method: str = "simulation",
+    ci_method: str | None = None,
     **kwargs: Any,
 ) -> DistributedResults:
     """Fit a constrained GLM on Dask collections, reading them a partition at a time.

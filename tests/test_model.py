@@ -201,7 +201,7 @@ def test_a_level_in_place_of_parm_is_pointed_out(model):
 
 
 def test_summary_lists_what_binds_and_how_uncertainty_was_found(model):
-    results = model.fit()
+    results = model.fit(ci_method="simulation")
     binding = results.constraint_table().query("active").label
     for summary in (results.summary(), results.summary2()):
         text = " ".join(str(summary).split())

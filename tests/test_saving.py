@@ -43,10 +43,12 @@ def fitted():
 def report(results):
     """Return exact figures, simulated ones, and the summary without its clock."""
     prediction = results.get_prediction(pd.DataFrame(NEW))
+    with pytest.warns(UserWarning, match="AIC"):
+        aic = results.aic
     exact = [
         *(results.params, results.pvalues, results.conf_int(method="profile"), results.lagrange),
         *(results.predict(pd.DataFrame(NEW)), prediction.conf_int(method="profile"), results.Cmat),
-        *(results.aic, results.df_resid, results.scale, results.vcov(constrained=False)),
+        *(aic, results.df_resid, results.scale, results.vcov(constrained=False)),
     ]
     simulated = [results.bse, results.conf_int(), results.edf(20).edf]
     lines = str(results.summary()).splitlines() + str(results.summary2()).splitlines()
@@ -113,6 +115,19 @@ def test_size_without_data_is_free_of_the_rows():
 def test_files_of_every_released_format(version, kind):
     expected = json.loads((SAVED / f"format{version}.json").read_text())
     loaded = sm.load(SAVED / f"format{version}-{kind}.pickle")
+    if version == "1":
+        # Its profile intervals were not yet cut to the unconstrained ones at half the alpha.
+        rows = np.vstack(
+            [
+                np.eye(9),
+                loaded.model._prediction_rows(pd.DataFrame(NEW), True, None, None).design.toarray(),
+            ]
+        )
+        normal = loaded._uncertainty.approximation()
+        lowest = rows @ normal.centre - 2.241402728 * np.linalg.norm(rows @ normal.factor, axis=1)
+        lowest[9:], expected = np.exp(lowest[9:]), np.array(expected)
+        lower_limits = np.r_[18:36:2, 46, 48]
+        expected[lower_limits] = np.maximum(expected[lower_limits], lowest)
     assert_allclose(report(loaded)[0][0], expected, 1e-6, 1e-10)
     if kind == "whole":
         assert_allclose(loaded.model.fit().params, loaded.params, 1e-3, 1e-5)

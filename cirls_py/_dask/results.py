@@ -41,7 +41,7 @@ class DistributedResults(InferenceMixin):
         polyhedron: Polyhedron,
         approximation: Approximation,
         *,
-        settings: tuple[int, int, str],
+        settings: tuple[int, int, str | None],
         use_t: bool,
         family: Any,
         nobs: int,

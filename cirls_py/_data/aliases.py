@@ -13,6 +13,11 @@ _PACKAGE = __name__.partition(".")[0]
 # A module that is gone, and where its classes are now.
 _MODULES = {
     "_errors": "_utils.errors",
+    # Only the caches inside a saved prediction or t_test name these.
+    **dict.fromkeys(
+        ("_inference.law", "_inference.path", "_inference.profile"), "_results.uncertainty"
+    ),
+    "_inference.sampling": "_inference.samplers.sampling",
     "_tables": "_results.tables",
     "_redundancy": "cones._redundancy",
     "_constraints._items": "_constraints.items",
@@ -23,6 +28,9 @@ _MODULES = {
 }
 # A class that has another name, or is not where the rest of its module went.
 _CLASSES: dict[tuple[str, str], tuple[str, str]] = {
+    ("_inference.law", "Law"): ("_results.uncertainty", "Discarded"),
+    ("_inference.path", "Face"): ("_results.uncertainty", "Discarded"),
+    ("_inference.profile", "Profile"): ("_results.uncertainty", "Discarded"),
     ("_data.rows", "Rows"): ("_data.rows", "RowSelection"),
     ("_data.with_patsy", "Factor"): ("_data.with_patsy", "Regressor"),
 }

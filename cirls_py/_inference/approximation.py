@@ -10,6 +10,7 @@ import numpy as np
 
 from .._utils.linalg import restricted
 from .._utils.typing import Array
+from .functionals import row_lengths
 
 # A functional counts as identified, or as fixed, if this share of its length or less lies in the
 # unidentified, or the varying, directions. The former are known to half the digits only.
@@ -55,6 +56,14 @@ class Approximation:
         The degrees of freedom of the estimated covariance.
     dimension : float
         The parameters that a fit without inequalities spends.
+    contradicted : bool
+        The data reject the constraints, and the expansion misjudges the deviance under them.
+    poorly_approximated : tuple of int
+        The coefficients in which the likelihood is far from quadratic.
+    rows : int
+        The rows of the data, which set the cost of a refit.
+    robust : bool
+        Whether `factor` comes from a sandwich.
     """
 
     centre: Array
@@ -66,16 +75,26 @@ class Approximation:
     df: float = np.inf
     dimension: float = 0.0
     substitute: Substitute = Substitute.NONE
+    contradicted: bool = False
+    poorly_approximated: tuple[int, ...] = ()
+    rows: int = 0
+    robust: bool = False
 
-    def identifies(self, rows: Array) -> Array:
-        """Say for each functional whether the data determine it."""
+    def identifies(self, rows: Array | None = None) -> Array:
+        """Say for each functional, by default each coefficient, whether the data determine it."""
+        if rows is None:
+            return row_lengths(self.unidentified_basis) <= _IDENTIFIED
+        if not self.unidentified_basis.size:
+            return np.ones(len(rows), dtype=bool)
         rows = rows / self.units
-        return _lengths(rows @ self.unidentified_basis) <= _IDENTIFIED * _lengths(rows)
+        return row_lengths(rows @ self.unidentified_basis) <= _IDENTIFIED * row_lengths(rows)
 
     def fixes(self, rows: Array) -> Array:
         """Say for each functional whether it has no variance."""
+        if not self.fixed_basis.size:
+            return np.count_nonzero(rows, axis=1) == 0
         rows, basis = rows / self.units, self.fixed_basis
-        return _lengths(rows - (rows @ basis) @ basis.T) <= _FIXED * _lengths(rows)
+        return row_lengths(rows - (rows @ basis) @ basis.T) <= _FIXED * row_lengths(rows)
 
     def scaled(self, scale: float) -> Approximation:
         """Apply a dispersion. Zero leaves no uncertainty, and NaN no knowledge."""
@@ -102,7 +121,3 @@ def conditioned(
     basis = null * units[:, None]
     factor, image, fixed = restricted(root, np.concatenate([equalities, basis.T * units]), units)
     return Approximation(anchor + factor @ (target @ image), factor, units, fixed, basis)
-
-
-def _lengths(rows: Array) -> Array:
-    return np.sqrt(np.einsum("ij,ij->i", rows, rows))

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLMResults
+from statsmodels.stats.contrast import ContrastResults
 
 from .._data.saving import stamped, unstamped
+from .._inference.intervals.registry import checked_method
 from .._utils.typing import Array
-from .contrasts import Contrasts, joint_test, ratio, read_hypotheses
+from .contrasts import Contrasts, read_hypotheses
 from .uncertainty import Uncertainty
 
 TITLE = "Constrained Generalized Linear Model Regression Results"
@@ -37,14 +39,14 @@ class InferenceMixin:
 
     @cached_property
     def tvalues(self) -> Any:
-        """``params / bse``, which is not normal near a constraint; `pvalues` do not use it."""
-        return ratio(self.params, self.bse)
+        """The signed normal (or t) deviates of `pvalues`; far from bounds, ``params / bse``."""
+        rows = np.eye(len(self.params))
+        return self._label(self._uncertainty.deviates(rows, np.zeros(len(rows)), self.use_t))
 
     @cached_property
     def pvalues(self) -> Any:
-        """The profile test that each coefficient is zero."""
-        count = len(self.params)
-        return self._label(self._uncertainty.pvalues(np.eye(count), np.zeros(count), self.use_t))
+        """The least alpha at which each coefficient's interval excludes zero."""
+        return self._uncertainty.reference(self.use_t).pvalue(self.tvalues)
 
     def conf_int(self, alpha: float = 0.05, method: str | None = None) -> Any:
         """Return confidence intervals for the coefficients.
@@ -53,19 +55,35 @@ class InferenceMixin:
         ----------
         alpha : float
             One minus the level.
-        method : {"simulation", "profile"}, optional
-            Quantiles of the draws, or the values that the profile test accepts; by default the
-            fit's `ci_method`. Only a profile interval can cover a value on the boundary.
+        method : {"profile", "likelihood", "simulation"}, optional
+            The values that a test accepts, on the quadratic approximation or on the deviance
+            itself; or quantiles of the draws, which never cover a value on the boundary. By
+            default the fit's `ci_method`, or else the method that the summary names.
 
         Returns
         -------
         ndarray or DataFrame
             Lower and upper ends, one row a coefficient.
+
+        Examples
+        --------
+        >>> from cirls_py import ConstrainedGLM
+        >>> model = ConstrainedGLM([0.5, 9.0], np.eye(2), constraints="x1 >= 0")
+        >>> model.fit(scale=1.0).conf_int().round(2)
+        array([[ 0.  ,  2.46],
+               [ 7.04, 10.96]])
         """
         rows = np.eye(len(self.params))
         return self._label(self._uncertainty.intervals(rows, alpha, self.use_t, method))
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+    def t_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        use_t: bool | None = None,
+        *,
+        method: str | None = None,
+    ) -> Any:
         """Test linear hypotheses one at a time, by the profile test.
 
         Parameters
@@ -76,6 +94,8 @@ class InferenceMixin:
             A covariance for a Wald test, which is refused under inequalities.
         use_t : bool, optional
             By default the fit's.
+        method : str, optional
+            As in `conf_int`, for the p-values and the intervals.
 
         Returns
         -------
@@ -86,7 +106,8 @@ class InferenceMixin:
         if cov_p is not None:
             self._refuse_inequalities("A Wald test with cov_p", "Give cov_type to fit().")
             return GLMResults.t_test(self, (rows, values), cov_p=np.asarray(cov_p), use_t=use_t)
-        return Contrasts(self._uncertainty, rows, values, self.use_t if use_t is None else use_t)
+        use_t = self.use_t if use_t is None else use_t
+        return Contrasts(self._uncertainty, rows, values, use_t, checked_method(method))
 
     def wald_test(
         self,
@@ -96,11 +117,13 @@ class InferenceMixin:
         use_f: bool | None = None,
         df_constraints: int | None = None,
         scalar: bool | None = True,
+        *,
+        method: str | None = None,
     ) -> Any:
         """Test linear hypotheses jointly, by the profile test; far from all bounds it is Wald's.
 
-        The arguments are statsmodels'. Under inequalities `cov_p`, `invcov` and
-        `df_constraints` are refused. The statistic is always a scalar.
+        The arguments are statsmodels', and `method` as in `conf_int`. Under inequalities `cov_p`,
+        `invcov` and `df_constraints` are refused. The statistic is always a scalar.
         """
         rows, values = read_hypotheses(r_matrix, self._names)
         if any(argument is not None for argument in (cov_p, invcov, df_constraints)):
@@ -108,19 +131,23 @@ class InferenceMixin:
             return GLMResults.wald_test(
                 self, (rows, values), cov_p, invcov, use_f, df_constraints, True
             )
-        return joint_test(self._uncertainty, rows, values, self.use_t if use_f is None else use_f)
+        use_f = self.use_t if use_f is None else use_f
+        statistic, k = self._uncertainty.joint_test(rows, values, use_f, method)
+        if use_f:
+            return ContrastResults(F=statistic / k, df_denom=self._uncertainty.df(True), df_num=k)
+        return ContrastResults(statistic=statistic, df_denom=k, distribution="chi2")
 
     def constraint_table(self) -> pd.DataFrame:
         """Return one row a constraint: its label, bounds, value, whether it binds, multiplier."""
         polyhedron, estimate = self._uncertainty.polyhedron, self._uncertainty.estimate
         rows = range(len(polyhedron))
-        table = {
-            "label": list(map(polyhedron.label, rows)),
-            "lb": polyhedron.lb,
-            "ub": polyhedron.ub,
-        }
-        table |= {"value": polyhedron.C @ estimate.params, "active": np.isin(rows, estimate.active)}
-        return pd.DataFrame(table | {"lagrange": estimate.lagrange})
+        return pd.DataFrame({"label": list(map(polyhedron.label, rows))}).assign(
+            lb=polyhedron.lb,
+            ub=polyhedron.ub,
+            value=polyhedron.C @ estimate.params,
+            active=np.isin(rows, estimate.active),
+            lagrange=estimate.lagrange,
+        )
 
     @property
     def _names(self) -> list[str]:
@@ -134,8 +161,7 @@ class InferenceMixin:
         raise NotImplementedError("This needs the data, which these results do not keep.")
 
     def _refuse_inequalities(self, what: str, remedy: str) -> None:
-        polyhedron = self._uncertainty.polyhedron
-        if (polyhedron.restricts & ~polyhedron.is_equality).any():
+        if self._uncertainty.has_inequalities:
             raise NotImplementedError(
                 f"{what} is not available under inequality constraints, because it takes the "
                 f"estimate to be normal. {remedy}"

@@ -39,19 +39,19 @@ def read_hypotheses(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     return R, np.broadcast_to(q, len(R))
 
 
-def ratio(effect: Array, sd: Array) -> Array:
-    """Return the z statistic, which is NaN for what has no variance."""
-    return effect / np.where(sd > 0, sd, np.nan)
-
-
 class Contrasts(ContrastResults):
-    """The result of `t_test`: profile p-values, and intervals by either method.
+    """The result of `t_test`: p-values and intervals that agree.
 
-    `sd` is simulated, and `statistic` is the effect over it. Each is computed when first used.
+    `sd` is simulated, and `statistic` is the p-value's deviate. Each is computed when first used.
     """
 
-    def __init__(self, uncertainty: Uncertainty, rows: Array, values: Array, use_t: bool) -> None:
-        self._uncertainty, self._rows, self._values, self._use_t = uncertainty, rows, values, use_t
+    _method: str | None = None
+
+    def __init__(
+        self, uncertainty: Uncertainty, rows: Array, values: Array, use_t: bool, method: str | None
+    ) -> None:
+        self._uncertainty, self._rows, self._values = uncertainty, rows, values
+        self._use_t, self._method = use_t, method
         self.effect = rows @ uncertainty.estimate.params
         self.df_denom = uncertainty.df(True)
         self.distribution = "t" if use_t else "norm"
@@ -66,24 +66,15 @@ class Contrasts(ContrastResults):
 
     @cached_property
     def statistic(self) -> Array:
-        return ratio(self.effect - self._values, self.sd)
+        z = self._uncertainty.deviates(self._rows, self._values, self._use_t, self._method)
+        return z[:, None] if len(z) == 1 else z
 
     tvalue = property(lambda self: self.statistic)
 
     @cached_property
     def pvalue(self) -> Array:
-        return np.squeeze(self._uncertainty.pvalues(self._rows, self._values, self._use_t))
+        return np.squeeze(self._uncertainty.reference(self._use_t).pvalue(self.statistic))
 
     def conf_int(self, alpha: float = 0.05, method: str | None = None) -> Array:
-        """Return intervals by "simulation" or "profile"; the default is the fit's `ci_method`."""
-        return self._uncertainty.intervals(self._rows, alpha, self._use_t, method)
-
-
-def joint_test(
-    uncertainty: Uncertainty, rows: Array, values: Array, use_f: bool
-) -> ContrastResults:
-    df = uncertainty.df(use_f)
-    statistic, rank = uncertainty.law().joint_test(rows, values, df)
-    if use_f:
-        return ContrastResults(F=statistic / rank, df_denom=df, df_num=rank)
-    return ContrastResults(statistic=statistic, df_denom=rank, distribution="chi2")
+        """Return the intervals, by the test's own method unless another is named."""
+        return self._uncertainty.intervals(self._rows, alpha, self._use_t, method or self._method)

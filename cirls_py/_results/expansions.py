@@ -7,15 +7,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 from scipy.linalg import solve_triangular
 
 from .._fit import irls
 from .._fit.domain import edge_counts, softened
 from .._fit.estimate import Estimate, Scale, estimate
 from .._fit.hessian import Identification
-from .._fit.likelihood import Likelihood
+from .._fit.likelihood import Curvature, Likelihood
 from .._inference.approximation import USUAL, Approximation, Substitute, Variant, conditioned
-from .._inference.intervals.simulation import FAR
+from .._inference.few_events import on_few_events
+from .._inference.truncated_normal import FAR
 from .._polyhedron import Polyhedron
 from .._utils.errors import warn
 from .._utils.linalg import EPS, row_space
@@ -32,6 +34,13 @@ _NO_DF = 1e-8
 # Relative to a sandwich's largest eigenvalue: a negative one beyond rounding, the floor that keeps
 # the factor invertible, and the standard deviation of a direction that is singular.
 _NEGATIVE, _FLOOR, _SINGULAR = -1e-8, 1e-14, 1e-5
+# The data contradict the constraints at this p-value, on as many degrees of freedom as rows bind.
+# That spoils the expansion if it misses the rise in the deviance by this factor.
+_CONTRADICTION, _MISJUDGED = 1e-3, 1.25
+# An expansion at the constrained estimate is right there, so only a gross contradiction counts.
+_GROSS_CONTRADICTION = 1e-13
+# A coefficient runs to infinity if it has this share of the largest part in the direction.
+_SEPARATED = 1e-3
 
 _SINGULAR_SANDWICH = (
     "The robust covariance is singular in the constrained directions, as happens with fewer "
@@ -90,9 +99,9 @@ class Expansions:
             variant = variant._replace(centred=True)
         substitute = Substitute.NONE if variant.centred else self._why_no_free_estimate()
         at = self.estimate if variant.centred or substitute else self.free
-        return replace(
-            self.expand(at, rows.C[held & rows.restricts], variant), substitute=substitute
-        )
+        normal = self.expand(at, rows.C[held & rows.restricts], variant)
+        normal = replace(normal, substitute=substitute)
+        return self._judged(normal) if variant == USUAL else normal
 
     def expand(self, at: Estimate, equalities: Array, variant: Variant) -> Approximation:
         """Expand at an estimate, with its scale; a centred variant keeps its centre there."""
@@ -108,10 +117,41 @@ class Expansions:
         shrinkage = factor[:0] if penalty is None else penalty @ factor
         dimension = factor.shape[1] - float(np.square(shrinkage).sum())
         df = self.df if robust and self.df is not None else at.df_resid
-        normal = replace(normal, df=df, dimension=dimension)
+        normal = replace(normal, df=df, dimension=dimension, robust=robust)
         if robust and factor.size:
             return self._sandwiched(normal, at, shrinkage, variant)
         return normal.scaled(at.scale)
+
+    def _judged(self, normal: Approximation) -> Approximation:
+        """Record where the quadratic is a poor stand-in for the likelihood."""
+        if self.likelihood.derivatives.quadratic:
+            return normal
+        poor = on_few_events(self.likelihood, self.polyhedron, self.estimate, normal)
+        if (direction := self.free_fit.separation_direction) is not None:
+            drift = np.abs(direction) * normal.units
+            poor |= drift > _SEPARATED * drift.max()
+        return replace(
+            normal,
+            contradicted=self._is_contradicted(normal),
+            poorly_approximated=tuple(np.flatnonzero(poor).tolist()),
+            rows=self.likelihood.count,
+        )
+
+    def _is_contradicted(self, normal: Approximation) -> bool:
+        if not (len(self.estimate.active) and self.estimate.converged and normal.scale > 0):
+            return False
+        own, free = self.estimate.params, self.free_fit.params
+        deviances = [
+            self.likelihood.expand(params, Curvature.NONE).deviance for params in (own, free)
+        ]
+        rise = deviances[0] - deviances[1]
+        level = _GROSS_CONTRADICTION if normal.substitute else _CONTRADICTION
+        if not rise > normal.scale * special.chdtri(len(self.estimate.active), level):
+            return False
+        if normal.substitute:
+            return True
+        quadratic = np.square(self.free_fit.identification.at(free).root @ (own - free)).sum()
+        return not 1 / _MISJUDGED < quadratic / rise < _MISJUDGED
 
     def _sandwiched(
         self, normal: Approximation, at: Estimate, shrinkage: Array, variant: Variant

@@ -11,9 +11,10 @@ from statsmodels.genmod.generalized_linear_model import GLMResults
 from .._constraints import ModelTerms
 from .._inference import binding
 from .._inference.approximation import Substitute, Variant
-from .._utils.errors import did_you_mean
+from .._utils.errors import did_you_mean, listing, warn
 from .._utils.typing import Array
 from .base import InferenceMixin
+from .margins import Margins
 
 
 class InferenceResults(InferenceMixin, GLMResults):
@@ -23,6 +24,17 @@ class InferenceResults(InferenceMixin, GLMResults):
     def normalized_cov_params(self) -> Array:
         """``cov_params() / scale``."""
         return self._uncertainty.covariance() / (self.scale or 1.0)
+
+    @property
+    def cov_params_default(self) -> Array:
+        """`cov_params()`, without labels."""
+        return self._uncertainty.covariance()
+
+    @property
+    def k_constr(self) -> int:
+        """The number of equality constraints, as after statsmodels' `fit_constrained`."""
+        polyhedron = self._uncertainty.polyhedron
+        return int(np.count_nonzero(polyhedron.is_equality & polyhedron.restricts))
 
     def coef_simu(
         self,
@@ -100,7 +112,8 @@ class InferenceResults(InferenceMixin, GLMResults):
         level : float
             The confidence level.
         nsim, seed, method : optional
-            By default the fit's.
+            By default the fit's. If it named no method, "simulation" as in R, with a warning
+            where an interval excludes its own estimate.
 
         Returns
         -------
@@ -117,7 +130,17 @@ class InferenceResults(InferenceMixin, GLMResults):
             parts = [design.columns(key) if isinstance(key, str) else [key] for key in wanted]
             positions = positions.take(np.array([j for part in parts for j in part], dtype=int))
         rows = np.eye(len(self.params))[positions]
+        unnamed = method is None and self._uncertainty.ci_method is None
+        method = "simulation" if unnamed else method
         ends = self._uncertainty.intervals(rows, 1 - level, self.use_t, method, nsim, seed)
+        estimates = self.params[positions]
+        missed = positions[(estimates < ends[:, 0]) | (estimates > ends[:, 1])]
+        if unnamed and len(missed):
+            warn(
+                "confint gives quantiles of the draws, as R does, and these intervals exclude "
+                f"their own estimates: {listing([self._names[j] for j in missed], 5)}. For "
+                "confidence intervals use conf_int(), or method='profile'."
+            )
         return ends if self._labels is None else pd.DataFrame(ends, index=self._labels[positions])
 
     def wald_test_terms(self, *args: Any, **kwargs: Any) -> Any:
@@ -127,6 +150,21 @@ class InferenceResults(InferenceMixin, GLMResults):
         each = (self.wald_test(rows, use_f=False) for _, rows in tests.temp)
         tests.df_constraints = tests.table["df_constraint"] = [test.df_denom for test in each]
         return tests
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Any = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> Any:
+        """Return statsmodels' marginal effects, with intervals that respect the constraints."""
+        self._expand()  # raises if the data were removed
+        if not self._uncertainty.has_inequalities:
+            return super().get_margeff(at, method, atexog, dummy, count)
+        super().get_margeff("all")  # for its checks of the offset and the weights
+        return Margins(self, (at, method, atexog, dummy, count))
 
     def edf(self, nsim: int | None = None, seed: Any = None) -> binding.DegreesOfFreedom:
         """Count the parameters that the fit spends, and expects to spend.

@@ -9,11 +9,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
-from .._inference.intervals.simulation import FAR
+from .._data.matrix import DenseMatrix, DesignMatrix
+from .._inference.truncated_normal import FAR
 from .._utils.typing import Array
-from .contrasts import ratio
-from .uncertainty import Uncertainty
+from .uncertainty import Uncertainty, checked_alpha
+
+# Rows are the same if two random combinations of their entries agree to this many bits; equal rows
+# can differ in the last few, by the order of summation.
+_BITS = 44
+_SIDES = {"larger": 1, "l": 1, "smaller": -1, "s": -1, "two-sided": 0, "2-sided": 0, "2s": 0}
 
 
 @dataclass(eq=False)
@@ -21,7 +27,7 @@ class Prediction:
     """The result of `get_prediction`, with the members of statsmodels' own.
 
     Each prediction is a monotone function of ``rows @ params + shift``. Its interval is that
-    function of the linear one's, so a band has the shape that every draw has.
+    function of the linear one's. Rows that repeat are computed once.
 
     Attributes
     ----------
@@ -33,16 +39,17 @@ class Prediction:
     """
 
     _uncertainty: Uncertainty
-    _rows: Array
+    _rows: DesignMatrix
     _shift: Array
     _use_t: bool
     row_labels: Any = None
     link: Any = None
     _columns: tuple[str, ...] = ("predicted", "se", "ci_lower", "ci_upper")
     _limits: tuple[float, float] = (-np.inf, np.inf)
+    _linearised: bool = False
 
     def __repr__(self) -> str:
-        return f"<Prediction of {len(self._rows)} rows; see summary_frame()>"
+        return f"<Prediction of {len(self._shift)} rows; see summary_frame()>"
 
     @cached_property
     def linpred(self) -> Prediction:
@@ -50,15 +57,13 @@ class Prediction:
 
     @cached_property
     def predicted(self) -> Array:
-        linear = self._rows @ self._uncertainty.estimate.params + self._shift
+        linear = self._rows.matvec(self._uncertainty.estimate.params) + self._shift
         return linear if self.link is None else self.link.inverse(linear)
 
     @cached_property
     def se(self) -> Array:
         if self.link is None:
-            return self._where_present(
-                lambda present: self._uncertainty.deviations(self._rows[present])
-            )
+            return self._by_distinct_row(lambda rows, _: self._uncertainty.deviations(rows))
         return self.linpred.se * np.abs(self.link.inverse_deriv(self.linpred.predicted))
 
     predicted_mean = property(lambda self: self.predicted)
@@ -66,15 +71,17 @@ class Prediction:
     var_pred = var_pred_mean = property(lambda self: self.se**2)
     var_resid = property(lambda self: self._uncertainty.estimate.scale)
     df = property(lambda self: self._uncertainty.df(True))
-    tvalues = property(lambda self: ratio(self.predicted, self.se))
+    dist = property(lambda self: stats.t if self._use_t else stats.norm)
+    dist_args = property(lambda self: (self.df,) if self._use_t else ())
+    tvalues = property(lambda self: self.t_test()[0] if self.link is None else self._wald(0.0))
 
     def conf_int(self, method: str | None = None, alpha: float = 0.05, obs: bool = False) -> Array:
         """Return pointwise intervals for the predictions.
 
         Parameters
         ----------
-        method : {"simulation", "profile"}, optional
-            By default, and for statsmodels' "endpoint", the fit's `ci_method`.
+        method : {"profile", "likelihood", "simulation"}, optional
+            By default, and for statsmodels' "endpoint", as in the results' `conf_int`.
         alpha : float
             One minus the level.
         obs : bool
@@ -86,48 +93,110 @@ class Prediction:
             if self._uncertainty.law().clearance < FAR:
                 raise NotImplementedError(
                     "A symmetric 'delta' interval ignores the inequality constraints; use "
-                    "method='simulation' or 'profile'."
+                    "method='profile'."
                 )
-            linear = self.linpred.conf_int(alpha=alpha) - self.linpred.predicted[:, None]
-            return self.predicted[:, None] + linear * ratio(self.se, self.linpred.se)[:, None]
-        method = None if method == "endpoint" else method
-
-        def linear_ends(present: Array) -> Array:
-            rows, back = np.unique(self._rows[present], axis=0, return_inverse=True)
-            ends = self._uncertainty.intervals(rows, alpha, self._use_t, method)
-            return ends[back.ravel()] + self._shift[present, None]
-
-        ends = self._where_present(linear_ends)
+            reach = self._uncertainty.reference(self._use_t).quantile(checked_alpha(alpha))
+            return self.predicted[:, None] + np.outer(self.se, [-reach, reach])
+        method = self._method(None if method == "endpoint" else method)
+        ends = self._shift[:, None] + self._by_distinct_row(
+            lambda rows, _: self._uncertainty.intervals(rows, alpha, self._use_t, method)
+        )
+        # Adding the shift must not round a limit past the estimate.
+        if (method or self._uncertainty.ci_method) != "simulation":
+            linear = self.linpred.predicted
+            ends = np.column_stack([np.minimum(ends[:, 0], linear), np.maximum(ends[:, 1], linear)])
         if self.link is None:
             return ends
         with np.errstate(divide="ignore", over="ignore"):
-            return np.sort(self.link.inverse(np.clip(ends, *self._limits)), axis=1)
+            return np.sort(self.link.inverse(np.clip(ends, *self._limits).T).T, axis=1)
 
-    def t_test(self, value: Any = 0, alternative: str = "two-sided") -> tuple[Array, Array]:
-        """Return z statistics and profile p-values for ``prediction == value``."""
-        if alternative != "two-sided":
-            raise NotImplementedError("The profile test is two-sided; use conf_int for a bound.")
-        with np.errstate(all="ignore"):
-            linear = value if self.link is None else self.link(np.asarray(value, dtype=float))
-        gaps = linear - self._shift
-        pvalues = self._where_present(
-            lambda present: self._uncertainty.pvalues(
-                self._rows[present], gaps[present], self._use_t
+    def t_test(
+        self, value: Any = 0, alternative: str = "two-sided", method: str | None = None
+    ) -> tuple[Array, Array]:
+        """Return the deviates and the p-values for ``prediction == value``.
+
+        `alternative` may be "larger" or "smaller". Near several inequalities one tail can take
+        the whole of a two-sided test's error, so a one-sided p-value is then not halved.
+        """
+        if alternative not in _SIDES:
+            raise ValueError(
+                f"alternative must be 'two-sided', 'larger' or 'smaller', not {alternative!r}."
             )
-        )
-        return ratio(self.predicted - value, self.se), pvalues
+        uncertainty = self._uncertainty
+        plain = not uncertainty.has_inequalities and method is None
+        z = self._wald(value) if plain else self._deviates(value, self._method(method))
+        pvalues, side = uncertainty.reference(self._use_t).pvalue(z), _SIDES[alternative]
+        if side:
+            region = uncertainty.law().region
+            several = np.count_nonzero(np.minimum(-region.lb, region.ub) < FAR) > 1
+            tail = np.minimum(pvalues, 0.5) if several else pvalues / 2
+            pvalues = np.where(side * z > 0, tail, 1 - tail)
+        return z, pvalues
 
     def summary_frame(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
         """Return the predictions, their standard errors and their intervals."""
         values = self.predicted, self.se, *self.conf_int(method, alpha).T
         return pd.DataFrame(dict(zip(self._columns, values)), index=self.row_labels)
 
-    def _where_present(self, compute: Callable[[Array], Array]) -> Array:
-        present = np.isfinite(self._rows.sum(axis=1) + self._shift)
-        values = compute(present)
-        full = np.full((len(present), *values.shape[1:]), np.nan)
-        full[present] = values
+    def _method(self, method: str | None) -> str | None:
+        return self._uncertainty.linear_method if method is None and self._linearised else method
+
+    def _wald(self, value: Any) -> Array:
+        return (self.predicted - value) / np.where(self.se > 0, self.se, np.nan)
+
+    def _deviates(self, value: Any, method: str | None) -> Array:
+        value = np.broadcast_to(np.asarray(value, dtype=float), self._shift.shape)
+        with np.errstate(all="ignore"):
+            linear = value if self.link is None else self.link(value)
+        gaps = np.where(np.isnan(linear) & ~np.isnan(value), np.inf, linear - self._shift)
+        z = self._by_distinct_row(
+            lambda rows, at: self._uncertainty.deviates(rows, gaps[at], self._use_t, method), gaps
+        )
+        return np.copysign(z, self.predicted - value)
+
+    def _by_distinct_row(
+        self, compute: Callable[[DesignMatrix, Array], Array], also: Array | float = 0.0
+    ) -> Array:
+        """Call `compute` on the distinct complete rows, and their places; the rest get NaN."""
+        units = self._uncertainty.approximation().units
+        mixtures = np.random.default_rng(0).normal(size=(len(units), 2)) / units[:, None]
+        keys = self._rows.matvec(mixtures)
+        present = np.flatnonzero(np.isfinite(keys[:, 0] + self._shift))
+        mantissa, exponent = np.frexp(keys[present])
+        keys = np.ldexp(np.round(mantissa * 2.0**_BITS), exponent)
+        columns = [*keys.T, np.broadcast_to(also, self._shift.shape)[present]]
+        group = pd.DataFrame(dict(enumerate(columns))).groupby([0, 1, 2], sort=False, dropna=False)
+        back = group.ngroup().to_numpy()
+        first = present[np.unique(back, return_index=True)[1]]
+        values = compute(
+            self._rows if len(first) == len(self._shift) else self._rows.take(first), first
+        )
+        full = np.full((len(self._shift), *values.shape[1:]), np.nan)
+        full[present] = values[back]
         return full
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(self._rows, np.ndarray):  # format 1
+            self._rows = DenseMatrix(self._rows)
+
+
+@dataclass(eq=False)
+class _Tangent:
+    """Stands for a link, for a function of each linear predictor taken as straight at `origin`."""
+
+    origin: Array
+    value: Array
+    slope: Array
+
+    def __call__(self, value: Array) -> Array:
+        return self.origin + (value - self.value) / self.slope
+
+    def inverse(self, linear: Array) -> Array:
+        return self.value + (linear - self.origin) * self.slope
+
+    def inverse_deriv(self, linear: Array) -> Array:
+        return self.slope
 
 
 def predict_with_uncertainty(
@@ -148,12 +217,15 @@ def predict_with_uncertainty(
             _limits=derivatives.domain if bends else linear._limits,
         )
     # The rest are not monotone in one linear predictor, and are linearised at the estimate.
-    value, rows = linear.predicted, linear._rows
+    value, slope = linear.predicted, np.ones(len(linear._shift))
     if which != "linear":
-        value, rows = link.inverse(value), rows * link.inverse_deriv(value)[:, None]
+        value, slope = link.inverse(value), link.inverse_deriv(value)
     if which == "var_unscaled":
-        value, rows = variance(value), rows * variance.deriv(value)[:, None]
-    if weights is not None:
-        value, rows = (weights @ value / len(value))[None], (weights @ rows / len(rows))[None]
-        linear = replace(linear, row_labels=None)
-    return replace(linear, _rows=rows, _shift=value - rows @ linear._uncertainty.estimate.params)
+        value, slope = variance(value), slope * variance.deriv(value)
+    linear = replace(linear, _linearised=which != "linear")
+    if weights is None:
+        tangent = _Tangent(linear.predicted, value, slope)
+        return linear if which == "linear" else replace(linear, link=tangent)
+    row = linear._rows.rmatvec(weights * slope / len(value))
+    shift = weights @ value / len(value) - row @ linear._uncertainty.estimate.params
+    return replace(linear, _rows=DenseMatrix(row[None]), _shift=shift[None], row_labels=None)

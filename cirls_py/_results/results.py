@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, wraps
 from typing import Any
 
@@ -19,7 +20,7 @@ from .._fit.freedom import face_factor
 from .._fit.likelihood import Likelihood, valid_predictor
 from .._inference.approximation import Variant
 from .._polyhedron import Polyhedron
-from .._utils.errors import quiet
+from .._utils.errors import quiet, warn
 from .._utils.typing import Array
 from ..qp._backends.registry import find_backend
 from . import tables
@@ -34,8 +35,13 @@ from .uncertainty import Uncertainty
 _NONROBUST = (
     "Standard Errors assume that the covariance matrix of the errors is correctly specified."
 )
+_QUASI_CRITERIA = (
+    "AIC and BIC (aic, bic) cannot compare fits with an estimated scale: statsmodels divides this "
+    "family's log-likelihood by each fit's own scale, so a better fit can get a larger value. Use "
+    "info_criteria('qaic', scale=s), with the largest model's scale s for every fit."
+)
 # What `remove_data` keeps, and what it sets to None.
-_STATISTICS = ("llf", "llnull", "deviance", "null_deviance", "pearson_chi2", "aic", "bic_llf")
+_STATISTICS = ("llf", "llnull", "deviance", "null_deviance", "pearson_chi2")
 _ROW_ATTRIBUTES = ("_endog", "_iweights", "_freq_weights", "_var_weights", "_n_trials")
 _ROW_RESULTS = ("mu", "null", "fittedvalues", *(n for n in vars(GLMResults) if "resid_" in n))
 
@@ -92,7 +98,7 @@ class ConstrainedGLMResults(InferenceResults):
         scale_rule: Scale,
         sandwich: Sandwich | None,
         use_t: bool,
-        settings: tuple[int, int, str],
+        settings: tuple[int, int, str | None],
         penalty: Array | None,
         smoothing: Sequence[Smoothing],
     ) -> None:
@@ -143,6 +149,21 @@ class ConstrainedGLMResults(InferenceResults):
         null = Likelihood(rows, likelihood.derivatives)
         fit = irls.fit(null, Polyhedron.whole_space(1), irls.Options(find_backend("hinge")))
         return self.family.fitted(valid_predictor(rows, null.derivatives, null.typical, fit.params))
+
+    aic = property(lambda self: self.info_criteria("aic"), doc="Akaike's criterion.")
+    bic_llf = property(lambda self: self.info_criteria("bic"), doc="Schwarz's criterion.")
+
+    def info_criteria(self, crit: str, scale: float | None = None, dk_params: int = 0) -> float:
+        """Return statsmodels' "aic", "bic" or "qaic", with a warning where it misleads."""
+        if crit.lower() in ("aic", "bic") and self._is_quasi:
+            warn(_QUASI_CRITERIA)
+        return super().info_criteria(crit, scale, dk_params)
+
+    @property
+    def _is_quasi(self) -> bool:
+        """Whether statsmodels divides the log-likelihood by a scale that the family lacks."""
+        counts = isinstance(self.family, families.Poisson | families.NegativeBinomial)
+        return counts and isinstance(self._scale_rule, str)
 
     def uncons(self) -> Any:
         """Return the fit without constraints as plain `GLMResults`; a penalty still applies."""
@@ -206,10 +227,9 @@ class ConstrainedGLMResults(InferenceResults):
             ``summary_frame(alpha, method)``.
         """
         design, shift, index = self.model._prediction_rows(exog, transform, exposure, offset)
-        rows = design.toarray()
         labels = index if row_labels is None else row_labels
-        linear = Prediction(self._uncertainty, rows, shift, self.use_t, labels)
-        weights = np.broadcast_to(1.0 if agg_weights is None else agg_weights, len(rows))
+        linear = Prediction(self._uncertainty, design, shift, self.use_t, labels)
+        weights = np.broadcast_to(1.0 if agg_weights is None else agg_weights, len(shift))
         return predict_with_uncertainty(
             linear, self.model._derivatives, which, weights if average else None
         )
@@ -231,13 +251,6 @@ class ConstrainedGLMResults(InferenceResults):
         weights = self._row_terms(self.params, observed)[1]
         weights = weights if rows.prior is None else weights * rows.prior
         return weights * rows.design.row_variances(factor)
-
-    def get_margeff(self, *args: Any, **kwargs: Any) -> Any:
-        """Return statsmodels' marginal effects, if there are no inequalities."""
-        self._refuse_inequalities(
-            "get_margeff", "Compute the effects for each draw of coef_simu()."
-        )
-        return super().get_margeff(*args, **kwargs)
 
     score_test = _unconstrained_only(
         "score_test", "It takes the score to be zero at the estimate; t_test and wald_test do not."
@@ -297,8 +310,11 @@ class ConstrainedGLMResults(InferenceResults):
     ) -> tables.Summary2:
         """Return the same as `summary` in statsmodels' second layout."""
         summary = tables.Summary2()
-        summary.__dict__.update(vars(super().summary2(yname, xname, title, alpha, float_format)))
-        for line in notes(self._uncertainty, self._smoothing, self.cov_type):
+        lines = notes(self._uncertainty, self._smoothing, self.cov_type)
+        with quiet():  # the notes hold the warnings
+            plain = super().summary2(yname, xname, title, alpha, float_format)
+        summary.__dict__.update(vars(plain))
+        for line in [*lines, *[f"Warning: {_QUASI_CRITERIA}"] * self._is_quasi]:
             summary.add_text(line)
         return summary
 
@@ -317,7 +333,9 @@ class ConstrainedGLMResults(InferenceResults):
         self.model = self.model._without_data()
         self.family = self.model.family
         self._use_sandwich(self._sandwich and self._sandwich.without_rows())
-        self.__dict__.pop("_expansions", None)
+        self._adopt(replace(self._uncertainty, _methods={}))
+        for name in ("_expansions", "tvalues", "pvalues"):
+            self.__dict__.pop(name, None)
         self.__dict__.update(dict.fromkeys(_ROW_ATTRIBUTES))
         self._cache = {name: self._cache[name] for name in _STATISTICS if name in self._cache}
         self._cache |= dict.fromkeys(_ROW_RESULTS)

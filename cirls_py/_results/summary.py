@@ -1,28 +1,41 @@
 """The lines that a summary adds to statsmodels': what binds, and how uncertainty was found."""
 
+import re
 import textwrap
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._inference.intervals.simulation import FAR
-from .uncertainty import DISPLACED, Uncertainty
+from .._inference.intervals.registry import METHODS
+from .._inference.truncated_normal import FAR
+from .._polyhedron import Polyhedron
+from .._utils.errors import listing
+from .uncertainty import CONTRADICTED, Uncertainty
 
-_MOST_LISTED = 20
+_MOST_LISTED = 8
 _NEAR = 3.0  # standard errors
 _WIDTH = 78
+# Format 1 saved no groups, but a shape's label is its group and then a place.
+_SHAPE = re.compile(r".*? (increasing|decreasing|convex|concave|positive|negative)(?= )")
 
-# A penalty's label, its weight, and whether the data chose it.
-Smoothing = tuple[str, float, bool]
+# A penalty's label, its weight, and how that was chosen: False if given, True for GCV, or a phrase.
+Smoothing = tuple[str, float, bool | str]
 
 
-def notes(uncertainty: Uncertainty, smoothing: Sequence[Smoothing], cov_type: str) -> list[str]:
+def notes(
+    uncertainty: Uncertainty,
+    smoothing: Sequence[Smoothing],
+    cov_type: str,
+    extra: Sequence[str] = (),
+) -> list[str]:
     """Return the paragraphs that go under the tables, the warnings first."""
-    troubles = [*uncertainty.estimate.troubles, *[DISPLACED] * uncertainty.is_displaced()]
+    troubles = [*uncertainty.estimate.troubles, *[CONTRADICTED] * uncertainty.is_contradicted()]
     return [
         *(f"Warning: {trouble}" for trouble in troubles),
         *_constraints(uncertainty),
         *_penalties(smoothing),
+        *extra,
         *_method(uncertainty, cov_type),
     ]
 
@@ -39,15 +52,33 @@ def _constraints(uncertainty: Uncertainty) -> Iterator[str]:
         yield "Constraints: none."
         return
     rest = len(polyhedron) - len(active)
-    yield f"Constraints: {rest} not binding, {len(active)} binding{':' if active else '.'}"
-    yield from (f"  {polyhedron.label(row)}" for row in active[:_MOST_LISTED])
-    if len(active) > _MOST_LISTED:
-        yield f"  ... and {len(active) - _MOST_LISTED} more; see constraint_table()"
+    details = "; see constraint_table()." if active else "."
+    yield f"Constraints: {rest} not binding, {len(active)} binding{details}"
+    groups = [_group(polyhedron, row) for row in range(len(polyhedron))]
+    sizes, binding = Counter(groups), Counter(groups[row] for row in active)
+    for group, count in list(binding.items())[:_MOST_LISTED]:
+        labels = [polyhedron.label(row) for row in active if groups[row] == group]
+        line = f"  {group}: {count} of {sizes[group]} rows {'bind' if count > 1 else 'binds'}"
+        named = f"{line} ({'; '.join(labels)})"
+        if sizes[group] == 1:
+            yield f"  {labels[0]}: binds"
+        else:  # a shape's labels only repeat its group
+            yield named if len(named) <= _WIDTH and not labels[0].startswith(group) else line
+    if len(binding) > _MOST_LISTED:
+        yield f"  ... and {sum(list(binding.values())[_MOST_LISTED:])} more"
+
+
+def _group(polyhedron: Polyhedron, row: int) -> str:
+    if polyhedron.groups and polyhedron.groups[row]:
+        return polyhedron.groups[row]
+    shape = _SHAPE.match(label := polyhedron.label(row))
+    return shape[0] if shape else label
 
 
 def _penalties(smoothing: Sequence[Smoothing]) -> Iterator[str]:
     for label, lam, chosen in smoothing:
-        how = ", chosen by generalised cross-validation (GCV)" if chosen else ""
+        criterion = "generalised cross-validation (GCV)" if chosen is True else chosen
+        how = f", chosen by {criterion}" if chosen else ""
         yield f"Penalty: {label} with lam = {lam:.4g}{how}."
     if smoothing:
         yield "Degrees of freedom are effective ones, and the penalty acts as a normal prior."
@@ -58,10 +89,15 @@ def _method(uncertainty: Uncertainty, cov_type: str) -> Iterator[str]:
     if np.isnan(law.normal.scale):
         yield "No degrees of freedom are left for the scale, so there is no uncertainty to report."
         return
-    if law.normal.substitute:
+    method, poor = uncertainty.default_method(), uncertainty.poorly_approximated()
+    if poor and method != "likelihood":
+        obstacle = uncertainty.why_no_refits()
+        remedy = f"method='likelihood' {obstacle}" if obstacle else "Use ci_method='likelihood'"
+        yield f"Warning: Few events make intervals and tests poor for {listing(poor, 4)}. {remedy}."
+    if law.normal.substitute and uncertainty.estimate.converged:
         yield (
-            f"The unconstrained estimate cannot be used ({law.normal.substitute}), so inference "
-            "rests on the quadratic expansion of the likelihood at the constrained estimate."
+            f"With no unconstrained estimate ({law.normal.substitute}), the normal law comes from "
+            "an expansion of the likelihood at the constrained one."
         )
         if cov_type != "nonrobust":
             yield "The robust covariance is kept at or above the model's."
@@ -69,18 +105,14 @@ def _method(uncertainty: Uncertainty, cov_type: str) -> Iterator[str]:
         yield "Uncertainty leaves out some constraints on the unidentified coefficients."
     if cov_type.upper() in ("HC1", "HC2", "HC3"):
         yield f"As in statsmodels' GLM, {cov_type} makes no small-sample correction: it is HC0."
-    if not simulation.needed:
+    if not simulation.needed and method != "likelihood":
         far = f"No inequality is within {FAR:g} standard errors: s" if len(law.region) else "S"
         yield f"{far}tandard errors and intervals are exact normal ones, with no simulation."
         return
-    profile, sample = uncertainty.ci_method == "profile", simulation.sample
-    worth = sample.effective_size
-    effective = f", effective size {worth:,.0f}" if worth != simulation.nsim else ""
-    yield (
-        f"Standard errors{'' if profile else ' and intervals'}: simulation from the truncated "
-        f"normal law ({simulation.nsim:,} draws, {sample.method}{effective}, seed "
-        f"{uncertainty.seed}). P-values{' and intervals' if profile else ''}: profile test, not "
-        "the ratio of coefficient to standard error."
-    )
-    if not profile and law.clearance < _NEAR:
+    yield METHODS[method].note
+    sample = simulation.sample
+    size = sample.effective_size
+    how = "truncated normal" if size == simulation.nsim else f"effective size {size:,.0f}"
+    yield f"Std err: {simulation.nsim:,} draws ({how}, {sample.method}, seed {uncertainty.seed})."
+    if method == "simulation" and law.clearance < _NEAR:
         yield "Simulated intervals cannot cover a boundary value; ci_method='profile' can."

@@ -3,26 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
+from .._data.matrix import DenseMatrix, DesignMatrix
 from .._fit.estimate import Estimate
-from .._inference.approximation import USUAL, Approximation, Variant
-from .._inference.intervals.simulation import Simulation, require_drawable
-from .._inference.truncated_normal import TruncatedNormal
+from .._fit.likelihood import Likelihood
+from .._inference.approximation import USUAL, Approximation, Substitute, Variant
+from .._inference.functionals import row_lengths, sparse_product
+from .._inference.intervals.method import IntervalMethod
+from .._inference.intervals.reference import Reference
+from .._inference.intervals.refits import greatest_value
+from .._inference.intervals.registry import METHODS, checked_method
+from .._inference.simulation import Simulation, require_drawable
+from .._inference.truncated_normal import FAR, TruncatedNormal
 from .._polyhedron import Polyhedron
-from .._utils.errors import did_you_mean, warn
+from .._utils.errors import warn
+from .._utils.progress import progress
 from .._utils.typing import Array
+from .._validation.numbers import as_scalar
 from .expansions import Expansions
 
-_MOST_DISPLACEMENT = 2.0
-DISPLACED = (
-    "The data contradict the constraints so strongly that the normal law of the unconstrained "
-    "estimate, from which standard errors, intervals and p-values come, peaks far from the "
-    "constrained estimate. They are unreliable; see test_constraints('constraints')."
+_MOST_DISPLACEMENT = 2.0  # standard errors between the estimate and the mode of its law
+CONTRADICTED = (
+    "The data contradict the constraints so strongly that standard errors, intervals and p-values "
+    "are unreliable; see test_constraints('constraints')."
 )
+# The default refits if the work for all the coefficients is within the first of these, and that
+# for the functionals of one call within the second. A unit is one functional of a tiny model.
+_MODEL_WORK, _CALL_WORK = 60, 500
+_MULTIPLICATIONS_IN_A_UNIT = 3e6
 
 
 @dataclass(eq=False)
@@ -34,10 +47,11 @@ class Uncertainty:
     expansions: Callable[[], Expansions]
     nsim: int
     seed: int
-    ci_method: str
+    ci_method: str | None
     known: dict[Variant, Approximation] = field(default_factory=dict)
     _laws: dict[Variant, TruncatedNormal] = field(default_factory=dict)
     _usual: Simulation | None = None
+    _methods: dict[tuple[str, bool], IntervalMethod] = field(default_factory=dict)
 
     def saved(self) -> dict[str, Any]:
         """Return the arguments, but for `expansions`, that make this again."""
@@ -55,12 +69,62 @@ class Uncertainty:
             params = self.estimate.params
             rows = self.polyhedron if variant.constrained else Polyhedron.whole_space(len(params))
             self._laws[variant] = TruncatedNormal(self.approximation(variant), rows, params)
-            if variant == USUAL and self.is_displaced():
-                warn(DISPLACED)
+            if variant == USUAL and self.is_contradicted():
+                warn(CONTRADICTED)
         return self._laws[variant]
 
-    def is_displaced(self) -> bool:
-        return self.estimate.converged and self.law().displacement() > _MOST_DISPLACEMENT
+    @property
+    def has_inequalities(self) -> bool:
+        return bool((self.polyhedron.restricts & ~self.polyhedron.is_equality).any())
+
+    def is_contradicted(self) -> bool:
+        law = self.law()
+        displaced = self.estimate.converged and law.displacement() > _MOST_DISPLACEMENT
+        return displaced or law.normal.contradicted
+
+    def poorly_approximated(self) -> list[str]:
+        """Name the coefficients for which a test under the constraints needs the likelihood."""
+        law = self.law()
+        matters = law.clearance < FAR or law.normal.substitute is Substitute.SEPARATION
+        return [self.polyhedron.names[j] for j in law.normal.poorly_approximated if matters]
+
+    def why_no_refits(self) -> str:
+        """Say why the likelihood cannot be used, or return ''."""
+        try:
+            robust = self.approximation().robust or self.expansions().meat is not None
+        except (ValueError, NotImplementedError):
+            return "needs the data, which these results do not keep"
+        return "takes no robust covariance" if robust else ""
+
+    def default_method(self, count: int = 0) -> str:
+        """Return the method for a call that names none, and warn if `count` rows change it."""
+        if self.ci_method == "likelihood" and (obstacle := self.why_no_refits()):
+            if count:
+                warn(f"method='profile' is used, because the fit's 'likelihood' {obstacle}.")
+            return "profile"
+        if self.ci_method is not None:
+            return self.ci_method
+        normal, width = self.law().normal, len(self.estimate.params)
+        # An observation costs its share of X'WX, and about 50 multiplications besides.
+        work = 1 + normal.rows * (width**2 + 50) / _MULTIPLICATIONS_IN_A_UNIT
+        poor = normal.contradicted or self.poorly_approximated()
+        if not poor or width * work > _MODEL_WORK or self.why_no_refits():
+            return "profile"
+        if count * work > _CALL_WORK:
+            warn(
+                f"method='profile' is used for these {count:,} rows, though it is poor on so few "
+                "events. Ask for fewer rows, or for method='likelihood', which may take minutes."
+            )
+            return "profile"
+        return "likelihood"
+
+    @property
+    def linear_method(self) -> str:
+        """The default for a linearised quantity, whose tangent fails where refits would matter."""
+        return "profile" if self.ci_method is None else self.default_method(1)
+
+    def is_never_positive(self, row: Array) -> bool:
+        return greatest_value(row, self.polyhedron, self.approximation().units) <= 0
 
     def settings(self, nsim: Any, seed: Any) -> tuple[int, int]:
         """Return a number of draws and a seed, the fit's own in place of None."""
@@ -81,7 +145,7 @@ class Uncertainty:
 
     def draws(self, nsim: Any, seed: Any, variant: Variant) -> Array:
         simulation = self.simulation(nsim, seed, variant)
-        known = simulation.law.normal.identifies(np.eye(len(self.estimate.params)))
+        known = simulation.law.normal.identifies()
         return np.where(known, simulation.draws(), np.nan)
 
     def covariance(
@@ -94,34 +158,105 @@ class Uncertainty:
         left = self._roots(rows, simulation)
         return left @ (left if others is None else self._roots(others, simulation)).T
 
-    def deviations(self, rows: Array | None = None) -> Array:
-        return np.linalg.norm(self._roots(rows, None), axis=1)
+    def deviations(self, rows: Array | DesignMatrix | None = None) -> Array:
+        """Return the standard errors of functionals, by default the coefficients."""
+        if rows is None:
+            return row_lengths(self._roots(None, None))
+        return _in_batches(
+            rows, IntervalMethod.batch, lambda part, _: row_lengths(self._roots(part, None))
+        )
 
-    def pvalues(self, rows: Array, values: Array, use_t: bool) -> Array:
-        return self.law().pvalues(rows, values, self.df(use_t))
+    def deviates(
+        self, rows: Array | DesignMatrix, values: Array, use_t: bool, method: Any = None
+    ) -> Array:
+        """Test ``rows @ params == values`` row by row; return the p-values' signed deviates."""
+        chosen = self._method(method, rows.shape[0], use_t)
+        return _in_batches(rows, chosen.batch, lambda part, at: chosen.deviates(part, values[at]))
 
     def intervals(
-        self, rows: Array, alpha: Any, use_t: bool, method: Any, nsim: Any = None, seed: Any = None
+        self,
+        rows: Array | DesignMatrix,
+        alpha: Any,
+        use_t: bool,
+        method: Any,
+        nsim: Any = None,
+        seed: Any = None,
     ) -> Array:
-        if not (isinstance(alpha, int | float | np.number) and 0 < alpha < 1):
-            raise ValueError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
-        if checked_method(self.ci_method if method is None else method) == "profile":
-            return self.law().intervals(rows, float(alpha), self.df(use_t))
-        return self.simulation(nsim, seed).intervals(rows, float(alpha), self.df(use_t))
+        """Return the lower and upper limit of each functional."""
+        alpha, chosen = checked_alpha(alpha), self._method(method, rows.shape[0], use_t)
+        if nsim is not None or seed is not None:
+            settings = self.settings(nsim, seed)
+            chosen = replace(chosen, simulation=cache(lambda: self.simulation(*settings)))
+        return _in_batches(rows, chosen.batch, lambda part, _: chosen.intervals(part, alpha))
+
+    def band(self, rows: Array, alpha: Any, use_t: bool, method: Any) -> Array:
+        """Return limits that hold for all the functionals at once."""
+        chosen = self._method(method, len(rows), use_t)
+        return chosen.intervals(rows, checked_alpha(alpha), simultaneous=True)
+
+    def joint_test(self, rows: Array, values: Array, use_f: bool, method: Any) -> tuple[float, int]:
+        return self._method(method, 1, use_f).joint_test(rows, values)
+
+    def reference(self, use_t: bool) -> Reference:
+        return Reference(self.df(use_t))
 
     def df(self, use_t: bool) -> float | None:
         """Return the denominator's degrees of freedom, or None for a known covariance."""
         return self.approximation().df if use_t else None
+
+    def _method(self, method: Any, count: int, use_t: bool) -> IntervalMethod:
+        key = checked_method(method) or self.default_method(count), bool(use_t)
+        if key not in self._methods:
+            evidence = self.law(), self.reference(use_t), self.seed, self.simulation
+            self._methods[key] = METHODS[key[0]](*evidence, self._likelihood)
+        return self._methods[key]
+
+    def _likelihood(self) -> Likelihood:
+        if obstacle := self.why_no_refits():
+            raise ValueError(
+                f"method='likelihood' refits the model, and so {obstacle}. Use method='profile', "
+                "or a fit in memory with cov_type='nonrobust' and without remove_data."
+            )
+        return self.expansions().likelihood
 
     def _roots(self, rows: Array | None, simulation: Simulation | None) -> Array:
         simulation = simulation or self.simulation()
         normal, root = simulation.law.normal, simulation.root
         rows = np.eye(len(root)) if rows is None else rows
         # The extra column carries the NaN of an unidentified functional when there is no other.
-        roots = np.pad(rows @ root, ((0, 0), (0, 1)))
+        roots = np.pad(sparse_product(rows, root)[0], ((0, 0), (0, 1)))
         roots[normal.fixes(rows)] = 0.0
         roots[~normal.identifies(rows)] = np.nan
         return roots
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.saved() | {"expansions": self.expansions}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _laws={}, _usual=None, _methods={})
+
+
+class Discarded:
+    """Receives a cache that format 1 saved with an `Uncertainty`, which makes its own anew."""
+
+
+def _in_batches(
+    rows: Array | DesignMatrix, size: int, compute: Callable[[Array, slice], Array]
+) -> Array:
+    """Call `compute` on a few rows at a time, and on their place, behind a progress bar."""
+    design, parts = DenseMatrix(rows) if isinstance(rows, np.ndarray) else rows, []
+    with progress(rows.shape[0], "Intervals and tests", "row") as bar:
+        for first in range(0, max(rows.shape[0], 1), size):
+            at = slice(first, first + size)
+            parts.append(compute(design.take(at).toarray(), at))
+            bar.update(len(parts[-1]))
+    return np.concatenate(parts)
+
+
+def checked_alpha(alpha: Any) -> float:
+    if not 0 < as_scalar(alpha) < 1:
+        raise ValueError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+    return as_scalar(alpha)
 
 
 def checked_nsim(nsim: Any, width: int) -> int:
@@ -141,12 +276,3 @@ def checked_seed(seed: Any) -> int:
     if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(seed).integers(2**63))
     raise ValueError(f"seed must be a non-negative integer or a NumPy Generator, not {seed!r}.")
-
-
-def checked_method(method: Any) -> str:
-    if method not in (methods := ("simulation", "profile")):
-        raise ValueError(
-            f"The method for intervals must be 'simulation' or 'profile', not {method!r}."
-            f"{did_you_mean(str(method), methods)}"
-        )
-    return str(method)

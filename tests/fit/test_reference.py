@@ -72,5 +72,7 @@ def test_draws(case):
     for ends, level in ((expect["q025"], 0.025), (expect["q975"], 0.975)):
         assert_allclose((draws < ends).mean(axis=0), level, atol=error * np.sqrt(0.025 * 0.975))
     assert_allclose(
-        results.conf_int(), np.quantile(draws, [0.025, 0.975], axis=0).T, atol=0.02 * sd.max()
+        results.conf_int(method="simulation"),
+        np.quantile(draws, [0.025, 0.975], axis=0).T,
+        atol=0.02 * sd.max(),
     )

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import cirls_py as cirls
 from cirls_py import ConstrainedGLM
-from cirls_py._inference.intervals import simulation
+from cirls_py._inference import simulation
 
 from ..models import F, simulate, steps
 
@@ -33,7 +33,7 @@ def test_one_bound_gives_the_truncated_normal(z):
     results, law = one_mean(z, nsim=100_000), stats.truncnorm(-z, np.inf, z)
     assert results.params[0] == pytest.approx(max(z, 0), abs=1e-12)
     assert_allclose(results.bse, law.std(), 0.02)
-    assert_allclose(law.cdf(results.conf_int()[0]), [0.025, 0.975], atol=0.002)
+    assert_allclose(law.cdf(results.conf_int(method="simulation")[0]), [0.025, 0.975], atol=0.002)
     assert_allclose(results.pvalues, stats.chi2.sf(max(z, 0) ** 2, 1))
     reach = np.sqrt(stats.chi2.isf(0.05, 1) + min(z, 0) ** 2)
     assert_allclose(results.conf_int(method="profile")[0], [max(z - reach, 0), z + reach], 1e-8)
@@ -73,7 +73,8 @@ def test_draws_match_rejection_sampling(kind, cov_type):
     assert feasible(draws).all()
     assert (np.abs(draws.mean(axis=0) - kept.mean(axis=0)) < 0.04 * sd).all()
     assert (np.abs(results.cov_params() - np.cov(kept.T)) < 0.05 * np.outer(sd, sd)).all()
-    assert (np.abs(results.conf_int().T - np.quantile(kept, [0.025, 0.975], 0)) < 0.1 * sd).all()
+    ends = results.conf_int(method="simulation")
+    assert (np.abs(ends.T - np.quantile(kept, [0.025, 0.975], 0)) < 0.1 * sd).all()
 
 
 def test_inference_is_lazy_seeded_and_consistent(monkeypatch):
@@ -82,7 +83,7 @@ def test_inference_is_lazy_seeded_and_consistent(monkeypatch):
     monkeypatch.setattr(simulation, "sample", lambda *a: calls.append(1) or sample(*a))
     state = np.random.get_state()[1].copy()  # noqa: NPY002
     model = ConstrainedGLM(y, X, family, Cmat=steps(5, 2))
-    results = model.fit()
+    results = model.fit(ci_method="simulation")
     assert not calls
     draws, table = results.coef_simu(), results.summary2().tables[1].to_numpy()
     assert_allclose(results.cov_params(), np.cov(draws.T), 1e-9, 1e-15)
@@ -152,7 +153,8 @@ def test_bands_come_from_the_draws_and_keep_the_shape():
     data = pd.DataFrame({"x": rng.uniform(0, 1, 300)})
     data["y"] = rng.poisson(np.exp(data.x > 0.5))
     shape = cirls.shape("x", "inc")
-    results = cirls.glm("y ~ bs(x, df=6)", data, family=F.Poisson(), constraints=shape).fit()
+    results = cirls.glm("y ~ bs(x, df=6)", data, family=F.Poisson(), constraints=shape)
+    results = results.fit(ci_method="simulation")
     grid = data.sort_values("x")
     prediction, rows = results.get_prediction(grid), results.model.exog[grid.index]
     curves = np.exp(results.coef_simu().to_numpy() @ rows.T)

@@ -41,12 +41,12 @@ FROM_THE_TRUNCATED_LAW = {
     "t_test": lambda results: results.t_test("x1 + 1 = 0").pvalue,
     "f_test": lambda results: results.f_test("x1 + 1 = 0").fvalue,
     "wald_test": lambda results: results.wald_test("x1 + 1 = 0", scalar=True).statistic,
+    "get_margeff": lambda results: results.get_margeff().margeff_se,
     "get_prediction": lambda results: results.get_prediction().se_mean,
 }
 THROUGH_THOSE = "summary summary2 t_test_pairwise wald_test_terms"
 RESULTS_REFUSED = {
     "get_influence": lambda results: results.get_influence().cooks_distance[0],
-    "get_margeff": lambda results: results.get_margeff().margeff_se,
     "score_test": lambda results: results.score_test(X[:, 1:2] ** 2)[0],
     "plot_added_variable": lambda results: results.plot_added_variable(1).axes[0].get_ylim(),
     "plot_ceres_residuals": lambda results: results.plot_ceres_residuals(1).axes[0].get_ylim(),

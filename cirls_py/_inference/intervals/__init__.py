@@ -1,1 +1,1 @@
-"""The methods that give intervals and their p-values."""
+"""Methods for intervals and their p-values: add a subclass of `IntervalMethod` to `registry`."""

@@ -48,14 +48,14 @@ def sample(
     if not settled:
         warn(
             "The Gibbs chains had not forgotten their start when the limit on work was reached, so "
-            f"the effective number of draws is low (at most {size:,.0f} of {nsim:,}) and simulated "
-            "standard errors and intervals may be biased. Use ci_method='profile', which needs no "
-            "draws, or fewer constrained coefficients."
+            f"the effective number of draws is low (at most {size:,.0f} of {nsim:,}) and standard "
+            "errors and simulated intervals may be biased. Profile intervals and p-values need no "
+            "draws, and are not affected."
         )
     elif size < min(_LOW_SHARE * nsim, _ENOUGH):
         warn(
-            f"The effective number of draws is low: about {size:,.0f} of {nsim:,}, so simulated "
-            "standard errors and intervals are imprecise. Raise nsim, or use ci_method='profile', "
-            "which needs no draws."
+            f"The effective number of draws is low: about {size:,.0f} of {nsim:,}, so standard "
+            "errors and simulated intervals are imprecise. Raise nsim. Profile intervals and "
+            "p-values need no draws, and are not affected."
         )
     return Draws(points, "Gibbs sampling", size)

@@ -1,0 +1,20 @@
+"""Products and lengths of many linear functionals, each a row."""
+
+import numpy as np
+from scipy import sparse
+
+from .._utils.typing import Array
+
+# A sparse product pays on rows at least this wide, with at most this share of non-zeros.
+_WIDE, _SPARSE = 200, 1 / 30
+
+
+def row_lengths(rows: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
+
+
+def sparse_product(rows: Array, *matrices: Array) -> list[Array]:
+    """Multiply the rows by each matrix, skipping their zeros where that pays."""
+    if rows.shape[1] >= _WIDE and np.count_nonzero(rows) <= _SPARSE * rows.size:
+        rows = sparse.csr_array(rows)
+    return [rows @ matrix for matrix in matrices]

@@ -1,0 +1,231 @@
+"""Profile tests and intervals for linear functionals of a constrained normal mean.
+
+A functional is ``a @ z + free * w``: z lies in the region, w is unrestricted, and Q is
+``|z|^2 + w^2``. The statistic T is the rise in the least Q when the functional is fixed. Its
+degrees of freedom are the rank of the functional and the rows that then bind, less the rank that
+bound before, and at least 1.
+
+A value is accepted if that test accepts it and it is inside the cut: the unconstrained interval at
+half the alpha, centred on the feasible value nearest the unconstrained estimate. An end of the
+functional's range needs only the first. The interval is the hull of the accepted values, so a
+value's p-value is the greatest of any value from there outwards.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from math import hypot, inf, sqrt
+
+import numpy as np
+
+from ..._polyhedron import Polyhedron
+from ..._utils.errors import ConstraintError
+from ..._utils.typing import Array
+from ...qp._core import nearest_point
+from ..functionals import row_lengths
+from .batch import PathBatch
+from .path import ANGLE, Face, Path
+from .reference import Reference
+
+# Rows that merely touch the first fit are moved off it by this much. A path then meets them in the
+# order in which it closes on them; as ties, hundreds of them could stall it for good.
+_LEAST_SLACK = 1e-15
+# Paths go in a batch if there are this many whose free part is at least this share of their length.
+_FEWEST_IN_BATCH, _LEAST_FREE = 8, 1e-3
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """A stretch over which T is one quadratic in the functional's distance from the estimate.
+
+    The functional's `multiplier` is half the derivative of T. All but `length` are taken
+    at the start. `slope` is the distance gained for a unit of it.
+    """
+
+    distance: float
+    statistic: float
+    multiplier: float
+    slope: float
+    length: float
+
+    def statistic_after(self, gain: float) -> float:
+        return self.statistic + gain * (2 * self.multiplier + gain / self.slope)
+
+    def gain_at(self, statistic: float) -> float:
+        rise = statistic - self.statistic
+        return rise / (self.multiplier + sqrt(self.multiplier**2 + rise / self.slope))
+
+
+class QuadraticProfile:
+    """Tests over one region. `first` is the fit with no functional fixed."""
+
+    def __init__(self, region: Polyhedron, reference: Reference = Reference()) -> None:  # noqa: B008
+        self.region, self.reference = region, reference
+        self.first = first = nearest_point(region)
+        A, b, source = region.half_spaces()
+        side = np.where(np.arange(len(A)) < np.isfinite(region.lb).sum(), 1.0, -1.0)
+        self._lagrange = np.maximum(side * first.lagrange[source], 0.0)
+        self._face = Face(A, self._lagrange > 0)
+        # A slack below this is zero: the rounding of unit rows, and of the first fit's length.
+        self._tol = 1e-10 + 1e-13 * float(np.linalg.norm(first.x))
+        self._slack = np.where(self._face.held, 0.0, np.maximum(A @ first.x - b, _LEAST_SLACK))
+        at_rest = self._path(np.zeros_like(first.x))
+        self._rank = at_rest.ranks(at_rest.touching())[0]
+        self._most_degrees = len(first.x) - self._rank + 1
+
+    def intervals(self, tied: Array, free: Array, alpha: float) -> Array:
+        """Return the interval of each functional ``tied[i] @ z + free[i] * w``."""
+        scale = np.hypot(row_lengths(tied), free)
+        a, free = tied / scale[:, None], np.where(free > ANGLE * scale, free / scale, 0.0)
+        critical = self.reference.critical(alpha, np.arange(1, self._most_degrees + 1))
+        estimate, cut = a @ self.first.x, self.reference.cut(alpha)
+        ends = np.full((len(a), 2), np.nan)
+        for side, reach in zip((-1, 1), ends.T):
+            batch = np.flatnonzero(free > _LEAST_FREE)
+            if not len(self.region):
+                reach[:] = critical[0] ** 0.5
+            elif len(batch) >= _FEWEST_IN_BATCH and self._batch is not None:
+                caps = np.maximum(cut - side * estimate[batch], 0.0)
+                reach[batch] = self._batch.reach(side * a[batch], caps, critical)
+            for i in np.flatnonzero(np.isnan(reach)):
+                cap = max(cut - self._lead(side * a[i], free[i]), 0.0)
+                reach[i] = self._reach(side * a[i], free[i], critical, cap)
+        return (estimate[:, None] + ends * [-1, 1]) * scale[:, None]
+
+    def deviate(self, a: Array, free: float, value: float) -> float:
+        """Return the deviate of a value's p-value, which is infinite if it is impossible."""
+        scale, gap = hypot(float(np.linalg.norm(a)), free), value - a @ self.first.x
+        a, free = a / (scale if gap >= 0 else -scale), free / scale if free > ANGLE * scale else 0.0
+        if (distance := abs(gap) / scale) <= 1e-3 * self._tol or not len(self.region):
+            return distance
+        path, lead, reference = self._path(a), self._lead(a, free), self.reference
+        best, statistic, reached = inf, 0.0, 0.0
+        for piece in self._pieces(path, free):
+            gain = max(distance - piece.distance, 0.0)
+            if gain < piece.length:
+                statistic = piece.statistic_after(gain)
+                cut = reference.cut_deviate(lead + piece.distance + gain)
+                if (free and cut >= best) or reference.deviate(
+                    statistic, self._most_degrees
+                ) >= best:
+                    return best
+                if cut < best:
+                    k = self._degrees(path, free, gain / piece.slope)
+                    best = min(best, max(cut, reference.deviate(statistic, k)))
+            statistic, reached = piece.statistic_after(piece.length), piece.distance + piece.length
+        if reached == inf or distance - reached > 10 * self._tol + 1e-12 * distance:
+            return best
+        return min(best, reference.deviate(statistic, self._degrees(path, free)))
+
+    def extent(self, a: Array, enough: float = inf) -> float:
+        """Return how far ``a @ z`` can rise from the first fit, up to `enough`."""
+        distance = 0.0
+        for piece in self._pieces(self._path(a), 0.0):
+            if (distance := piece.distance + piece.length) >= enough:
+                return enough
+        return distance
+
+    def joint_test(self, A: Array, F: Array, values: Array) -> tuple[float, int]:
+        """Test ``A @ z + F @ w == values``, where w has as many entries as F has columns."""
+        region, extra = self.region, F.shape[1]
+        rows = np.hstack([A, F])
+        length = np.linalg.norm(rows, axis=1)
+        length[length == 0] = 1.0
+        rows, values = rows / length[:, None], values / length
+        # An orthonormal basis of the hypothesis, so that dependent rows cannot clash by rounding.
+        left, singular, right = np.linalg.svd(rows, full_matrices=False)
+        rank = int(np.count_nonzero(singular > ANGLE * singular[0]))
+        target = (values @ left[:, :rank]) / singular[:rank]
+        padded = Polyhedron(np.pad(region.C, ((0, 0), (0, extra))), region.lb, region.ub)
+        clash = np.abs(rows @ (target @ right[:rank]) - values).max()
+        if clash > ANGLE * (1 + np.abs(values).max()):
+            return inf, max(rank, 1)
+        # A hypothesis on the boundary may miss the region by rounding alone.
+        give = 10 * self._tol + 1e-12 * float(np.linalg.norm(target))
+        for margin in (0.0, give):
+            both = Polyhedron(padded.C, padded.lb - margin, padded.ub + margin).stack(
+                Polyhedron(right[:rank], target, target)
+            )
+            try:
+                x = nearest_point(both, np.pad(self.first.lagrange, (0, rank))).x
+            except ConstraintError:
+                continue
+            move, value = x - np.pad(self.first.x, (0, extra)), both.C @ x
+            noise = self._tol + 2 * margin
+            tight = np.minimum(value - both.lb, both.ub - value) <= noise
+            tight[len(region) :] = True
+            binding = np.linalg.matrix_rank(both.C[tight], tol=ANGLE) if tight.any() else 0
+            # |x|^2 - |first|^2 by the first fit's optimality, so that nothing large cancels.
+            lagrange, opened = self.first.lagrange, padded.C @ move
+            rise = float(move @ move + 2 * np.abs(lagrange * opened)[np.abs(opened) > noise].sum())
+            return rise, max(1, int(binding) - self._rank)
+        return inf, max(rank, 1)
+
+    @cached_property
+    def _batch(self) -> PathBatch | None:
+        A, held = self._face.A, self._face.held
+        applies = self._rank == held.sum() and PathBatch.applies(A, held)
+        return PathBatch(A, held, self._lagrange, self._slack) if applies else None
+
+    def _lead(self, a: Array, free: float) -> float:
+        """Return how far the estimate is above the centre of the cut."""
+        lead = float(a @ self.first.x)
+        return lead if free or lead <= 0 else self.extent(-a, lead)
+
+    def _path(self, a: Array) -> Path:
+        return Path(self._face, self._lagrange, self._slack, a, self._tol)
+
+    def _pieces(self, path: Path, free: float) -> Iterator[_Piece]:
+        """Yield the pieces in turn, with `path` at the start of each and at last at the end."""
+        distance = statistic = multiplier = 0.0
+        for _ in range(1000 + 100 * len(path.held)):
+            (step, row), slope = path.next_breakpoint(), path.speed**2 + free**2
+            if slope and step:
+                yield _Piece(distance, statistic, multiplier, slope, slope * step)
+            if step == inf:
+                return
+            distance += slope * step
+            statistic += slope * step * (2 * multiplier + step)
+            multiplier += step
+            path.advance(step)
+            path.pivot(row)
+        raise np.linalg.LinAlgError(
+            "The profile could not be followed because the constraints are too nearly dependent. "
+            "Remove redundant rows (see check_cmat)."
+        )
+
+    def _reach(self, a: Array, free: float, critical: Array, cap: float) -> float:
+        """Return how far above the estimate the last accepted value lies; the cut is at `cap`.
+
+        A rejection does not end the search, since the degrees of freedom may yet rise.
+        """
+        path, reach, distance, statistic = self._path(a), 0.0, 0.0, 0.0
+
+        def limit(lookahead: float = 0.0) -> float:
+            """Return the critical value here, or a bound on it that already rejects."""
+            rows = int(np.count_nonzero(path.held)) + len(path.touching(lookahead))
+            bound = critical[min(max(rows - self._rank, 0), len(critical) - 1)]
+            return (
+                bound if statistic > bound else critical[self._degrees(path, free, lookahead) - 1]
+            )
+
+        for piece in self._pieces(path, free):
+            if statistic > critical[-1] or (free and piece.distance >= cap):
+                return min(reach, cap)
+            distance, end = piece.distance + piece.length, piece.statistic_after(piece.length)
+            if piece.distance >= cap:
+                pass  # only the end of the range can still be accepted
+            elif end <= critical[0]:
+                reach = distance
+            elif statistic < (inside := limit(min(piece.length / 2, 1.0) / piece.slope)):
+                reach = piece.distance + min(piece.gain_at(inside), piece.length)
+            elif statistic <= limit():  # more rows may bind at a breakpoint than beside it
+                reach = piece.distance
+            statistic = end
+        return distance if statistic <= limit() else min(reach, cap)
+
+    def _degrees(self, path: Path, free: float, lookahead: float = 0.0) -> int:
+        rows, with_functional = path.ranks(path.touching(lookahead))
+        return max(1, (rows + 1 if free else with_functional) - self._rank)

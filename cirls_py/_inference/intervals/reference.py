@@ -1,0 +1,61 @@
+"""The laws to which statistics are referred, and the deviates that stand for p-values.
+
+A two-sided p-value is carried as the normal (or Student) deviate that has it, which does not
+underflow.
+"""
+
+from math import inf, lgamma, log, sqrt
+from typing import Any, NamedTuple
+
+from scipy import special, stats
+
+_UNDERFLOW = 1e-300
+# The cut keeps an interval inside the unconstrained one that has this share of its alpha.
+CUT_SHARE = 0.5
+
+
+class Reference(NamedTuple):
+    """Normal and chi-square laws, or Student's and F with `df` for the denominator."""
+
+    df: float | None = None
+
+    def quantile(self, alpha: float) -> float:
+        """Return the deviate whose two-sided p-value is `alpha`."""
+        if self.df is None:
+            return -float(special.ndtri(alpha / 2))
+        return -float(special.stdtrit(self.df, alpha / 2))
+
+    def pvalue(self, deviate: Any) -> Any:
+        """Return the two-sided p-value of a deviate."""
+        z = -abs(deviate)
+        return 2 * (special.ndtr(z) if self.df is None else special.stdtr(self.df, z))
+
+    def critical(self, alpha: float, k: Any) -> Any:
+        """Return the statistic on `k` degrees of freedom whose p-value is `alpha`."""
+        return special.chdtri(k, alpha) if self.df is None else k * stats.f.isf(alpha, k, self.df)
+
+    def tail(self, statistic: float, k: int) -> float:
+        """Return the p-value of a statistic on `k` degrees of freedom."""
+        if self.df is None:
+            return float(special.chdtrc(k, statistic))
+        return float(special.fdtrc(k, self.df, statistic / k))
+
+    def deviate(self, statistic: float, k: int) -> float:
+        """Return the deviate with the p-value of a statistic on `k` degrees of freedom."""
+        if k == 1 or statistic == inf:
+            return sqrt(statistic)
+        if (tail := self.tail(statistic, k)) > _UNDERFLOW:
+            return self.quantile(tail)
+        # The leading terms of the incomplete gamma function's expansion for a large argument.
+        shape, x = k / 2, statistic / 2
+        log_tail = shape * log(x) - x - lgamma(shape) - log(x - shape + 1)
+        return -float(special.ndtri_exp(log_tail - log(2)))
+
+    def cut(self, alpha: float) -> float:
+        """Return the unconstrained deviate at which an interval of level `alpha` is cut."""
+        return self.quantile(CUT_SHARE * alpha)
+
+    def cut_deviate(self, unconstrained: float) -> float:
+        """Return the deviate of the least `alpha` whose cut excludes an unconstrained deviate."""
+        tail = self.pvalue(max(unconstrained, 0.0)) / CUT_SHARE
+        return self.quantile(min(tail, 1.0)) if tail > _UNDERFLOW else unconstrained

@@ -1,0 +1,178 @@
+"""Intervals and tests on the likelihood, and when the default turns to them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize, stats
+
+import cirls_py as cirls
+from cirls_py import ConstrainedGLM
+from cirls_py._results import uncertainty
+
+from ..models import F, L, steps
+
+pytestmark = pytest.mark.filterwarnings("ignore:The fit did not converge. the data show separation")
+EMPTY_CELL = (0, 10, 11, 13, 15, 18)
+CRITICAL = stats.chi2.isf(0.05, 1)
+
+
+def doses(events, size=20, link=None, coding="C(dose)", also=(), **options):
+    data = pd.DataFrame({"e": events, "f": size - np.array(events), "dose": range(len(events))})
+    constraints = [cirls.shape("dose", "inc"), *also]
+    model = cirls.glm(f"e + f ~ {coding}", data, family=F.Binomial(link), constraints=constraints)
+    return model.fit(**options)
+
+
+def uses_likelihood(results):
+    return "likelihood-ratio" in str(results.summary())
+
+
+@pytest.mark.parametrize("link", [None, L.Probit(), L.CLogLog()])
+@pytest.mark.parametrize("coding", ["C(dose)", "0 + C(dose)", "C(dose, Sum)"])
+def test_an_empty_cell_gets_the_likelihood_interval_by_default(link, coding):
+    results = doses(EMPTY_CELL, link=link, coding=coding)
+    expected = 0, 1 - np.exp(-CRITICAL / 40)
+    assert_allclose(results.get_prediction().conf_int()[0], expected, atol=1e-5)
+    assert results.get_prediction(which="linear").conf_int()[0, 0] == -np.inf
+    assert uses_likelihood(results)
+
+
+def test_a_distant_bound_is_the_limit_of_a_separated_coefficient():
+    results = doses(EMPTY_CELL, also=["Intercept >= -40"])
+    assert results.converged and uses_likelihood(results)
+    assert_allclose(results.conf_int().iloc[0], [-40, np.log(np.expm1(CRITICAL / 40))], 1e-6)
+
+
+def test_a_limit_is_where_an_independent_refit_raises_the_deviance_enough():
+    events, rises = np.array(EMPTY_CELL), []
+
+    def deviance(risks):
+        return -2 * stats.binom.logpmf(events, 20, risks).sum()
+
+    for dose, limits in enumerate(doses(EMPTY_CELL).get_prediction().conf_int()):
+        for limit in limits[limits > 1e-9]:
+            # With one level fixed, the isotonic fit clips the others to their side of it.
+            below, above = (
+                np.minimum(events[:dose] / 20, limit),
+                np.maximum(events[dose + 1 :] / 20, limit),
+            )
+            risks = np.r_[below, limit, above]
+            rise, k = deviance(risks) - deviance(events / 20), (risks == limit).sum()
+            rises.append(rise / stats.chi2.isf(0.05, k))
+    # The rest stop short, at the cut.
+    assert max(rises) < 1 + 1e-5 and np.isclose(rises, 1, 1e-5).sum() >= 6
+
+
+@pytest.mark.parametrize("events", [EMPTY_CELL, (0, 0, 3, 1, 9, 20), (2, 1, 1, 4, 2, 7)])
+def test_p_values_and_intervals_agree(events):
+    results, rng = doses(events), np.random.default_rng(0)
+    rows = np.r_[np.eye(6), np.eye(6)[:1] + np.eye(6)[1:]]
+    for values in (np.zeros(11), rng.normal(size=11), rng.normal(size=11) * 3):
+        test = results.t_test((rows, values))
+        for alpha in (0.01, 0.05, 0.4):
+            low, high = test.conf_int(alpha).T
+            assert ((low <= test.effect) & (test.effect <= high)).all()
+            assert_array_equal(test.pvalue <= alpha, (values < low) | (values > high))
+    assert_allclose(results.pvalues, 2 * stats.norm.sf(np.abs(results.tvalues)))
+
+
+@pytest.mark.parametrize("options", [{"use_t": True}, {"scale": 1.0}])
+@pytest.mark.parametrize("penalty", [None, np.eye(5)])
+def test_for_least_squares_it_is_the_profile(options, penalty):
+    X = np.eye(5).repeat(4, axis=0)
+    y = X @ [0, 0.4, 0.2, 0.7, 1] + np.random.default_rng(1).normal(size=20)
+    model = ConstrainedGLM(y, X, Cmat=steps(5, 0), penalty=penalty)
+    rows = np.r_[np.eye(5), steps(5, 0), [[-1, 0, 0, 0, 1]]]
+    results = model.fit(**options)
+    ours, exact = (results.t_test(rows, method=name) for name in ("likelihood", "profile"))
+    assert_allclose(ours.conf_int(), exact.conf_int(), atol=1e-6)
+    assert_allclose(ours.pvalue, exact.pvalue, 5e-3)
+    joint = (results.wald_test(rows[:2], method=name).pvalue for name in ("likelihood", "profile"))
+    assert_allclose(*joint, 1e-6)
+
+
+def test_without_constraints_it_is_the_likelihood_ratio_interval():
+    results = ConstrainedGLM([1, 0, 2], np.ones(3), F.Poisson()).fit(ci_method="likelihood")
+    rise = lambda eta: 6 * (np.exp(eta) - 1 - eta) - CRITICAL  # noqa: E731
+    assert_allclose(results.conf_int()[0], [optimize.brentq(rise, 0, end) for end in (-9, 9)])
+
+
+def test_the_edge_of_the_domain_is_a_limit():
+    model = ConstrainedGLM(
+        [0, 0, 5, 7], np.eye(2).repeat(2, axis=0), F.Poisson(L.Identity()), Cmat=[-1, 1]
+    )
+    with pytest.warns(Warning, match="edge"):
+        results = model.fit(ci_method="likelihood")
+    assert_allclose(results.conf_int()[0], [0, CRITICAL / 4], atol=1e-6)
+
+
+def test_the_joint_test_is_the_likelihood_ratio():
+    results = doses(EMPTY_CELL)
+    test = results.wald_test(np.eye(6)[1:])
+    assert_allclose(
+        [test.statistic, test.df_denom], [results.null_deviance - results.deviance, 5], 1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("events", "size", "expected"),
+    [
+        ((1, 60, 90, 120), 200, True),  # one cell
+        ((30, 60, 90, 198), 200, True),  # of the other outcome
+        ((30, 0, 90, 120), 900, True),  # no unconstrained estimate
+        ((5, 6, 8, 9), 20, True),  # few for each coefficient
+        ((16, 14) * 12, 900, True),  # many cells pooled
+        ((30, 35, 90, 120), 200, False),
+    ],
+)
+def test_the_default_depends_on_the_events(events, size, expected):
+    assert uses_likelihood(doses(events, size)) == expected
+
+
+def test_a_large_model_names_the_coefficients_and_the_argument(monkeypatch):
+    monkeypatch.setattr(uncertainty, "_MODEL_WORK", 1)
+    results = doses((30, 60, 90, 199), 200)
+    text = " ".join(results.summary().extra_txt.split())
+    assert "poor for C(dose)[T.3]. Use ci_method='likelihood'" in text
+    assert_array_equal(results.conf_int(), results.conf_int(method="profile"))
+
+
+def test_too_many_rows_for_the_default_are_announced():
+    rows = np.random.default_rng(0).random((600, 6))
+    with pytest.warns(UserWarning, match="these 600 rows"):
+        doses(EMPTY_CELL).t_test(rows).conf_int()
+
+
+def test_results_that_cannot_refit_say_so():
+    results, named = doses(EMPTY_CELL), doses(EMPTY_CELL, ci_method="likelihood")
+    assert results.pvalues.iloc[0] < 1e-4
+    for each in (results, named):
+        each.remove_data()
+    assert "needs the data" in " ".join(str(results.summary()).split())
+    assert results.pvalues.iloc[0] > 0.05  # as its interval now says
+    with pytest.warns(UserWarning, match="needs the data"):
+        assert_array_equal(named.conf_int(), results.conf_int())
+    with pytest.raises(ValueError, match="needs the data"):
+        results.conf_int(method="likelihood")
+    with pytest.raises(ValueError, match="no robust covariance"):
+        doses((2, 1, 1, 4, 2, 7), cov_type="HC0").conf_int(method="likelihood")
+
+
+def test_dask_results_say_so():
+    da = pytest.importorskip("dask.array")
+    y, X = np.c_[EMPTY_CELL, 20 - np.array(EMPTY_CELL)], da.eye(6, chunks=6)
+    results = cirls.distributed.fit(y, X, F.Binomial(), Cmat=steps(6, 0))
+    assert "poor for x1" in " ".join(str(results.summary()).split())
+    with pytest.raises(ValueError, match="needs the data"):
+        results.conf_int(method="likelihood")
+
+
+def test_a_simultaneous_band_holds_the_pointwise_one():
+    results, rows = (
+        doses(EMPTY_CELL)._uncertainty,
+        np.eye(6)[:1] + np.eye(6) * np.arange(6).clip(0, 1),
+    )
+    band, each = results.band(rows, 0.05, False, None), results.intervals(rows, 0.05, False, None)
+    assert (band[:, 0] <= each[:, 0]).all() and (each[:, 1] < band[:, 1]).all()
+    assert_allclose(band[0, 1], np.log(np.expm1(stats.chi2.isf(1 - 0.95 ** (1 / 6), 1) / 40)), 0.01)
