@@ -9,6 +9,7 @@ from functools import reduce
 from typing import Any, NamedTuple, TypeVar
 
 import dask
+import dask.array
 import numpy as np
 from dask.delayed import Delayed
 
@@ -112,8 +113,10 @@ class DaskSource:
         while len(level) > 1:
             level = [merge(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
         # Reading and visiting in one task, a partition never waits in memory or changes worker.
-        with dask.config.set({"optimization.fuse.delayed": True}):
-            count, answer, *errands = level[0].compute() or (0, None)
+        # The optimiser of arrays fuses such chains, and unlike Delayed's it takes any kind of task.
+        key = level[0].key
+        fused = Delayed(key, dask.array.optimize(level[0].dask, [key]))
+        count, answer, *errands = fused.compute() or (0, None)
         if self._count not in (None, count):
             raise RuntimeError(
                 f"The data changed during the fit, from {self._count} rows to {count}. They are "

@@ -176,6 +176,23 @@ def test_arrays_beside_dataframes(data, expected):
     assert_same(fit(da.from_array(data.y.to_numpy(), 250), frame[COLUMNS], **POISSON), expected)
 
 
+@pytest.mark.parametrize(
+    "prepare",
+    [
+        lambda frame: frame.repartition(npartitions=2),
+        lambda frame: frame.repartition(npartitions=5),
+        lambda frame: frame.set_index("time"),
+        lambda frame: frame.merge(lazy(pd.DataFrame({"repeats": range(4), "z": 1}), 2)),
+        lambda frame: frame.persist(),
+        lambda frame: dd.concat([frame[frame.a < 0], frame[frame.a >= 0]]),
+    ],
+    ids=["fewer", "more", "set_index", "merge", "persist", "concat"],
+)
+def test_any_computation_may_lead_to_the_partitions(data, expected, prepare):
+    frame = prepare(lazy(data))
+    assert_same(fit(frame.y, frame[COLUMNS], **POISSON), expected, draws=False)
+
+
 def test_parquet_columns_read_apart_stay_aligned(data, expected, tmp_path):
     lazy(data, 6).to_parquet(tmp_path, write_index=False)
     endog, exog = dd.read_parquet(tmp_path, columns=["y"]), dd.read_parquet(tmp_path)[COLUMNS]
@@ -416,6 +433,10 @@ def test_a_cluster_survives_the_loss_of_a_worker(data, expected, result, tmp_pat
         frame = dd.read_parquet(tmp_path / "data")
         calm = fit(frame.y, frame[COLUMNS], **POISSON)
         assert_allclose(calm.predict(frame).compute(), expected.mu, rtol=1e-8)
+
+        kept = frame.repartition(npartitions=3).persist()
+        assert_allclose(fit(kept.y, kept[COLUMNS], **POISSON).params, calm.params, atol=1e-9)
+        del kept
 
         frame = frame.map_partitions(die_at_third_read, workers, meta=data)
         troubled = fit(frame.y, frame[COLUMNS], **POISSON)
