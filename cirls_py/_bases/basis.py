@@ -56,8 +56,8 @@ class Basis:
         """
         return None
 
-    def defect(self) -> str:
-        """Return the reason, with its remedy, if the knots make the columns dependent."""
+    def defect(self, x: Array) -> str:
+        """Return the reason, with its remedy, if the knots make the columns dependent at `x`."""
         return ""
 
     def mark_shaped(self) -> None:

@@ -13,7 +13,6 @@ from typing import Any
 import pandas as pd
 import patsy
 
-from .._utils.typing import Array
 from .basis import Basis
 
 # Where a patsy factor's state keeps the transforms of dotted calls, by the column where each ends.
@@ -36,8 +35,10 @@ class PatsyTransform:
     def memorize_finish(self) -> None:
         pass
 
-    def transform(self, *args: Any, **kwargs: Any) -> Array:
-        return self.basis.evaluate(*args, **kwargs)
+    def transform(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        values = self.basis.evaluate(x, *args, **kwargs)
+        is_pandas = isinstance(x, pd.Series | pd.DataFrame)
+        return pd.DataFrame(values, x.index, copy=False) if is_pandas else values
 
 
 def formula_function(kind: type[Basis]) -> Callable[..., Any]:
@@ -56,7 +57,7 @@ def formula_function(kind: type[Basis]) -> Callable[..., Any]:
         transform = _dotted_call(sys._getframe(1), kind) or PatsyTransform(kind)
         if not hasattr(transform, "basis"):
             transform.memorize_chunk(x, *args, **kwargs)
-        values = transform.transform(x, *args, **kwargs)
+        values = transform.basis.evaluate(x, *args, **kwargs)
         if not isinstance(x, pd.Series):
             return values
         name = f"{kind.name}({'x' if x.name is None else x.name})"

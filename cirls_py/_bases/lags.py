@@ -148,14 +148,17 @@ class CrossBasis(Basis):
             columns[order[self.lag :][complete]] = crossed[complete]
         return columns
 
+    def columns(self, x: Array) -> Array:
+        """Return, for each column, its function of the exposure; `pieces` does likewise."""
+        return self.exposure.columns(x).repeat(self.lag_columns.shape[1], axis=1)
+
     def pieces(self) -> Piecewise | None:
-        """Return, for each column, its function of the exposure."""
         pieces = self.exposure.pieces()
         assert pieces is not None
         return pieces.take(np.arange(pieces(0.0).shape[1]).repeat(self.lag_columns.shape[1]))
 
-    def defect(self) -> str:
-        return self.exposure.defect()
+    def defect(self, x: Array) -> str:
+        return self.exposure.defect(x)
 
     def _check_dates(self, x: Any, series: Array) -> int | None:
         """Warn if an index of dates shows that the rows are not consecutive times."""

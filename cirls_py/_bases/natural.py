@@ -8,7 +8,7 @@ import numpy as np
 
 from .._utils.errors import warn
 from .._utils.typing import Array
-from .piecewise import Piecewise
+from .piecewise import ROUNDING, Piecewise
 from .spline import Spline, boundary_pair
 
 # A quantile that falls on a boundary knot moves this share of the way to the next knot.
@@ -82,4 +82,12 @@ class NaturalSplines(Spline):
 
     def pieces(self) -> Piecewise:
         joins = self._joins() | dict.fromkeys(self.boundary, 2)
-        return Piecewise.from_derivatives(self.columns, 3, joins)
+        return Piecewise.from_derivatives(self._derivative, 3, joins)
+
+    def _derivative(self, x: Array, order: int) -> Array:
+        """Return exact zeros for the bend at the boundary, lest rounding become a constraint."""
+        values = self.columns(x, order)
+        if order == 2:
+            distance = np.abs(x[:, None] - self.boundary).min(axis=1)
+            values[distance <= ROUNDING * np.abs(self.boundary).max()] = 0.0
+        return values

@@ -30,14 +30,22 @@ class Spline(Basis):
             values[beyond] = 0.0
         return values
 
-    def defect(self) -> str:
+    def defect(self, x: Array) -> str:
         places, counts = np.unique(self.knots, return_counts=True)
-        tied = places[(counts > 1) | np.isin(places, self.boundary)]
-        if not tied.size:
+        if (tied := places[(counts > max(self.degree, 1)) | np.isin(places, self.boundary)]).size:
+            return (
+                f"has tied knots at {self._written(tied)}, where many values of its variable are "
+                "equal. Give distinct knots= inside the range, or a lower df"
+            )
+        # A B-spline spans degree + 1 pieces, and is lost if they are all empty.
+        seen = np.union1d(x[~np.isnan(x)], self.boundary)
+        spanned = np.diff(np.searchsorted(self.knots, seen))
+        if spanned.max() <= self.degree:
             return ""
+        start, stop = self.units.texts(seen[spanned.argmax() :][:2])
         return (
-            f"has tied knots at {self._written(tied)}, where many values of its variable are "
-            "equal. Give distinct knots= inside the range, or a lower df"
+            f"has no complete rows between {start} and {stop}, across {spanned.max()} of its "
+            "knots. Only that stretch of its curve is affected; give knots= that avoid it"
         )
 
     def _spline(self) -> BSpline:

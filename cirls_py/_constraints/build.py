@@ -10,8 +10,9 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
 
 from .._polyhedron import Polyhedron
+from .._terms.factors import Factor, Term
 from .._terms.lookup import ModelTerms
-from .._utils.errors import ConstraintError
+from .._utils.errors import ConstraintError, warn
 from .items import Ridge, Roughness, Shape, Simplex, Target, TermBounds, ZeroSum
 from .matrices import grouped, matrix_rows, term_rows
 from .shapes import shape_rows
@@ -55,6 +56,7 @@ def _item_rows(terms: ModelTerms, item: Any) -> Polyhedron:
             rows = term_rows(terms, terms.columns(names), None, lb, ub, f"bounds{names!r}")
             return grouped(rows, f"bounds on {_abridged(names)}")
         case ZeroSum(names, group):
+            _warn_of_missing_level(terms, names)
             sums = [_sum_row(terms, part, 0.0) for part in (zip(names) if group else [names])]
             return sums[0].stack(*sums[1:])
         case Simplex(names):
@@ -75,6 +77,27 @@ def _item_rows(terms: ModelTerms, item: Any) -> Polyhedron:
         f"constraints holds a {type(item).__name__}; expected a string such as 'x >= 0', shape, "
         "bounds, zerosum, simplex, or SciPy's LinearConstraint or Bounds. A matrix goes in Cmat."
     )
+
+
+def _warn_of_missing_level(terms: ModelTerms, names: tuple[Target, ...]) -> None:
+    """Warn of a sum over a factor whose coefficients are not one for each level."""
+    for name in flatten(names):
+        term = terms.term(name) if terms.coefficient(name) is None else None
+        for factor in term.factors if term else ():
+            if term and factor.levels is not None and _is_reduced(term, factor):
+                variable = factor.sole_variable or factor.code
+                warn(
+                    f"zerosum({name!r}) sums the coefficients of {factor.code}, which are one "
+                    "fewer than its levels: the reference level is left out, and the sum changes "
+                    "the fit. For level effects that sum to zero, drop zerosum and write "
+                    f"C({variable}, Sum) in the formula."
+                )
+
+
+def _is_reduced(term: Term, factor: Factor) -> bool:
+    codings = (dict(zip(product.factors, product.codings)) for product in term.products)
+    widths = (factor.contrasts(coding[factor]).shape[1] for coding in codings if factor in coding)
+    return any(width < len(factor.levels or ()) for width in widths)
 
 
 def _sum_row(terms: ModelTerms, names: tuple[Target, ...], total: float) -> Polyhedron:

@@ -10,7 +10,8 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from .._terms.effects import Target
+from .._terms.finding import Target
+from .._terms.lagged import DIRECTIONS
 from .._utils.errors import ConstraintError, did_you_mean, listing
 from .shape_kinds import SHAPES
 
@@ -23,6 +24,7 @@ class Shape:
     name: Target
     shapes: tuple[str, ...]
     on: tuple[Any, Any] | None
+    along: str | None = None
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,9 @@ def _targets(names: tuple[Any, ...], caller: str) -> tuple[Target, ...]:
     return tuple(as_target(name, caller) for name in names)
 
 
-def shape(name: Any, *shapes: str, on: tuple[Any, Any] | None = None) -> Shape:
+def shape(
+    name: Any, *shapes: str, on: tuple[Any, Any] | None = None, along: str | None = None
+) -> Shape:
     """Give the effect of a variable a shape, on the link scale.
 
     The shape holds over the variable's whole range, at every level of a factor and every value
@@ -91,6 +95,9 @@ def shape(name: Any, *shapes: str, on: tuple[Any, Any] | None = None) -> Shape:
     on : (low, high), optional
         The closed range to which the shapes are limited: values of the variable, levels of a
         factor, or positions in a block. None leaves an end open.
+    along : {"lag", "overall", "exposure"}, optional
+        Required for a cross-basis. The shape holds for the slopes from lag to lag, which needs a
+        linear exposure; for the exposure's curve summed over the lags; or for it at each lag.
 
     Returns
     -------
@@ -100,6 +107,7 @@ def shape(name: Any, *shapes: str, on: tuple[Any, Any] | None = None) -> Shape:
     Examples
     --------
     >>> plateau = shape("dose", "inc", "ccv")
+    >>> fading = shape("pm10", "pos", "dec", along="lag")
     >>> peak = [shape("age", "inc", on=(None, 50)), shape("age", "dec", on=(50, None))]
     """
     if not shapes:
@@ -119,7 +127,11 @@ def shape(name: Any, *shapes: str, on: tuple[Any, Any] | None = None) -> Shape:
                 f"on={on!r} is not a range; expected (low, high), with None for an open end."
             )
         on = tuple(end.item() if isinstance(end, np.number) else end for end in ends)
-    return Shape(as_target(name, "shape"), tuple(dict.fromkeys(shapes)), on)
+    if along is not None and not (isinstance(along, str) and along in DIRECTIONS):
+        raise ConstraintError(
+            f"along={along!r} is not a direction; expected {listing([*map(repr, DIRECTIONS)])}."
+        )
+    return Shape(as_target(name, "shape"), tuple(dict.fromkeys(shapes)), on, along)
 
 
 def bounds(*names: Any, lb: Any = -math.inf, ub: Any = math.inf) -> TermBounds:

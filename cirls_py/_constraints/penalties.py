@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._polyhedron import Polyhedron
-from .._terms.effects import find_effect
+from .._terms.finding import find_effect
+from .._terms.levels import Levels
 from .._terms.lookup import ModelTerms
-from .._terms.margins import Functionals
 from .._utils.errors import ConstraintError
 from .._utils.typing import Array
 from .._validation.labels import Names
@@ -54,9 +54,8 @@ def build_penalties(terms: ModelTerms, penalty: Any) -> list[PenaltyBlock]:
 
 
 def _roughness(terms: ModelTerms, item: Roughness) -> PenaltyBlock:
-    effect = find_effect(terms, item.name)
-    own = effect.margin.roughness()
-    root = effect.everywhere(Functionals(own, [""] * len(own))).C
+    effect = find_effect(terms, item.name, penalised=True)
+    root = effect.roughness()
     if not root.any():
         raise ConstraintError(
             f"The effect of {effect.name} has no roughness to penalise; expected a spline, a "
@@ -67,11 +66,13 @@ def _roughness(terms: ModelTerms, item: Roughness) -> PenaltyBlock:
 
 
 def _ridge(terms: ModelTerms, item: Ridge) -> PenaltyBlock:
-    effect = find_effect(terms, item.name, signed=True)
+    effect = find_effect(terms, item.name, signed=True, penalised=True)
     pooled = tuple(factor.code for factor in effect.own if factor.levels is not None)
     if pooled:
-        values = effect.margin.corners().C
-        root = effect.everywhere(Functionals(values - values.mean(axis=0), [""] * len(values))).C
+        if not isinstance(effect.margin, Levels):
+            raise ConstraintError(f"{effect.name} is grouped by {pooled[0]}; name that term.")
+        values = effect.margin.values
+        root = effect.repeated(values - values.mean(axis=0))
     else:
         root = np.eye(len(effect.columns))
     root = spread(root, effect.columns, len(terms.names))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
@@ -12,9 +13,12 @@ from scipy.optimize import nnls
 
 from .._bases.piecewise import ROUNDING, minus
 from .._polyhedron import Polyhedron
-from .._terms.effects import Effect, find_effect
+from .._terms.effects import Effect
+from .._terms.finding import find_effect
+from .._terms.lagged import LaggedEffect
+from .._terms.levels import Levels
 from .._terms.lookup import ModelTerms
-from .._terms.margins import Functionals, Levels, Range
+from .._terms.margins import Functionals, Range
 from .._utils.errors import ConstraintError, listing, warn
 from .._utils.typing import Array
 from ..cones._redundancy import check_cmat
@@ -70,7 +74,7 @@ class _Request:
         effect, (C, places) = self.effect, self.conditions
         C = _unit(C)
         C = np.where(np.abs(C) > 1 - ROUNDING, np.sign(C), C)
-        group = f"{effect.name} {SHAPES[self.word].description}"
+        group = f"{effect.name} {SHAPES[self.word].description}{effect.qualifier}"
         labels = [f"{group} {place}".strip() for place in places]
         full = spread(C, effect.columns, len(effect.terms.names))
         return grouped(Polyhedron(full, np.zeros(len(C)), np.full(len(C), np.inf), labels), group)
@@ -83,7 +87,7 @@ def shape_rows(terms: ModelTerms, items: Sequence[Shape]) -> list[Polyhedron]:
     group = np.arange(len(terms.names))  # columns that shapes link share a number
     for place, item in enumerate(items):
         for word in item.shapes:
-            found = find_effect(terms, item.name, signed=SHAPES[word].order == 0)
+            found = _shaped_effect(terms, item, SHAPES[word].order)
             effect = effects.setdefault(found.identity, found)
             requests.append(_Request(place, effect, word, item.on))
             group[np.isin(group, group[list(effect.columns)])] = group[effect.columns[0]]
@@ -94,7 +98,42 @@ def shape_rows(terms: ModelTerms, items: Sequence[Shape]) -> list[Polyhedron]:
     for members in linked.values():
         for request, rows in zip(members, _reduced(members)):
             parts[request.item] = parts[request.item].stack(rows)
+    _warn_of_falling_link(terms.link, requests)
     return parts
+
+
+def _shaped_effect(terms: ModelTerms, item: Shape, order: int) -> Effect:
+    effect = find_effect(terms, item.name, signed=order == 0)
+    if order == 2 and item.on is None and effect.is_grouping:
+        # A step function is never convex in its variable, so it is the groups that are meant.
+        effect = find_effect(terms, effect.own[0].code)
+    for factor in effect.own:
+        for basis in factor.bases:
+            basis.mark_shaped()
+    if isinstance(effect, LaggedEffect):
+        if item.along is None:
+            raise ConstraintError(
+                f"{effect.name} enters through a cross-basis, so its shape needs a direction: "
+                "along='lag' for the slopes from lag to lag, along='overall' for the curve summed "
+                "over the lags, or along='exposure' for the curve at each lag."
+            )
+        return replace(effect, along=item.along)
+    if item.along is not None:
+        raise ConstraintError(f"along= is for a cross-basis, which {effect.name} is not.")
+    return effect
+
+
+def _warn_of_falling_link(link: Any, requests: Sequence[_Request]) -> None:
+    """Warn that under a decreasing link a sign or a direction is the opposite for the mean."""
+    directed = [request for request in requests if request.order < 2]
+    # A link is monotone, and one half is a valid mean in every family.
+    if directed and link is not None and link.deriv(np.array([0.5]))[0] < 0:
+        moves = "fall" if SHAPES[directed[0].word].sign > 0 else "rise"
+        warn(
+            f"Shapes hold on the link scale, and the {type(link).__name__} link decreases, so "
+            f"{directed[0]} makes the mean {moves}. For the shape to hold for the mean, use the "
+            "log link: link=sm.families.links.Log() in the family."
+        )
 
 
 def _unit(C: Array) -> Array:

@@ -12,13 +12,15 @@ from .._inference.approximation import USUAL, Approximation
 from .._polyhedron import Polyhedron
 from .._results import tables
 from .._results.base import TITLE, InferenceMixin
+from .._results.effects import EffectsMixin
 from .._results.summary import notes, wrapped
 from .._results.uncertainty import Uncertainty
+from .._terms.lookup import ModelTerms
 from .._utils.typing import Array
 from .prediction import Predictor
 
 
-class DistributedResults(InferenceMixin):
+class DistributedResults(EffectsMixin, InferenceMixin):
     """The results of `cirls_py.distributed.fit`, labelled if it was given DataFrames.
 
     Each member means what it does in `ConstrainedGLMResults`. None reads the data again.
@@ -62,6 +64,12 @@ class DistributedResults(InferenceMixin):
     def params(self) -> Any:
         """The constrained estimate."""
         return self._label(self._uncertainty.estimate.params.copy())
+
+    def _terms(self) -> ModelTerms:
+        return ModelTerms(self._names, link=self.family.link)
+
+    def _response_name(self) -> str:
+        return self._response if isinstance(self._response, str) else self._response[0]
 
     def cov_params(self) -> Any:
         """Return the covariance of the draws."""

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from statsmodels.genmod.families.links import Identity
 
-from .._terms.lookup import ModelTerms
-from .._terms.traces import Traces, trace_effect
-from .._utils.errors import quiet
+from .._terms.curves import evenly
+from .._terms.levels import Levels
+from .._terms.table import EffectRows
 from .._utils.typing import Array
 
 if TYPE_CHECKING:
@@ -25,46 +24,86 @@ GREY = "0.5"
 # Throughout, an estimate is an array of three rows: values, and their intervals' two ends.
 
 
-def plot_term(results: Any, name: Any, ax: Axes | None = None) -> Figure:
-    """Draw the effect of a variable or term on the link scale, with 95% pointwise intervals."""
-    model = results.model
-    if model._design is None:
-        raise ValueError("plot_term needs the model's data, which were removed.")
-    traces = trace_effect(ModelTerms.of(model), name, MAX_TRACES)
-    rows, count = np.concatenate(traces.rows), len(traces.rows)
-    fitted, free = _estimate(results, rows), _unconstrained(results, rows)
-    is_curve = traces.levels is None
-    low, high = _limits(fitted, free[:1] if is_curve else free)
+def shown_settings(table: EffectRows) -> Array:
+    """Return the combinations of the other variables that get a trace."""
+    return evenly(len(table.settings.places), MAX_TRACES)
+
+
+def traces(
+    ax: Axes | None, table: EffectRows, fitted: Array, free: Array, label: str, null: float
+) -> Figure:
+    """Draw estimates, given by point, shown setting and lag; `null` is the value of no effect."""
+    name, margin = table.effect.name, table.effect.margin
+    settings = [table.settings.places[i] for i in shown_settings(table).tolist()]
+    total, along, is_curve = (
+        len(table.settings.places),
+        table.points,
+        not isinstance(margin, Levels),
+    )
+    if table.lags and table.has_lag_level:
+        starts = [f"{name} = {text}" for text in along.texts]
+        settings = [f"{start}, {rest}".removesuffix(", ") for start in starts for rest in settings]
+        fitted, free = (
+            part.reshape(3, len(settings), -1).swapaxes(1, 2) for part in (fitted, free)
+        )
+        total, along, name = total * len(starts), table.lags, "lag"
+    order, shown = along.x.argsort(), evenly(len(settings), MAX_TRACES)
+    places, count, is_curve = along.x[order], len(shown), is_curve and len(order) > 1
+    fitted, free = (
+        part.reshape(3, len(order), -1)[:, order][:, :, shown] for part in (fitted, free)
+    )
+    low, high = _limits(fitted, free[:1] if is_curve else free, null)
     # An infinite end would not be drawn; one beyond the frame runs off it.
     fitted, free = (part.clip(2 * low - high, 2 * high - low) for part in (fitted, free))
 
     ax = _axes(ax, height=4.5)
-    ax.axhline(0, color="0.85", linewidth=0.8, zorder=0)
-    step = 0.0 if is_curve else 0.3 * np.diff(traces.x).min(initial=np.ptp(traces.x) or 1) / count
+    ax.axhline(null, color="0.85", linewidth=0.8, zorder=0)
+    step = 0.3 * (np.diff(places).min(initial=np.ptp(places)) or 1) / count
     entries = []
-    for i, (own, other) in enumerate(zip(np.hsplit(fitted, count), np.hsplit(free, count))):
+    for i in range(count):
+        own, other = fitted[:, :, i], free[:, :, i]
         colour, faint = f"C{i}", GREY if count == 1 else f"C{i}"
-        x = traces.x + step * (2 * i + 1 - count)
         if is_curve:
+            x = along.index[order].to_numpy()
             ax.fill_between(x, own[1], own[2], color=colour, alpha=0.2, linewidth=0)
             (line,) = ax.plot(x, own[0], color=colour, linewidth=2, zorder=3)
             (beside,) = ax.plot(x, other[0], color=faint, linestyle="--", linewidth=1.2)
         else:
+            x = places + step * (2 * i + 1 - count)
             line = _dots(ax, x, own, colour, (low, high), filled=True)
-            line.set_linestyle("-" if traces.is_ordered else "")
+            line.set_linestyle("" if getattr(margin, "positions", None) is None else "-")
             beside = _dots(ax, x + step, other, faint, (low, high), filled=False)
-        entries.append((line, traces.settings[i] or "constrained"))
-    ax.set_ylim(low, high)
-    _label_term(ax, traces, model)
+        entries.append((line, settings[shown[i]] or "constrained"))
+    ax.set(ylim=(low, high), xlabel=_plain(name), ylabel=_plain(label))
+    if count < total:
+        ax.set_title(f"{count} of {total} combinations", fontsize="medium")
+    if not is_curve:
+        _label_levels(ax, places, [along.texts[i] for i in order.tolist()])
+    elif along is table.lags:
+        ax.locator_params(axis="x", integer=True)
     return _finish(ax, entries, beside, free[0], (low, high))
 
 
-def plot_params(results: Any, ax: Axes | None = None) -> Figure:
+def contour(ax: Axes | None, table: EffectRows, values: Array, label: str, null: float) -> Figure:
+    """Draw a cross-basis's effect by exposure and lag, in colours that are white at `null`."""
+    assert table.lags is not None
+    ax = _axes(ax, height=4.5)
+    from matplotlib.colors import CenteredNorm
+
+    across, up = table.points.x.argsort(), table.lags.x.argsort()
+    x, surface = table.points.index[across].to_numpy(), values[np.ix_(across, up)].T
+    norm = CenteredNorm(null, np.abs(values - null).max() or 1.0)
+    filled = ax.contourf(x, table.lags.x[up], surface, levels=20, cmap="RdBu_r", norm=norm)
+    ax.set(xlabel=_plain(table.effect.name), ylabel="lag")
+    ax.locator_params(axis="y", integer=True)
+    figure: Any = ax.figure
+    figure.colorbar(filled, ax=ax, label=_plain(label))
+    return figure.figure
+
+
+def coefficients(ax: Axes | None, names: Sequence[str], fitted: Array, free: Array) -> Figure:
     """Draw the coefficients with their 95% intervals, the first at the top."""
-    names = results.model.exog_names
     count = len(names)
-    fitted = np.vstack([np.asarray(results.params), np.asarray(results.conf_int()).T])
-    free = _unconstrained(results, np.eye(count))
     low, high = _limits(fitted, free)
     fitted, free = (part.clip(2 * low - high, 2 * high - low) for part in (fitted, free))
 
@@ -91,27 +130,9 @@ def _axes(ax: Axes | None, height: float) -> Axes:
     return pyplot.subplots(figsize=(7, height), layout="constrained")[1]
 
 
-def _estimate(results: Any, rows: Array) -> Array:
-    estimate, moves = np.zeros((3, len(rows))), rows.any(axis=1)
-    estimate[0] = rows @ np.asarray(results.params)
-    if moves.any():
-        estimate[1:, moves] = np.asarray(results.t_test(rows[moves]).conf_int()).T
-    return estimate
-
-
-def _unconstrained(results: Any, rows: Array) -> Array:
-    """Return the estimate without constraints, or NaN where there is no such fit."""
-    # The picture shows a separated fit running off the scale, which is warning enough.
-    with quiet(), np.errstate(all="ignore"):
-        try:
-            return _estimate(results.uncons(), rows)
-        except ValueError:
-            return np.full((3, len(rows)), np.nan)
-
-
-def _limits(fitted: Array, free: Array) -> tuple[float, float]:
+def _limits(fitted: Array, free: Array, null: float = 0.0) -> tuple[float, float]:
     """Frame the constrained fit, and as much of the other as leaves it readable."""
-    shown = np.append(fitted[np.isfinite(fitted)], 0.0)
+    shown = np.append(fitted[np.isfinite(fitted)], null)
     low, high = shown.min(), shown.max()
     # An effect that is held at zero has no scale of its own.
     reach = 3 * (high - low) or np.inf
@@ -150,19 +171,6 @@ def _dots(
         if off.any():
             mark(places[off], np.full(off.sum(), edge), arrow, clip_on=False)
     return mark(places, values, "o", linewidth=0.8)
-
-
-def _label_term(ax: Axes, traces: Traces, model: Any) -> None:
-    link, response = model.family.link, model.endog_names
-    response = response if isinstance(response, str) else response[0]
-    scale = response if isinstance(link, Identity) else f"{type(link).__name__.lower()}({response})"
-    origin = f"\nrelative to {traces.name} = {traces.origin}" if traces.origin else ""
-    ax.set(xlabel=_plain(traces.name), ylabel=_plain(f"effect on {scale}{origin}"))
-    if traces.omitted:
-        shown = len(traces.settings)
-        ax.set_title(f"{shown} of {shown + traces.omitted} combinations", fontsize="medium")
-    if traces.levels is not None:
-        _label_levels(ax, traces.x, traces.levels)
 
 
 def _label_levels(ax: Axes, x: Array, levels: Sequence[str]) -> None:

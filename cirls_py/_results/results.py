@@ -25,6 +25,7 @@ from .._utils.typing import Array
 from ..qp._backends.registry import find_backend
 from . import tables
 from .base import TITLE
+from .effects import EffectsMixin
 from .expansions import Expansions
 from .inference import InferenceResults
 from .prediction import Prediction, predict_with_uncertainty
@@ -68,7 +69,7 @@ def _unconstrained_only(name: str, reason: str) -> Callable[..., Any]:
     return method
 
 
-class ConstrainedGLMResults(InferenceResults):
+class ConstrainedGLMResults(EffectsMixin, InferenceResults):
     """The results of `ConstrainedGLM.fit`: statsmodels' `GLMResults`, under the constraints.
 
     Every inherited member accounts for the constraints, or raises an error that says why not.
@@ -266,30 +267,6 @@ class ConstrainedGLMResults(InferenceResults):
         raise NotImplementedError(
             "Constrained results cannot be reinitialised; fit the model again."
         )
-
-    def plot_term(self, name: str, ax: Any = None) -> Any:
-        """Plot a term's effect with its band, beside the unconstrained fit.
-
-        Parameters
-        ----------
-        name : str
-            A variable or a term.
-        ax : matplotlib.axes.Axes, optional
-            By default a new figure's.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from .plots import plot_term
-
-        return plot_term(self, name, ax)
-
-    def plot_params(self, ax: Any = None) -> Any:
-        """Plot the coefficients with their intervals, beside the unconstrained fit's."""
-        from .plots import plot_params
-
-        return plot_params(self, ax)
 
     def summary(
         self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05

@@ -7,28 +7,31 @@ combination of their corners.
 
 from __future__ import annotations
 
-import ast
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from .._bases.piecewise import Piecewise
 from .._utils.errors import ConstraintError, listing
 from .._utils.limits import require_fits
-from .._validation.labels import squeezed
+from .._utils.typing import Array
+from .._validation.labels import is_default
+from .curves import Continuous, Curve, Observed, observed, read_curve
 from .factors import Factor
-from .layout import Layout, block_levels, is_direct, margin_of
+from .layout import Layout
+from .levels import block_levels, factor_levels
 from .lookup import ModelTerms
-from .margins import Curve, Functionals, Levels, Range
+from .margins import Functionals, Margin, Range
+from .reading import Axis
+from .variable import Variable
 
 MAX_CORNERS = 4096
 # Columns span the constant if they reach it this nearly; those that do not miss it by far.
 _SPANS_CONSTANT = 1e-9
-
-# A variable or a term, or the columns of a block in order.
-Target: TypeAlias = str | tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ class Effect:
 
     @cached_property
     def layout(self) -> Layout:
-        layout = Layout(self.terms, self.own)
+        layout = Layout(self.terms.terms, self.own)
         if not layout.columns:
             raise ConstraintError(f"{self.name} has no coefficients; does it have only one level?")
         return layout
@@ -59,11 +62,25 @@ class Effect:
     def columns(self) -> Sequence[int]:
         return self.layout.columns
 
+    @property
+    def is_grouping(self) -> bool:
+        """Whether it is one factor whose levels are each a stretch of a variable's range."""
+        if len(self.own) > 1 or not isinstance(margin := self.margin, Observed):
+            return False
+        changes = np.diff(margin.values, axis=0).any(axis=1).sum()
+        return self.own[0].levels is not None and bool(changes < len(self.own[0].levels))
+
+    @property
+    def qualifier(self) -> str:
+        """Words that follow a shape's name in the labels of its rows."""
+        return ""
+
     @cached_property
-    def margin(self) -> Levels | Curve:
+    def margin(self) -> Margin:
         own = [factor for factor in self.own if factor in self.layout.parts]
         margin = margin_of(self.layout, self.name, own, self.variable)
-        if isinstance(margin, Curve) and margin.is_spline and not self._constant_elsewhere():
+        may_hold_constant = isinstance(margin, Observed) or getattr(margin, "is_spline", False)
+        if isinstance(margin, Continuous) and may_hold_constant and not self._constant_elsewhere():
             corners = margin.corners().C
             nearest = corners @ np.linalg.lstsq(corners, np.ones(len(corners)), rcond=None)[0]
             return replace(margin, absolute=np.allclose(nearest, 1.0, rtol=0, atol=_SPANS_CONSTANT))
@@ -79,28 +96,33 @@ class Effect:
         terms = self.terms.terms
         return any(all(factor.levels is not None for factor in term.factors) for term in terms)
 
+    def roughness(self) -> Array:
+        """Return the root of the roughness penalty."""
+        return self.repeated(self.margin.roughness())
+
     @cached_property
-    def others(self) -> list[Levels | Curve]:
+    def others(self) -> list[Margin]:
         """A margin for each variable that this one interacts with."""
         groups: dict[Any, list[Factor]] = {}
         for factor in self.layout.parts:
             if factor not in self.own:
-                groups.setdefault(sole_variable(factor) or factor, []).append(factor)
+                groups.setdefault(factor.sole_variable or factor, []).append(factor)
         return [m for key, group in groups.items() for m in self._interacting(key, group)]
 
-    def _interacting(self, key: Any, group: list[Factor]) -> list[Levels | Curve]:
-        try:
-            if isinstance(key, str):
-                return [margin_of(self.layout, key, group, key)]
-        except ConstraintError:
-            pass
+    def _interacting(self, key: Any, group: list[Factor]) -> list[Margin]:
+        wide = [factor for factor in group if factor.levels is None and factor.width > 1]
+        if isinstance(key, str) and all(map(follows_its_variable, group)):
+            regroups = any(f.levels is not None and not is_direct(f) for f in group)
+            if wide or not regroups:
+                margin = margin_of(self.layout, key, group, key)
+                if wide or not isinstance(margin, Observed):
+                    return [margin]
+        if wide:
+            raise ConstraintError(
+                f"{self.name} interacts with {wide[0].code}, whose range is not known. It may "
+                "interact with factors, single columns, and row-by-row functions of one variable."
+            )
         # Letting each factor range by itself asks more than is needed, and so is safe.
-        for factor in group:
-            if factor.levels is None and factor.values.shape[1] > 1:
-                raise ConstraintError(
-                    f"{self.name} interacts with {factor.code}, whose range is not known. It may "
-                    "interact with factors, single columns, polynomials, bs and cr."
-                )
         return [margin_of(self.layout, factor.code, [factor], None) for factor in group]
 
     def settings(self, choices: Iterable[Functionals]) -> Functionals:
@@ -128,6 +150,10 @@ class Effect:
         ]
         return Functionals((weights[:, None] * rows.C).reshape(-1, weights.shape[1]), places)
 
+    def repeated(self, rows: Array) -> Array:
+        """Return `everywhere` for rows that need no labels."""
+        return self.everywhere(Functionals(rows, [""] * len(rows))).C
+
 
 @dataclass(frozen=True, eq=False)
 class Block(Effect):
@@ -144,80 +170,59 @@ class Block(Effect):
         return self.listed
 
     @cached_property
-    def margin(self) -> Levels:
+    def margin(self) -> Margin:
         return block_levels(self.name, [self.terms.names[j] for j in self.listed])
 
     @cached_property
-    def others(self) -> list[Levels | Curve]:
+    def others(self) -> list[Margin]:
         return []
 
     def settings(self, choices: Iterable[Functionals]) -> Functionals:
         return Functionals(np.ones((1, len(self.listed))), [""])
 
 
-def find_effect(terms: ModelTerms, name: Target, signed: bool = False) -> Effect:
-    """Return the effect that a name stands for; `signed` says that only its sign is at issue."""
-    if not isinstance(name, str):
-        if len(name) == 1:
-            return find_effect(terms, name[0], signed)
-        return Block(terms, f"{name[0]} ... {name[-1]}", (), listed=terms.columns(name))
-    column = terms.coefficient(name)
-    if terms.spec is None:
-        if column is None:
-            raise terms.unknown(name)
-        return Effect(terms, name, [terms.factors[column]])
-
-    variable = name.strip().strip("`")
-    readers = [factor for factor in terms.factors if variable in factor.variables]
-    if readers and not (len(readers) == 1 and _is_matrix(readers[0], variable)):
-        return Effect(terms, variable, readers, variable)
-    named = readers or [f for f in terms.factors if squeezed(f.code) == squeezed(name)]
-    if not named and signed and column is not None:
-        return Block(terms, terms.names[column], (), listed=[column])
-    return _effect_of_factor(terms, named[0] if named else _factor_of_term(terms, name), signed)
+def is_direct(factor: Factor) -> bool:
+    """Tell whether a factor's levels are its variable's own values."""
+    return factor.variable(factor.categories) is not None
 
 
-def _effect_of_factor(terms: ModelTerms, factor: Factor, signed: bool) -> Effect:
-    """Return the effect of the factor's variable, or of the factor as it stands."""
-    sole = sole_variable(factor)
+def follows_its_variable(factor: Factor) -> bool:
+    """Tell whether a factor is a row-by-row function of one column of the data."""
+    name = factor.sole_variable
+    if name is None or not factor.is_column(factor.variables[name]):
+        return False
+    return Variable(name, [factor]).is_row_by_row(factor)
+
+
+def margin_of(layout: Layout, name: str, factors: Sequence[Factor], variable: str | None) -> Margin:
+    """Return the margin of row-by-row functions of a variable, or of one factor as it stands."""
+    if variable is None:
+        return _own_margin(layout, name, factors[0])
+    direct = [factor for factor in factors if factor.levels is not None and is_direct(factor)]
+    if len(direct) == len(factors):
+        return factor_levels(layout, name, direct)
+    rest = Variable(variable, [factor for factor in factors if factor not in direct])
+    if direct:
+        levels = factor_levels(layout, name, direct)
+        codes = pd.Index(levels.levels).get_indexer(direct[0].levels)[direct[0].values]
+        seen, rows = np.unique(codes, return_index=True)
+        if len(seen) == len(levels.levels):
+            return replace(levels, values=levels.values * rest.columns_in(layout, rows))
+        x = rest.units.numbers(levels.levels, name)
+        return replace(levels, values=levels.values * rest.columns_at(layout, x))
+    is_numeric = all(factor.levels is None for factor in factors)
+    return (is_numeric and read_curve(layout, name, rest)) or observed(layout, name, rest)
+
+
+def _own_margin(layout: Layout, name: str, factor: Factor) -> Margin:
     if factor.levels is not None:
-        stands_alone = sole is None or not is_direct(factor)
-    elif factor.values.shape[1] == 1:
-        stands_alone = sole is None or signed
-    else:
-        calls = (node for node in ast.walk(factor.tree) if isinstance(node, ast.Call))
-        stands_alone = not any(
-            factor.transform(call) and factor.numbers(call.args[0]).shape[1] == 1 for call in calls
+        return factor_levels(layout, name, [factor])
+    if factor.width == 1:
+        column, line = Variable(name, [factor], factor.tree), Piecewise.line(0.0, 1.0)
+        return Curve(
+            name, column, layout, Axis(*column.range), pieces=line.take(layout.parts[factor])
         )
-    if stands_alone:
-        return Effect(terms, factor.code, [factor])
-    if sole is None:
-        raise ConstraintError(f"{factor.code} has several variables; make it a column of the data.")
-    return find_effect(terms, sole, signed)
-
-
-def _factor_of_term(terms: ModelTerms, name: str) -> Factor:
-    """Return the one numeric factor of an interaction, if that is its only term."""
-    term = terms.term(name)
-    if term is None and terms.coefficient(name) is None:
-        raise terms.unknown(name)
-    factors = term.factors if term else ()
-    numeric = [factor for factor in factors if factor.levels is None]
-    if len(numeric) == 1 and sum(numeric[0] in other.factors for other in terms.terms) == 1:
-        return numeric[0]
-    variables = [repr(variable) for factor in factors for variable in factor.variables]
-    example = f", such as {' or '.join(variables)}" if variables else ""
-    raise ConstraintError(
-        f"{name!r} does not say along which variable the effect runs. Name a variable{example}; "
-        "its interactions are then included."
-    )
-
-
-def sole_variable(factor: Factor) -> str | None:
-    """Return the factor's variable, if it has exactly one."""
-    return next(iter(factor.variables)) if len(factor.variables) == 1 else None
-
-
-def _is_matrix(factor: Factor, variable: str) -> bool:
-    shape = np.shape(factor.evaluate(factor.variables[variable]))
-    return factor.levels is None and len(shape) == 2 and shape[1] > 1
+    labels = list(getattr(factor.evaluate(factor.tree), "columns", range(factor.width)))
+    if is_default(labels) or len(set(labels)) < len(labels):
+        labels = [f"column {j}" for j in range(factor.width)]
+    return block_levels(name, labels, layout.fill(factor, np.eye(factor.width)))

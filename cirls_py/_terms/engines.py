@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-import copy
 import inspect
 from functools import partial
 from typing import Any
@@ -11,8 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._bases.functions import PatsyTransform
-from .._data.matrix import DesignMatrix
+from .._bases.functions import DOTTED_CALLS, PatsyTransform
 from .._utils.typing import Array
 from .factors import Factor, Product, Term, Transform
 
@@ -24,34 +22,23 @@ def read_terms(spec: Any, frame: pd.DataFrame, rows: Any) -> list[Term]:
     return _formulaic_terms(spec, frame, rows)
 
 
-class ColumnFactor(Factor):
-    """A column of a design that was given as an array or a table; without data, just 0 and 1."""
-
-    def __init__(self, name: str, design: DesignMatrix | None, column: int) -> None:
-        super().__init__(name, ast.Name(name), None, 2 if design is None else design.shape[0], None)
-        self._design, self._column = design, column
-
-    def _evaluate(self, node: ast.expr) -> Any:
-        if self._design is None:
-            return np.array([0.0, 1.0])
-        return self._design.matvec(1.0 * (np.arange(self._design.shape[1]) == self._column))
-
-
 class _PatsyFactor(Factor):
     def __init__(self, info: Any, frame: pd.DataFrame, rows: Any) -> None:
         # In this code, patsy has replaced ``bs(...)`` by ``<its object>.transform(...)``.
         tree = ast.parse(info.state["eval_code"].strip(), mode="eval").body
         super().__init__(info.factor.name(), tree, info.categories, len(frame), rows)
         self._state, self._frame = info.state, frame
+        self.width = info.num_columns
 
-    def _evaluate(self, node: ast.expr) -> Any:
+    def _evaluate(self, code: str, names: dict[str, Any]) -> Any:
         from patsy.eval import VarLookupDict
 
-        inner = VarLookupDict([self._frame, self._state["transforms"]])
-        return self._state["eval_env"].eval(ast.unparse(node), inner_namespace=inner)
+        inner = VarLookupDict([names, self._frame, self._state["transforms"]])
+        return self._state["eval_env"].eval(code, inner_namespace=inner)
 
     def transform(self, call: ast.Call) -> Transform | None:
         fitted = self._state["transforms"].get(ast.unparse(call.func).removesuffix(".transform"))
+        fitted = fitted or self._state.get(DOTTED_CALLS, {}).get(call.end_col_offset)
         if fitted is None:
             return None
         if isinstance(fitted, PatsyTransform):
@@ -89,11 +76,10 @@ class _FormulaicFactor(Factor):
         levels = None if self._contrasts is None else tuple(self._contrasts.levels)
         super().__init__(factor.expr, tree.body, levels, length, rows)
 
-    def _evaluate(self, node: ast.expr) -> Any:
+    def _evaluate(self, code: str, names: dict[str, Any]) -> Any:
         from formulaic.utils.stateful_transforms import stateful_eval
 
-        state = dict(self._spec.transform_state)
-        return stateful_eval(ast.unparse(node), self._context, None, state, self._spec)
+        return stateful_eval(code, self._context.with_layers(names), None, {}, self._spec)
 
     def variable(self, node: ast.expr) -> str | None:
         name = super().variable(node)
@@ -108,11 +94,9 @@ class _FormulaicFactor(Factor):
         if not state:
             return None
         function, name = self.evaluate(call.func), ast.unparse(call.func)
-        bound = partial(function, _state=copy.deepcopy(state))
-        name = (
-            name if inspect.unwrap(function) is inspect.unwrap(TRANSFORMS.get(name, print)) else ""
-        )
-        return Transform(bound, name, state.get("knots", ()), state.get("basis"))
+        is_engines = inspect.unwrap(function) is inspect.unwrap(TRANSFORMS.get(name, print))
+        bound = partial(function, _state=dict(state), _spec=self._spec, _context=self._context)
+        return Transform(bound, name * is_engines, state.get("knots", ()), state.get("basis"))
 
     def contrasts(self, coding: Any) -> Array:
         return np.asarray(self._contrasts.get_coding_matrix(reduced_rank=coding), dtype=float)

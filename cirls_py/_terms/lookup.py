@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import permutations
 from typing import Any
 
+import numpy as np
+
 from .._data.matrix import DesignMatrix
 from .._utils.errors import ConstraintError, did_you_mean, listing
 from .._validation.labels import Names, squeezed
-from .engines import ColumnFactor, read_terms
-from .factors import Factor, Product, Term
+from .columns import Categories, column_terms
+from .engines import read_terms
+from .factors import Factor, Term
 
 
 @dataclass(eq=False)
@@ -20,7 +23,8 @@ class ModelTerms:
     """Coefficient `names` and, where known, the matrix and the formula behind them.
 
     The formula's `spec` was evaluated on the table `frame`, of which the model uses
-    `rows`. Nothing is read until it is needed.
+    `rows`. A design with no formula may have `categories`, with their levels' total `weights`.
+    Nothing is read until it is needed.
     """
 
     names: Sequence[str]
@@ -28,23 +32,27 @@ class ModelTerms:
     spec: Any = None
     frame: Any = None
     rows: Any = None
+    link: Any = None
+    categories: Categories = field(default_factory=dict)
+    weights: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: Any) -> ModelTerms:
         """Describe a model, whose rows of no weight are as good as dropped."""
         names = [str(name) for name in model.exog_names]
         if model.data.fitted_formula is None:
-            return cls(names, model._design)
+            return cls(names, model._design, link=model.family.link)
         rows, weighted = model._frame_rows, model.freq_weights > 0
         if not weighted.all():
             rows = weighted if rows is None else rows[weighted]
-        return cls(names, model._design, model.data.model_spec, model.data.frame, rows)
+        return cls(
+            names, model._design, model.data.model_spec, model.data.frame, rows, model.family.link
+        )
 
     @cached_property
     def terms(self) -> list[Term]:
         if self.spec is None:
-            factors = [ColumnFactor(name, self.design, j) for j, name in enumerate(self.names)]
-            return [Term(f.code, [j], [f], [Product([f], [None])]) for j, f in enumerate(factors)]
+            return column_terms(self.names, self.design, self.categories)
         terms = read_terms(self.spec, self.frame, self.rows)
         if sum(len(term.columns) for term in terms) != len(self.names):
             raise ConstraintError(
@@ -94,6 +102,24 @@ class ModelTerms:
         if (term := self.term(str(names))) is None:
             raise self.unknown(names)
         return list(term.columns)
+
+    def defects(self) -> list[str]:
+        """Return what is known to leave coefficients unidentified, each with its remedy."""
+        if self.spec is None:
+            return []
+        found, terms = [], read_terms(self.spec, self.frame, self.rows)
+        for factor in dict.fromkeys(f for term in terms for f in term.factors):
+            argument = factor.basis_argument
+            if argument and (text := factor.bases[0].defect(factor.numbers(argument)[:, 0])):
+                found.append(f"{factor.code} {text}.")
+            if factor.levels is not None:
+                counts = np.bincount(factor.values + 1, minlength=len(factor.levels) + 1)[1:]
+                if empty := [repr(factor.levels[i]) for i in np.flatnonzero(counts == 0).tolist()]:
+                    found.append(
+                        f"{factor.code} has no rows at the level {listing(empty)}. Remove such "
+                        "levels, with .cat.remove_unused_categories() or from levels=."
+                    )
+        return found
 
     def unknown(self, name: Any) -> ConstraintError:
         """Return the error for a name that the model lacks."""

@@ -1,7 +1,7 @@
 """A numeric factor's code, read as piecewise polynomials in a monotone function of its variable.
 
-Only operations whose effect on a shape is known are read; any other raises `Unreadable`. The
-reading is then compared with the values that the engine computed.
+Only operations whose effect on a shape is known are read; any other raises `Unreadable`, and the
+caller falls back on observed values. A reading is compared with what the engine computed.
 """
 
 from __future__ import annotations
@@ -18,8 +18,10 @@ from scipy import special
 
 from .._bases.basis import Basis
 from .._bases.piecewise import ROUNDING, Piecewise, horner
+from .._utils.errors import ConstraintError
 from .._utils.typing import Array
 from .factors import Factor
+from .variable import Variable
 
 # A higher whole power is read as a monotone transform, not multiplied out.
 MAX_POWER = 20
@@ -233,23 +235,27 @@ _FUNCTIONS: dict[tuple[Any, int], Callable[..., Reading]] = {
 }
 
 
-def read(factor: Factor, axis: Axis, x: Array) -> Reading:
-    """Read a factor of one variable, whose values on the model's rows are `x`."""
+def read(factor: Factor, variable: Variable, axis: Axis) -> Reading:
+    """Read a numeric factor as a function of the variable."""
     with np.errstate(all="ignore"):
-        reading = _read(factor, factor.tree, axis)
-        sample = np.r_[x.argmin(), x.argmax(), 0 : len(x) : 1 + len(x) // 500]
-        ours, theirs = reading.at(x[sample]), factor.values[sample]
+        reading = _read(factor, variable.node(factor), factor.tree, axis)
+        ours, theirs = reading.at(variable.x[variable.sample]), factor.values_in(variable.sample)
     tolerance = _AGREEMENT * np.abs(theirs).max(axis=0) + ROUNDING * np.abs(theirs).max()
-    if ours.shape != theirs.shape or not (np.abs(ours - theirs) <= tolerance).all():
-        raise Unreadable("its values are not those of its formula (did integers overflow?)")
-    return reading
+    if ours.shape == theirs.shape and (np.abs(ours - theirs) <= tolerance).all():
+        return reading
+    if not factor.bases and np.asarray(factor.evaluate(factor.tree)).dtype.kind in "iu":
+        raise ConstraintError(
+            f"The values of {factor.code} are not those of its formula: its integers overflow. "
+            f"Convert {variable.name} to floats."
+        )
+    raise Unreadable("its values are not those of its formula")
 
 
-def _read(factor: Factor, node: ast.expr, axis: Axis) -> Reading:
+def _read(factor: Factor, variable: ast.expr, node: ast.expr, axis: Axis) -> Reading:
     def apply(function: Callable[..., Reading], *operands: ast.expr) -> Reading:
-        return function(*(_read(factor, operand, axis) for operand in operands))
+        return function(*(_read(factor, variable, operand, axis) for operand in operands))
 
-    if factor.variable(node) is not None:
+    if factor.is_same(node, variable):
         return Reading(Piecewise.line(0.0, 1.0), axis)
     match node:
         case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
@@ -259,11 +265,9 @@ def _read(factor: Factor, node: ast.expr, axis: Axis) -> Reading:
         case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
             return apply(_OPERATORS[type(sign)], operand)
         case ast.Call(ast.Name("I"), [operand], []):
-            return _read(factor, operand, axis)
+            return _read(factor, variable, operand, axis)
         case ast.Call(args=[operand, *_]) if basis := factor.basis(node):
-            return _composed(basis, _read(factor, operand, axis))
-        case ast.Call() if factor.transform(node):
-            raise Unreadable("cyclic and tensor splines are not supported")
+            return _composed(basis, _read(factor, variable, operand, axis))
         case ast.Call(callee, operands, []):
             called = factor.evaluate(callee)
             for (function, arity), rule in _FUNCTIONS.items():

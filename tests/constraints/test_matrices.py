@@ -133,6 +133,7 @@ def test_errors_say_what_was_given_and_expected(given, message):
         (optimize.Bounds(-np.arange(5), 9), (UNIT, -np.arange(5), 9)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:zerosum")
 def test_words(item, expected):
     assert_rows(expand(MODEL, item), *expected)
 

@@ -1,0 +1,156 @@
+"""Which effect a user's name stands for."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from .._bases.lags import CrossBasis
+from .._utils.errors import ConstraintError, listing
+from .._validation.labels import squeezed
+from .curves import read_curve
+from .effects import Block, Effect, follows_its_variable, is_direct
+from .factors import Factor
+from .lagged import LaggedEffect
+from .layout import Layout
+from .lookup import ModelTerms
+from .variable import Variable
+
+# A variable or a term, or the columns of a block in order.
+Target: TypeAlias = str | tuple[str, ...]
+
+
+def find_effect(
+    terms: ModelTerms, name: Target, *, signed: bool = False, penalised: bool = False
+) -> Effect:
+    """Return the effect of a variable, of a term or of a list of columns.
+
+    If only its sign is at issue, a single column that is named stands for itself. If it is to be
+    `penalised`, so does a basis of the user's own, as a block.
+    """
+    if not isinstance(name, str):
+        if len(name) == 1:
+            return find_effect(terms, name[0], signed=signed, penalised=penalised)
+        return Block(terms, f"{name[0]} ... {name[-1]}", (), listed=terms.columns(name))
+    column = terms.coefficient(name)
+    if terms.spec is None:
+        return _effect_of_column(terms, name, column)
+    variable = name.strip().strip("`")
+    spellings = squeezed(name), squeezed(f"I({name})")
+    named = [f for code in spellings for f in terms.factors if squeezed(f.code) == code]
+    if readers := _readers(terms, variable):
+        return _effect_of_variable(terms, variable, readers, is_term=bool(named))
+    if not named and signed and column is not None:
+        return Block(terms, terms.names[column], (), listed=[column])
+    factor = named[0] if named else _factor_of_term(terms, name)
+    if _stands_alone(factor, signed, penalised):
+        return Effect(terms, factor.code, [factor])
+    if not follows_its_variable(factor):
+        return _effect_of_factor(terms, factor)
+    variable = str(factor.sole_variable)
+    return _effect_of_variable(terms, variable, _readers(terms, variable), is_term=True)
+
+
+def _readers(terms: ModelTerms, variable: str) -> list[Factor]:
+    return [factor for factor in terms.factors if variable in factor.variables]
+
+
+def _effect_of_column(terms: ModelTerms, name: str, column: int | None) -> Effect:
+    if term := terms.term(name if column is None else terms.names[column]):
+        return Effect(terms, name, term.factors)
+    if column is None:
+        raise terms.unknown(name)
+    return Block(terms, name, (), listed=[column])
+
+
+def _stands_alone(factor: Factor, signed: bool, penalised: bool) -> bool:
+    """Tell whether a named factor means its own levels or columns, whatever its variable does."""
+    if factor.levels is not None:
+        return not is_direct(factor)
+    if _is_lagged(factor):
+        return False
+    return signed if factor.width == 1 else penalised and not _transforms(factor)
+
+
+def _effect_of_variable(
+    terms: ModelTerms, variable: str, readers: Sequence[Factor], is_term: bool
+) -> Effect:
+    """Return the sum of a variable's terms. If one of them was named, its lags are left out."""
+    for factor in readers:
+        if len(factor.variables) > 1:
+            raise _several_variables(factor)
+    following = [factor for factor in readers if follows_its_variable(factor)]
+    if following and (is_term or len(following) == len(readers)):
+        return Effect(terms, variable, following, variable)
+    first = readers[0]
+    is_method = first.code.startswith(f"{variable}.") and isinstance(first.tree, ast.Call)
+    if (
+        len(readers) == 1
+        and first.levels is None
+        and (is_method or first.width > 1 or _is_lagged(first))
+    ):
+        return _effect_of_factor(terms, first)
+    raise ConstraintError(
+        f"{variable} does not enter row by row, but through {listing([f.code for f in readers])}. "
+        "Name one of these terms, or list them as a block."
+    )
+
+
+def _effect_of_factor(terms: ModelTerms, factor: Factor) -> Effect:
+    """Return the effect of a factor that is no row-by-row function of one variable."""
+    argument = factor.basis_argument
+    if argument is None:
+        if (
+            factor.levels is None
+            and factor.width > 1
+            and len(factor.variables) > 1
+            and _transforms(factor)
+        ):
+            raise _several_variables(factor)
+        return Effect(terms, factor.code, [factor])
+    name = factor.variable(argument) or ast.unparse(argument)
+    if not _is_lagged(factor):
+        return Effect(terms, name, [factor], name)
+    # The exposure runs along its variable, if it is a known function of one.
+    sole = factor.sole_variable
+    if sole and read_curve(Layout(terms.terms, [factor]), sole, Variable(sole, [factor])):
+        name = sole
+    return LaggedEffect(terms, name, [factor], name)
+
+
+def _is_lagged(factor: Factor) -> bool:
+    return isinstance(factor.basis(factor.tree), CrossBasis)
+
+
+def _transforms(factor: Factor) -> bool:
+    """Tell whether the code calls a spline or another function that remembers the data."""
+    return any(
+        factor.transform(node) for node in ast.walk(factor.tree) if isinstance(node, ast.Call)
+    )
+
+
+def _several_variables(factor: Factor) -> ConstraintError:
+    first, second, *_ = factor.variables
+    return ConstraintError(
+        f"{factor.code} has several variables in one function, as a tensor product does, so its "
+        "effect cannot be followed along one of them. Write the interaction as a product of terms, "
+        f"such as bs({first}) * bs({second}), each with its df."
+    )
+
+
+def _factor_of_term(terms: ModelTerms, name: str) -> Factor:
+    """Return the one numeric factor of an interaction, if that is its only term."""
+    term = terms.term(name)
+    if term is None and terms.coefficient(name) is None:
+        raise terms.unknown(name)
+    factors = term.factors if term else ()
+    numeric = [factor for factor in factors if factor.levels is None]
+    if len(numeric) == 1 and sum(numeric[0] in other.factors for other in terms.terms) == 1:
+        return numeric[0]
+    variables = [repr(variable) for factor in factors for variable in factor.variables]
+    example = f", such as {' or '.join(variables)}" if variables else ""
+    raise ConstraintError(
+        f"{name!r} does not say along which variable the effect runs. Name a variable{example}; "
+        "its interactions are then included."
+    )
