@@ -74,6 +74,12 @@ def shows_compositional(res, shares, moisture, change, **_):
     assert change < 1e-12
 
 
+def shows_heat_mortality(risks, lags, **_):
+    assert (np.abs(np.log(risks.effect / risks.true)) < 3 * risks.se).all()
+    assert lags.effect.idxmax() == (30, 0)
+    assert Path("heat_mortality.png").stat().st_size > 0
+
+
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_example(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
