@@ -67,6 +67,19 @@ def shows_insurance_rating(res, relativities, policies, **_):
     assert_allclose(res.fittedvalues.sum(), policies.claims.sum())
 
 
+def shows_tariff(res, relativities, policies, local_risk, quotes, **_):
+    for name in ("bonus_malus", "power"):
+        assert np.diff(relativities.relativity[name]).min() > -1e-12
+        assert_allclose(relativities.years[name].sum(), policies.years.sum())
+    bonus = relativities.loc["bonus_malus"]
+    truth = (bonus.index.to_numpy(float) / 50) ** 0.8
+    assert ((bonus.lower <= truth) & (truth <= bonus.upper)).mean() > 0.8
+    assert np.corrcoef(relativities.relativity["postcode"], local_risk)[0, 1] > 0.7
+    everywhere = quotes.iloc[[0] * 200].assign(postcode=range(200))
+    assert_allclose(res.predict(quotes)[2], stats.gmean(res.predict(everywhere)))
+    assert len(Path("relativities.csv").read_text().splitlines()) == len(relativities) + 1
+
+
 def shows_compositional(res, shares, moisture, change, **_):
     ratios = np.log(shares.iloc[:, :3].div(shares.humus, axis=0))
     expected = sm.OLS(moisture, sm.add_constant(ratios)).fit()

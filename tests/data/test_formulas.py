@@ -307,6 +307,19 @@ def test_unseen_level_is_refused_in_every_thread():
         sys.setswitchinterval(interval)
 
 
+@pytest.mark.parametrize("term", ["g", "C(g, Sum)", "C(g, Helmert)", "g * z"])
+def test_unseen_level_of_a_ridged_factor_gets_the_mean_of_the_levels(term):
+    name = term.removesuffix(" * z")
+    model = cirls.glm(f"y ~ {term} + C(k)", DATA, penalty=cirls.ridge(name, lam=3.0))
+    res = pickle.loads(pickle.dumps(model.fit()))
+    each = [res.predict(DATA.assign(g=level)) for level in "abc"]
+    assert_allclose(res.predict(DATA.assign(g="new")), np.mean(each, axis=0))
+    mixed = res.predict(DATA[:3].assign(g=["new", None, "b"]))
+    assert_allclose(mixed, [np.mean(each, axis=0)[0], np.nan, each[1][2]])
+    with pytest.raises(ValueError, match="has no level 99"):
+        res.predict(DATA.assign(k=99))
+
+
 @pytest.mark.parametrize("ordering", ["legacy", "degree", "sort", "none"])
 def test_formulaics_backticks_and_orders(monkeypatch, ordering):
     pytest.importorskip("statsmodels", "0.15", reason="0.14 has one engine")
