@@ -18,7 +18,7 @@ res = cirls.glm(
     trial,
     family=sm.families.Binomial(),
     constraints=cirls.shape("dose", "inc", "ccv"),
-).fit(ci_method="profile")
+).fit()
 
 band = res.get_prediction(trial).summary_frame()
 curve = trial[["dose"]].assign(
@@ -30,7 +30,7 @@ curve = trial[["dose"]].assign(
 )
 print(curve.round(2).to_string(index=False))
 
-odds_ratio = np.exp(res.confint("C(dose)[T.40]"))
-print("Odds ratio of 40 mg to placebo: {:.1f} to {:.1f}".format(*odds_ratio.iloc[0]))
+odds_ratios = res.effect("dose", exp=True)
+print("Odds ratios to placebo", odds_ratios.round(2), sep="\n")
 print(f"No effect of the dose: p = {res.test_constraints('equality').pvalue:.2g}")
 print(f"The shape holds: p = {res.test_constraints('constraints').pvalue:.2g}")

@@ -27,19 +27,9 @@ res = cirls.glm(
     family=sm.families.Poisson(),
     exposure=policies.years,
     constraints=[cirls.shape("power", "inc"), cirls.shape("claim_free", "dec")],
-).fit(ci_method="profile")
+).fit()
 
-ends = res.conf_int()
-relativities = np.exp(
-    pd.DataFrame(
-        {
-            "tariff": res.params,
-            "lower": ends[0],
-            "upper": ends[1],
-            "unconstrained": res.uncons().params,
-        }
-    )
-)
+relativities = pd.concat({name: res.effect(name, exp=True) for name in ("power", "claim_free")})
 print(relativities.round(3))
 print(f"Claims observed {policies.claims.sum()}, expected {res.fittedvalues.sum():.1f}")
 

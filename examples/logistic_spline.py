@@ -26,9 +26,17 @@ res = cirls.glm(
     family=sm.families.Binomial(),
     constraints=cirls.shape("grams", "dec"),
 ).fit()
+# With many knots, a penalty that the data choose takes the place of choosing them.
+smooth = cirls.glm(
+    "ill ~ bs(grams, df=12)",
+    data,
+    family=sm.families.Binomial(),
+    constraints=cirls.shape("grams", "dec"),
+    penalty=cirls.roughness("grams", lam="reml"),
+).fit()
 line = cirls.glm("ill ~ grams", data, family=sm.families.Binomial()).fit()
 
 new = pd.DataFrame({"grams": range(500, 1701, 100)})
-fits = {"decreasing": res, "unconstrained": res.uncons(), "linear": line}
+fits = {"decreasing": res, "smooth": smooth, "unconstrained": res.uncons(), "linear": line}
 table = new.assign(true=risk(new.grams), **{name: fit.predict(new) for name, fit in fits.items()})
 print(table.round(2).to_string(index=False))

@@ -12,7 +12,7 @@ res = cirls.glm(
     constraints=[cirls.shape("income", "inc"), cirls.shape("selfLR", "inc"), "age >= 0"],
 ).fit()
 print(res.summary())
-print(res.conf_int(method="profile").tail(2))
+print(res.effect("selfLR", at=[2, 4, 6], ref=4, exp=True).round(2))
 print(res.predict(data.head()))
 
 try:

@@ -30,18 +30,18 @@ curves = {"S": (expit(2 * x), s_shape), "bell": (np.exp(-(x**2) / 2), bell_shape
 
 
 def squared_errors(truth, shapes, rng):
-    data = pd.DataFrame({"x": x, "y": rng.normal(truth, NOISE)})
-    formula = "y ~ 0 + cr(x, knots=inner)"
-    both = cirls.glm(formula, data, constraints=shapes, penalty=cirls.roughness("x", LAM)).fit()
-    shaped = cirls.ConstrainedGLM(data.y, both.model.exog, Cmat=both.Cmat, lb=both.lb, ub=both.ub)
-    fits = {"smooth": both.uncons(), "shaped": shaped.fit(), "smooth and shaped": both}
-    return {name: np.sum((fit.fittedvalues - truth) ** 2) for name, fit in fits.items()}
+    formula, smooth = "y ~ 0 + cr(x, knots=inner)", cirls.roughness("x", LAM)
+    # The shapes' rows do not depend on the response, so they are found once.
+    model = cirls.glm(formula, {"x": x, "y": truth}, constraints=shapes)
+    rows = {"Cmat": model.Cmat, "lb": model.lb, "ub": model.ub}
+    for y in rng.normal(truth, NOISE, (SAMPLES, len(x))):
+        both = cirls.glm(formula, {"x": x, "y": y}, **rows, penalty=smooth).fit()
+        shaped = cirls.ConstrainedGLM(y, model.exog, **rows).fit()
+        fits = {"smooth": both.uncons(), "shaped": shaped, "smooth and shaped": both}
+        yield {name: np.sum((fit.fittedvalues - truth) ** 2) for name, fit in fits.items()}
 
 
 rng = np.random.default_rng(0)
-errors = {
-    name: pd.DataFrame(squared_errors(truth, shapes, rng) for _ in range(SAMPLES))
-    for name, (truth, shapes) in curves.items()
-}
+errors = {name: pd.DataFrame(squared_errors(*curve, rng)) for name, curve in curves.items()}
 print(f"Sum of squared errors at the {len(x)} points, averaged over {SAMPLES} samples")
 print(pd.DataFrame({name: table.mean() for name, table in errors.items()}).round(3))

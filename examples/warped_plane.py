@@ -11,7 +11,7 @@ truth = data.x1 * data.x2
 data["y"] = truth + np.random.default_rng(2).normal(size=len(data))
 
 rising = [cirls.shape("x1", "inc"), cirls.shape("x2", "inc")]
-res = cirls.glm("y ~ x1 * x2", data, constraints=rising).fit(ci_method="profile")
+res = cirls.glm("y ~ x1 * x2", data, constraints=rising).fit()
 
 # Four rows restrict three coefficients, and every one of them is needed.
 print(res.constraint_table())

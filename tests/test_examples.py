@@ -35,7 +35,9 @@ def shows_warped_plane(res, truth, **_):
 
 def shows_logistic_spline(res, table, **_):
     assert np.diff(res.fittedvalues).max() < 1e-12 < np.diff(table.unconstrained).max()
-    assert distance(table.decreasing, table.true) < distance(table.linear, table.true)
+    assert np.diff(table.smooth).max() < 1e-12
+    for fit in (table.decreasing, table.smooth):
+        assert distance(fit, table.true) < distance(table.linear, table.true)
 
 
 def shows_smooth_shapes(errors, **_):
@@ -61,9 +63,11 @@ def shows_dose_response(res, curve, **_):
 
 
 def shows_insurance_rating(res, relativities, policies, **_):
-    power, bonus = (relativities.filter(like=name, axis=0) for name in ("power", "claim_free"))
-    assert np.diff(power.tariff).min() > -1e-12 > np.diff(power.unconstrained).min()
-    assert np.diff(bonus.tariff).max() < 1e-12 < np.diff(bonus.unconstrained).max()
+    power, bonus = (relativities.effect[name] for name in ("power", "claim_free"))
+    free = res.uncons().params
+    assert np.diff(power).min() > -1e-12 > np.diff(free.filter(like="power"), prepend=0).min()
+    assert np.diff(bonus).max() < 1e-12 < np.diff(free.filter(like="claim_free")).max()
+    assert_allclose(relativities.weight["power"].sum(), policies.years.sum())
     assert_allclose(res.fittedvalues.sum(), policies.claims.sum())
 
 

@@ -48,6 +48,14 @@ def test_blocks_say_how_their_weight_is_chosen_and_what_they_pool():
     ]
 
 
+@pytest.mark.parametrize("term", ["g", "0 + C(g)", "C(g, Sum)", "C(g, Treatment('r'))"])
+def test_an_unseen_level_gets_the_mean_of_the_level_effects(term):
+    result = cirls.glm(f"y ~ {term} + a", DATA, penalty=ridge("g", 2)).fit()
+    predicted = result.predict({"g": [*"pqrst", "new"], "a": [0.5] * 6})
+    assert_allclose(predicted[5], predicted[:5].mean())
+    assert np.ptp(predicted) > 0.1
+
+
 def test_errors():
     with pytest.raises(cirls.ConstraintError, match="'reml' to choose"):
         ridge("g", "auto")

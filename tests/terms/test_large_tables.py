@@ -1,0 +1,31 @@
+"""Reading terms costs little on a long table: no dense design, and no spline on all the rows."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+import cirls_py as cirls
+from cirls_py._bases.spline import Spline
+from cirls_py._constraints import ModelTerms, build_penalties, build_polyhedron
+from cirls_py._terms.variable import CHECKED_ROWS
+
+from ..benchmarks import tariff_data
+
+
+def test_shapes_penalties_and_effects_expand_nothing(monkeypatch):
+    table = tariff_data.policies(20_000, postcodes=40)
+    model = tariff_data.model(table, postcodes=True, penalty=cirls.ridge("postcode", 5))
+    result, sizes, columns = model.fit(nsim=50), [], Spline.columns
+
+    def counted(self, x, order=0):
+        sizes.append(len(x))
+        return columns(self, x, order)
+
+    monkeypatch.setattr(Spline, "columns", counted)
+    monkeypatch.setattr(type(model._design), "toarray", None)
+    terms = ModelTerms.of(model)
+    assert len(build_polyhedron(terms, constraints=cirls.shape("age", "cvx"))) == 7
+    assert len(build_penalties(terms, [cirls.roughness("age"), cirls.ridge("postcode")])) == 2
+    assert np.isfinite(result.effect("age", [30, 60])).all(axis=None)
+    weights = result.effect("postcode").weight
+    assert_allclose(weights, table.groupby("postcode", observed=False).years.sum())
+    assert 0 < max(sizes) <= CHECKED_ROWS + 2 and "exog" not in vars(model)
