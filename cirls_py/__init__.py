@@ -6,6 +6,7 @@ from . import cones, qp
 from ._bases import crossbasis, logknots, ns
 from ._constraints import bounds, ridge, roughness, shape, simplex, zerosum
 from ._data import aliases as _aliases
+from ._fit.negative_binomial import NegativeBinomial
 from ._model import ConstrainedGLM
 from ._results.results import ConstrainedGLMResults
 from ._shape_regression import shape_regression
@@ -21,6 +22,7 @@ __all__ = [
     "ConstrainedGLMResults",
     "ConstraintError",
     "InfeasibleError",
+    "NegativeBinomial",
     "bounds",
     "check_cmat",
     "cones",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +17,7 @@ from ._fit.family import FamilyDerivatives, derivatives_of
 from ._fit.likelihood import Likelihood
 from ._fit.negative_binomial import NegativeBinomial
 from ._fit.procedure import first_derivatives, fit_model
+from ._fit.smoothing import Penalty, Smoothing
 from ._fit.source import Observations
 from ._polyhedron import Polyhedron
 from ._results.contrasts import read_hypotheses
@@ -78,7 +80,7 @@ class ConstrainedGLM(CheckedGLM):
         terms = ModelTerms.of(self)
         self._polyhedron = build_polyhedron(terms, Cmat, lb, ub, constraints)
         blocks = build_penalties(terms, penalty)
-        self._penalties = [(block.label, block.root, block.lam) for block in blocks]
+        self._penalties: list[Penalty] = [(block.label, block.root, block.lam) for block in blocks]
         self._pooled = frozenset(code for block in blocks for code in block.pooled)
         self._weighted_rows = int(np.count_nonzero(self.freq_weights))
 
@@ -160,7 +162,15 @@ class ConstrainedGLM(CheckedGLM):
 
         likelihood = Likelihood(rows, first_derivatives(self.family))
         outcome = fit_model(
-            likelihood, self.family, polyhedron, self._penalties, options, start, self.wnobs, rule
+            likelihood,
+            self.family,
+            polyhedron,
+            self._penalties,
+            options,
+            start,
+            self.wnobs,
+            rule,
+            lambda: ModelTerms.of(self).defects(),
         )
         found, self.family = outcome.estimate, outcome.family
         self.scaletype, self.scale, self._last_params = rule, found.scale, found.params
@@ -192,9 +202,14 @@ class ConstrainedGLM(CheckedGLM):
             return WLS(response, rows.design.toarray(), weights).fit()
         working = ConstrainedGLM(response, rows.design.toarray(), var_weights=weights)
         working._polyhedron = self._polyhedron
-        weighted = zip(self._penalties, results._smoothing)
-        working._penalties = [(label, root, lam) for (label, root, _), (_, lam, _) in weighted]
+        working._penalties = self._weighted_penalties(results._smoothing)
         return working.fit()
+
+    def _weighted_penalties(self, smoothing: Sequence[Smoothing]) -> list[Penalty]:
+        """Return the penalties with their weights fixed at those of a fit."""
+        return [
+            (label, root, lam) for (label, root, _), (_, lam, _) in zip(self._penalties, smoothing)
+        ]
 
     def fit_constrained(self, constraints: Any, start_params: Any = None, **fit_kwds: Any) -> Any:
         """Fit under these equalities, written as for `t_test`, as well as the model's own rows."""

@@ -47,7 +47,6 @@ class NegativeBinomial(families.NegativeBinomial):
     """
 
     __module__ = "cirls_py"  # saved results name the class by its public path
-    _estimates_alpha = True
 
     def __init__(self, link: Any = None) -> None:
         super().__init__(link, alpha=1.0)

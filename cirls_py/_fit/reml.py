@@ -39,8 +39,8 @@ _JITTER = 1e-11
 # A weight stays between 1 / _RANGE of the least that shrinks any direction by half, and _RANGE
 # times the greatest. Beyond those the fit no longer changes.
 _RANGE = 1e8
-# In log(lam): the longest Newton step, and one too short to be worth taking.
-_LONGEST_STEP, _SETTLED = 4.0, 1e-2
+# In log(lam): the longest Newton step, one too short to be worth taking, and the same at a jump.
+_LONGEST_STEP, _SETTLED, _AT_JUMP = 4.0, 1e-2, 1e-1
 # A rising weight is as good as infinite once the criterion has no more than this left to gain.
 _PLATEAU = 1e-4
 # The tolerance of the fits on the way, which need only be a small part of a standard error out.
@@ -90,9 +90,12 @@ def reml_weights(
         if likelihood.derivatives.quadratic or settled:
             rho, params = target, params + step
             break
-        # A model that ignores how H bends can send the weights to and fro.
+        # The weights go to and fro where the criterion jumps, as when a mean reaches the edge of
+        # its range. Halving the moves then closes in on the jump.
         move = target - rho
         damping *= 0.5 if move @ last_move < -0.5 * last_move @ last_move else 1.0
+        if damping < 1 and damping * np.abs(move).max() < _AT_JUMP:
+            break
         rho, last_move, trial = rho + damping * move, move, params + damping * step
         there = None if likelihood.derivatives.limited else likelihood.expand(trial, Curvature.GRAM)
         if there is None or penalised_deviance(trial, there) > penalised_deviance(params, here):

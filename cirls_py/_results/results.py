@@ -27,10 +27,11 @@ from . import tables
 from .base import TITLE
 from .effects import EffectsMixin
 from .expansions import Expansions
+from .hyperparameters import HyperparameterMixin
 from .inference import InferenceResults
 from .prediction import Prediction, predict_with_uncertainty
 from .robust import Sandwich
-from .summary import Smoothing, notes, wrapped
+from .summary import Smoothing, wrapped
 from .uncertainty import Uncertainty
 
 _NONROBUST = (
@@ -69,7 +70,7 @@ def _unconstrained_only(name: str, reason: str) -> Callable[..., Any]:
     return method
 
 
-class ConstrainedGLMResults(EffectsMixin, InferenceResults):
+class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults):
     """The results of `ConstrainedGLM.fit`: statsmodels' `GLMResults`, under the constraints.
 
     Every inherited member accounts for the constraints, or raises an error that says why not.
@@ -127,6 +128,8 @@ class ConstrainedGLMResults(EffectsMixin, InferenceResults):
         self.cov_kwds = {"description": _NONROBUST} if sandwich is None else sandwich.described
         if sandwich is not None and sandwich.df is not None:
             self.df_resid_inference = sandwich.df
+        if sandwich is not None and sandwich.n_groups is not None:
+            self.n_groups = sandwich.n_groups
 
     @property
     def k_constant(self) -> int:
@@ -154,11 +157,16 @@ class ConstrainedGLMResults(EffectsMixin, InferenceResults):
     aic = property(lambda self: self.info_criteria("aic"), doc="Akaike's criterion.")
     bic_llf = property(lambda self: self.info_criteria("bic"), doc="Schwarz's criterion.")
 
+    @property
+    def bic(self) -> float:
+        """As in statsmodels, but never from a deviance that an estimated alpha has rescaled."""
+        return self.bic_llf if self._estimates_alpha else super().bic
+
     def info_criteria(self, crit: str, scale: float | None = None, dk_params: int = 0) -> float:
         """Return statsmodels' "aic", "bic" or "qaic", with a warning where it misleads."""
         if crit.lower() in ("aic", "bic") and self._is_quasi:
             warn(_QUASI_CRITERIA)
-        return super().info_criteria(crit, scale, dk_params)
+        return super().info_criteria(crit, scale, dk_params + self._estimates_alpha)
 
     @property
     def _is_quasi(self) -> bool:
@@ -168,6 +176,13 @@ class ConstrainedGLMResults(EffectsMixin, InferenceResults):
 
     def uncons(self) -> Any:
         """Return the fit without constraints as plain `GLMResults`; a penalty still applies."""
+        if self._estimates_alpha and len(self.Cmat):  # alpha too is fitted without them
+            model = self.model._twin()
+            model._polyhedron = self._uncertainty.polyhedron.take(np.arange(0))
+            model._penalties = self.model._weighted_penalties(self._smoothing)
+            refit = model.fit(scale=self._scale_rule, use_t=self.use_t)._results
+            refit._use_sandwich(self._sandwich)
+            return refit.uncons()
         expansions = self._expand()
         free, plain = expansions.free, self.model._plain_glm(expansions.free.dimension)
         warn_of_troubles(expansions.free_fit, self._names)
@@ -183,12 +198,15 @@ class ConstrainedGLMResults(EffectsMixin, InferenceResults):
             variant = Variant(constrained=False, centred=True)
             factor = shortest @ expansions.expand(free, self.Cmat[:0], variant).factor
             results.cov_params_default = factor @ factor.T if factor.size else shortest * np.nan
-            copied = ("cov_type", "cov_kwds", "df_resid_inference")
+            copied = ("cov_type", "cov_kwds", "df_resid_inference", "n_groups")
             vars(results).update({key: vars(self)[key] for key in copied if key in vars(self)})
         plain.scaletype, plain.scale, plain.mu = self._scale_rule, free.scale, results.mu
         plain.weights = plain.iweights * plain.n_trials * plain.family.weights(results.mu)
         results.method, results.mle_settings = self.method, dict(self.mle_settings)
         results.converged, results.fit_history = free.converged, {"iteration": free.iterations}
+        if self._estimates_alpha:
+            criteria = {"aic": "aic", "bic_llf": "bic"}.items()
+            results._cache |= {key: results.info_criteria(x, dk_params=1) for key, x in criteria}
         return GLMResultsWrapper(results)
 
     def predict(
@@ -274,7 +292,7 @@ class ConstrainedGLMResults(EffectsMixin, InferenceResults):
         """Return statsmodels' summary, with the binding constraints and the method of inference."""
         summary = tables.Summary()
         summary.tables = super().summary(yname, xname, title or TITLE, alpha).tables
-        summary.add_extra_txt(wrapped(notes(self._uncertainty, self._smoothing, self.cov_type)))
+        summary.add_extra_txt(wrapped(self._notes()))
         return summary
 
     def summary2(
@@ -287,7 +305,7 @@ class ConstrainedGLMResults(EffectsMixin, InferenceResults):
     ) -> tables.Summary2:
         """Return the same as `summary` in statsmodels' second layout."""
         summary = tables.Summary2()
-        lines = notes(self._uncertainty, self._smoothing, self.cov_type)
+        lines = self._notes()
         with quiet():  # the notes hold the warnings
             plain = super().summary2(yname, xname, title, alpha, float_format)
         summary.__dict__.update(vars(plain))
@@ -311,7 +329,7 @@ class ConstrainedGLMResults(EffectsMixin, InferenceResults):
         self.family = self.model.family
         self._use_sandwich(self._sandwich and self._sandwich.without_rows())
         self._adopt(replace(self._uncertainty, _methods={}))
-        for name in ("_expansions", "tvalues", "pvalues"):
+        for name in ("_expansions", "tvalues", "pvalues", "results_wls"):
             self.__dict__.pop(name, None)
         self.__dict__.update(dict.fromkeys(_ROW_ATTRIBUTES))
         self._cache = {name: self._cache[name] for name in _STATISTICS if name in self._cache}
@@ -332,7 +350,7 @@ class ConstrainedGLMResults(EffectsMixin, InferenceResults):
     def _meat(self, params: Array, factor: Array) -> Array:
         assert self._sandwich is not None
         scores = self._row_terms(params, False)[0] * self._var_weights * self._n_trials
-        return self._sandwich.meat(self.model.exog @ factor * scores[:, None], self._freq_weights)
+        return self._sandwich.meat(self.model._design, scores, self._freq_weights, factor)
 
     def _row_terms(self, params: Array, observed: bool) -> tuple[Array, Array]:
         """Return each row's score and curvature by its linear predictor, before its weights."""

@@ -1,0 +1,38 @@
+"""What a fit chose besides its coefficients: the penalties' weights, and alpha."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._fit.negative_binomial import NegativeBinomial
+from .summary import Smoothing, notes
+from .uncertainty import Uncertainty
+
+
+class HyperparameterMixin:
+    """Reports them, in memory and on Dask."""
+
+    _uncertainty: Uncertainty
+    _smoothing: Sequence[Smoothing] = ()
+    cov_type: str
+    family: Any
+
+    @property
+    def lam(self) -> dict[str, float]:
+        """The penalties' weights, chosen or given, by term.
+
+        A term that has two penalties appears under their labels, such as ``"ridge(g)"``.
+        """
+        labels = [label for label, _, _ in self._smoothing]
+        terms = [label.partition("(")[2][:-1] or label for label in labels]
+        keys = [term if terms.count(term) == 1 else label for term, label in zip(terms, labels)]
+        return {key: float(lam) for key, (_, lam, _) in zip(keys, self._smoothing)}
+
+    @property
+    def _estimates_alpha(self) -> bool:
+        return isinstance(self.family, NegativeBinomial)
+
+    def _notes(self) -> list[str]:
+        extra = []
+        if self._estimates_alpha:
+            extra = [f"Dispersion: alpha = {self.family.alpha:.4g}, by maximum likelihood."]
+        return notes(self._uncertainty, self._smoothing, self.cov_type, extra)
