@@ -15,25 +15,30 @@ except ImportError as error:
         "pip install 'cirls-py[dask]'"
     ) from error
 
-from ._constraints import ModelTerms, build_polyhedron
+from ._constraints import PenaltyBlock, build_penalties, build_polyhedron
+from ._constraints.build import flatten
+from ._constraints.items import Ridge, Roughness
+from ._dask.factors import Factors, coefficient_names, find_factors, model_terms
 from ._dask.partitions import COLLECTIONS, FRAMES, partitions
 from ._dask.results import DistributedResults
-from ._dask.source import DaskSource
+from ._dask.source import DaskSource, Survey
 from ._data.checks import missing_option, own_family
 from ._data.convert import column_names
 from ._data.design import default_names
-from ._fit import irls
-from ._fit.estimate import estimate, scale_rule, warn_of_troubles
-from ._fit.family import derivatives_of
+from ._fit.estimate import scale_rule
+from ._fit.likelihood import Likelihood
+from ._fit.procedure import first_derivatives, fit_model
 from ._inference.intervals.registry import checked_method
+from ._polyhedron import Polyhedron
 from ._results.expansions import Expansions
 from ._results.uncertainty import checked_nsim, checked_seed
+from ._utils.typing import Array
 from ._validation.options import checked_options, checked_start, unknown_keyword
 
 __all__ = ["fit"]
 
 # Options of the in-memory model, with the one value that each may have here.
-_IN_MEMORY_ONLY = {"penalty": None, "cov_type": "nonrobust", "cov_kwds": None, "method": "irls"}
+_IN_MEMORY_ONLY = {"cov_type": "nonrobust", "cov_kwds": None, "method": "irls"}
 
 
 def fit(
@@ -50,6 +55,7 @@ def fit(
     Cmat: Any = None,
     lb: Any = None,
     ub: Any = None,
+    penalty: Any = None,
     start_params: Any = None,
     maxiter: int = 100,
     tol: float = 1e-8,
@@ -72,16 +78,18 @@ def fit(
     endog : Dask Series, DataFrame or array
         The response; for a binomial family, it may be two columns of successes and failures.
     exog : Dask DataFrame or array
-        The numeric design, with any intercept as a column. Arrays may be chunked in any way.
-        DataFrames and Series must all have the same partitions.
+        The design, with any intercept as a column. A categorical column with known categories
+        is a factor, coded as in a formula. Arrays may be chunked in any way. DataFrames and
+        Series must all have the same partitions.
     family : statsmodels family, optional
         By default Gaussian.
     offset, exposure, freq_weights, var_weights : Dask Series or array, or float, optional
         As in statsmodels' `GLM`.
     missing : {"none", "raise", "drop"}
         A NaN is an error unless this is "drop".
-    constraints, Cmat, lb, ub
-        As in `ConstrainedGLM`, with each column a term of its own.
+    constraints, Cmat, lb, ub, penalty
+        As in `ConstrainedGLM`, with each column a term of its own. `penalty` takes `ridge` and
+        `roughness`, but no matrix.
     start_params, maxiter, tol, scale, use_t, qp_solver, qp_pars, trace, nsim, seed, ci_method
         As in `ConstrainedGLM.fit`.
 
@@ -103,49 +111,62 @@ def fit(
     array([1. , 2.5, 2.5])
     """
     _refuse(kwargs)
+    if not all(isinstance(item, Roughness | Ridge | None) for item in flatten(penalty)):
+        raise NotImplementedError(
+            "penalty as a matrix is not available on Dask collections; use ridge or roughness."
+        )
     width, columns = _describe(endog, exog)
-    family = own_family(family)
+    family, missing = own_family(family), missing_option(missing)
     if isinstance(family, families.Binomial):
         family.n = 1  # statsmodels leaves the trials of its last model here
-    options = checked_options(maxiter, tol, qp_solver, qp_pars, trace)
-    settings = checked_nsim(nsim, width), checked_seed(seed), checked_method(ci_method)
-    rule, derivatives = scale_rule(family, scale), derivatives_of(family)
+    options, rule = (
+        checked_options(maxiter, tol, qp_solver, qp_pars, trace),
+        scale_rule(family, scale),
+    )
     extras = {"offset": offset, "exposure": exposure}
     extras |= {"freq_weights": freq_weights, "var_weights": var_weights}
     given = {"exog": exog, "endog": endog} | {k: x for k, x in extras.items() if x is not None}
-    source = DaskSource(partitions(given)[0], width, family, missing_option(missing))
+    parts, factors = partitions(given)[0], find_factors(exog._meta, intercept=True)
+    settings = checked_nsim(nsim, width), checked_seed(seed), checked_method(ci_method)
 
-    def read(names: list[Any]) -> tuple[Any, Any]:
-        design = ModelTerms([str(name) for name in names])
-        rows = build_polyhedron(design, Cmat, lb, ub, constraints)
-        return rows, checked_start(start_params, design.names)
+    def first_pass(factors: Factors) -> tuple[DaskSource, Likelihood, Survey]:
+        extra = sum(len(positions) - 1 for _, positions in factors.values())
+        source = DaskSource(parts, width + extra, factors, family, missing)
+        return source, *source.surveyed(first_derivatives(family))
 
-    # A mistake in the constraints is reported before any pass, but an array's names must wait
-    # for one, which finds its constant column.
-    early = read(columns) if columns else None
-    likelihood, survey = source.surveyed(derivatives)
+    def read(names: list[Any]) -> tuple[Polyhedron, list[PenaltyBlock], Array | None]:
+        terms = model_terms(names, factors, family)
+        rows = build_polyhedron(terms, Cmat, lb, ub, constraints)
+        return rows, build_penalties(terms, penalty), checked_start(start_params, terms.names)
+
+    # A mistake in the constraints is reported before any pass, unless the coefficients' names
+    # depend on there being a constant column, which the first pass finds.
+    early = read(columns) if columns and not factors else None
+    source, likelihood, survey = first_pass(factors)
+    if factors and not np.nan_to_num(survey.constants).any():
+        source, likelihood, survey = first_pass(
+            factors := find_factors(exog._meta, intercept=False)
+        )
     constants = np.flatnonzero(~np.isnan(survey.constants)).tolist()
-    polyhedron, start = early or read(default_names(width, constants))
+    names = coefficient_names(columns, factors) if columns else default_names(width, constants)
+    polyhedron, blocks, start = early or read(names)
 
-    ended = irls.fit(likelihood, polyhedron, options, start)
-    found = estimate(ended, polyhedron, survey.wnobs, rule)
-    warn_of_troubles(ended, polyhedron.names)
-    # statsmodels reports the likelihood of least squares with the scale profiled out.
-    profiled = (
-        likelihood.dispersion(found.params)[0] / survey.wnobs if derivatives.quadratic else None
+    penalties = [(block.label, block.root, block.lam) for block in blocks]
+    defects = model_terms(names, factors, family, survey.level_weights).defects
+    outcome = fit_model(
+        likelihood, family, polyhedron, penalties, options, start, survey.wnobs, rule, defects
     )
-    statistics = source.statistics(likelihood, found.params, profiled or found.scale)
     return DistributedResults(
-        found,
+        outcome,
         polyhedron,
-        Expansions(likelihood, polyhedron, found, rule).approximation(),
+        Expansions(outcome.likelihood, polyhedron, outcome.estimate, rule).approximation(),
+        survey,
         settings=settings,
         use_t=bool(use_t),
-        family=family,
-        nobs=survey.nobs,
-        statistics=statistics,
-        response=survey.response,
+        statistics=source.statistics(outcome, survey.wnobs),
         columns=columns,
+        factors=factors,
+        pooled=frozenset(code for block in blocks for code in block.pooled),
         labelled=isinstance(exog, FRAMES) or isinstance(endog, FRAMES),
     )
 
@@ -166,7 +187,7 @@ def _describe(endog: Any, exog: Any) -> tuple[int, list[Any] | None]:
     """Return the number of columns in the design, and their names if they have any."""
     if isinstance(endog, str):
         raise TypeError(
-            "Formulas are not available on Dask collections. Pass the response and the numeric "
+            "Formulas are not available on Dask collections. Pass the response and the "
             "columns: fit(data['y'], data[['const', 'x']])."
         )
     if not isinstance(exog, COLLECTIONS) or exog.ndim == 0:

@@ -20,6 +20,10 @@ _REMEDY = (
     "Select all the arguments from one Dask DataFrame, after any filtering or repartitioning. For "
     "arrays of unknown chunk sizes, call compute_chunk_sizes() on each."
 )
+_KNOWN_CATEGORIES = (
+    " A factor needs known categories: call categorize() on the table, or give the levels in "
+    "order with astype(pd.CategoricalDtype([...]))."
+)
 
 
 def partitions(arguments: dict[str, Any]) -> tuple[list[Delayed], Sequence[float]]:
@@ -73,10 +77,13 @@ def _checked(values: Any, name: str) -> Any:
     if isinstance(values, FRAMES):
         table = values.to_frame(name) if isinstance(values, dd.Series) else values
         for column, dtype in table.dtypes.items():
-            if isinstance(dtype, pd.CategoricalDtype | pd.StringDtype):
+            factor = isinstance(dtype, pd.CategoricalDtype)
+            if name == "exog" and factor and table[column].cat.known:
+                continue
+            if factor or isinstance(dtype, pd.StringDtype):
                 raise ValueError(
-                    f"Column {column!r} of {name} must be numeric, but its type is {dtype}. Code "
-                    "a factor with dask.dataframe.get_dummies, after categorize()."
+                    f"Column {column!r} of {name} must be numeric, but its type is {dtype}."
+                    + _KNOWN_CATEGORIES * (name == "exog")
                 )
         return values
     if isinstance(values, (str, *PANDAS)):

@@ -9,9 +9,12 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
+from .._data.convert import as_table
 from .._data.inputs import named_column
 from .._data.prediction import at_new_rows, new_design
 from .._utils.typing import Array
+from .._validation.labels import Names
+from .factors import Factors, coded_design
 from .partitions import COLLECTIONS, FRAMES, map_frames, partitions
 
 
@@ -22,6 +25,8 @@ class Predictor:
     params: Array
     family: Any
     columns: list[Any] | None
+    factors: Factors
+    pooled: frozenset[str]
     which: str
 
     def predict(self, arguments: dict[str, Any]) -> Any:
@@ -37,7 +42,7 @@ class Predictor:
             arguments = arguments | {name: named_column(x, name, exog) for name, x in named.items()}
             if set(self.columns or [None]) < set(exog.columns):
                 exog = exog[self.columns]  # so that the other columns are not read
-        if exog.ndim == 1 and len(self.params) > 1:
+        if exog.ndim == 1 and len(self.columns or self.params) > 1:
             raise ValueError(
                 f"exog has one dimension, but the model has {len(self.params)} columns."
             )
@@ -66,8 +71,17 @@ class Predictor:
         return da.concatenate(blocks)
 
     def _labelled(self, part: dict[str, Any]) -> Any:
-        design, index = new_design(part["exog"], self.columns, len(self.params))
+        exog = part["exog"]
+        if self.factors and not isinstance(exog, np.ndarray):
+            table = as_table(exog.to_frame() if isinstance(exog, pd.Series) else exog, "exog")[0]
+            places = Names(self.columns or ()).select(table.columns, "exog")
+            table = (table if places is None else table.iloc[:, places]).set_axis(
+                self.columns, axis=1
+            )
+            design, index = coded_design(table, self.factors, self.pooled).matrix, table.index
+        else:
+            design, index = new_design(exog, self.columns, len(self.params))
         shifts = part.get("exposure"), part.get("offset")
-        rows = at_new_rows(design, index, part["exog"], self.family, *shifts)
+        rows = at_new_rows(design, index, exog, self.family, *shifts)
         values = rows.predict(self.params, self.family, self.which)
         return values if index is None else pd.Series(values, index)

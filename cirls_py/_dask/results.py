@@ -7,20 +7,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._fit.estimate import Estimate
+from .._fit.procedure import Outcome
 from .._inference.approximation import USUAL, Approximation
 from .._polyhedron import Polyhedron
 from .._results import tables
 from .._results.base import TITLE, InferenceMixin
 from .._results.effects import EffectsMixin
-from .._results.summary import notes, wrapped
+from .._results.hyperparameters import HyperparameterMixin
+from .._results.summary import wrapped
 from .._results.uncertainty import Uncertainty
 from .._terms.lookup import ModelTerms
 from .._utils.typing import Array
+from .factors import Factors, coefficient_names, model_terms
 from .prediction import Predictor
+from .source import Survey
 
 
-class DistributedResults(EffectsMixin, InferenceMixin):
+class DistributedResults(HyperparameterMixin, EffectsMixin, InferenceMixin):
     """The results of `cirls_py.distributed.fit`, labelled if it was given DataFrames.
 
     Each member means what it does in `ConstrainedGLMResults`. None reads the data again.
@@ -36,27 +39,32 @@ class DistributedResults(EffectsMixin, InferenceMixin):
     """
 
     cov_type = "nonrobust"
+    # Results of format 1 have no factors.
+    _factors: Factors = {}  # noqa: RUF012
+    _pooled: frozenset[str] = frozenset()
+    _level_weights: dict[str, Array] = {}  # noqa: RUF012
 
     def __init__(
         self,
-        estimate: Estimate,
+        outcome: Outcome,
         polyhedron: Polyhedron,
         approximation: Approximation,
+        survey: Survey,
         *,
         settings: tuple[int, int, str | None],
         use_t: bool,
-        family: Any,
-        nobs: int,
         statistics: tuple[float, float, float],
-        response: Any,
         columns: list[Any] | None,
+        factors: Factors,
+        pooled: frozenset[str],
         labelled: bool,
     ) -> None:
-        self._adopt(
-            Uncertainty(estimate, polyhedron, self._expand, *settings, {USUAL: approximation})
-        )
-        self._response, self._columns, self._labelled = response, columns, labelled
-        self.family, self.nobs, self.use_t = family, nobs, use_t
+        known = {USUAL: approximation}
+        self._adopt(Uncertainty(outcome.estimate, polyhedron, self._expand, *settings, known))
+        self._response, self._level_weights = survey.response, survey.level_weights
+        self._columns, self._factors, self._pooled = columns, factors, pooled
+        self._labelled, self._smoothing = labelled, tuple(outcome.smoothing)
+        self.family, self.nobs, self.use_t = outcome.family, survey.nobs, use_t
         self.deviance, self.pearson_chi2, self.llf = statistics
         self.Cmat, self.lb, self.ub = map(np.copy, (polyhedron.C, polyhedron.lb, polyhedron.ub))
 
@@ -66,7 +74,7 @@ class DistributedResults(EffectsMixin, InferenceMixin):
         return self._label(self._uncertainty.estimate.params.copy())
 
     def _terms(self) -> ModelTerms:
-        return ModelTerms(self._names, link=self.family.link)
+        return model_terms(self._names, self._factors, self.family, self._level_weights)
 
     def _response_name(self) -> str:
         return self._response if isinstance(self._response, str) else self._response[0]
@@ -99,7 +107,8 @@ class DistributedResults(EffectsMixin, InferenceMixin):
         if which not in ("mean", "linear", "var_unscaled"):
             raise ValueError(f"which must be 'mean', 'linear' or 'var_unscaled', not {which!r}.")
         given = {"exog": exog, "offset": offset, "exposure": exposure}
-        predictor = Predictor(self._uncertainty.estimate.params, self.family, self._columns, which)
+        coding = self._columns, self._factors, self._pooled
+        predictor = Predictor(self._uncertainty.estimate.params, self.family, *coding, which)
         return predictor.predict({name: x for name, x in given.items() if x is not None})
 
     def summary(
@@ -133,12 +142,12 @@ class DistributedResults(EffectsMixin, InferenceMixin):
         summary = tables.Summary()
         summary.add_table_2cols(self, title=title or TITLE, gleft=left, gright=right, **names)
         summary.add_table_params(self, alpha=alpha, use_t=self.use_t, **names)
-        summary.add_extra_txt(wrapped(notes(self._uncertainty, (), self.cov_type)))
+        summary.add_extra_txt(wrapped(self._notes()))
         return summary
 
     @property
     def _xnames(self) -> list[Any]:
-        return self._columns or self._names
+        return coefficient_names(self._columns, self._factors) if self._columns else self._names
 
     def _refuse_inequalities(self, what: str, remedy: str) -> None:
         raise NotImplementedError(f"{what} is not available on results fitted on Dask.")

@@ -12,20 +12,24 @@ import dask
 import dask.array
 import numpy as np
 from dask.delayed import Delayed
+from statsmodels.genmod import families
 
 from .._data import design
 from .._data.checks import NoRowsError
 from .._data.matrix import DenseMatrix
 from .._fit.family import FamilyDerivatives
 from .._fit.likelihood import Curvature, Expansion, Likelihood, valid_predictor
+from .._fit.procedure import Outcome
 from .._fit.source import Observations
 from .._model import ConstrainedGLM
 from .._utils.typing import Array
+from .factors import Factors, coded_design, level_totals
 
 T = TypeVar("T")
 
-_FAN_IN = 8
-_REMEMBERED_PASSES = 16
+# The partial sums that one task adds up, and the passes whose answers are kept.
+_FAN_IN, _REMEMBERED_PASSES = 8, 16
+# The sample for a start has at most this many rows, and numbers (32 MiB), and one row in so many.
 _SAMPLE_ROWS, _SAMPLE_NUMBERS, _LEAST_STRIDE = 100_000, 2**22, 17
 # Up to this width, the Gram matrix costs less than the passes that a stale one adds.
 _WIDEST_FOR_FRESH_CURVATURE = 300
@@ -46,20 +50,23 @@ class Survey(NamedTuple):
     wnobs: float
     constants: Array
     response: Any
+    level_weights: dict[str, Array]
     sample: list[Observations]
 
 
 class DaskSource:
     """A `Source` whose partitions are read and checked anew at each pass, and never kept."""
 
-    def __init__(self, parts: Sequence[Delayed], width: int, family: Any, missing: str) -> None:
-        self.width, self._parts, self._missing = width, parts, missing
+    def __init__(
+        self, parts: Sequence[Delayed], width: int, factors: Factors, family: Any, missing: str
+    ) -> None:
+        self.width, self._parts, self._factors, self._missing = width, parts, factors, missing
         # The caller has been warned of an unsafe link, and need not be for every partition.
         self._family = copy.copy(family)
         self._family.safe_links = [object]
         self._answers: dict[tuple, Any] = {}
-        self._errand: Job | None = None
-        self._errand_result: Any = None
+        self._extra_job: Job | None = None
+        self._extra_result: Any = None
         self._count: int | None = None
 
     def reduce(self, function: Callable[..., T], combine: Callable[[T, T], T], *args: Any) -> T:
@@ -78,35 +85,42 @@ class DaskSource:
     def surveyed(self, derivatives: FamilyDerivatives) -> tuple[Likelihood, Survey]:
         """Make the first pass, which checks every row and gathers the sample."""
         quota = min(_SAMPLE_ROWS, _SAMPLE_NUMBERS // self.width) // len(self._parts)
-        errand = Job(_survey, _merge_surveys, (max(quota, 1),))
-        likelihood, survey = self._during(lambda: _FewPasses(self, derivatives), errand)
+        extra_job = Job(_survey, _merge_surveys, (max(quota, 1), self._factors))
+        likelihood, survey = self._during(lambda: _FewPasses(self, derivatives), extra_job)
         designs, *columns = zip(*survey.sample)
         stacked = DenseMatrix(np.concatenate([part.toarray() for part in designs]))
         vectors = (None if x[0] is None else np.concatenate(x) for x in columns)
         self._sample = Observations._make((stacked, *vectors))
         return likelihood, survey._replace(sample=[])
 
-    def statistics(
-        self, likelihood: Likelihood, params: Array, scale: float
-    ) -> tuple[float, float, float]:
+    def statistics(self, outcome: Outcome, nobs: float) -> tuple[float, float, float]:
         """Return the deviance, Pearson's statistic and the log-likelihood, in one pass."""
-        errand = Job(_loglike, np.add, (likelihood.derivatives, likelihood.typical, params, scale))
-        dispersion, llf = self._during(lambda: likelihood.dispersion(params), errand)
+        likelihood, params = outcome.likelihood, outcome.estimate.params
+        scale, derivatives = outcome.estimate.scale, likelihood.derivatives
+        # statsmodels reports a Gaussian likelihood with the scale profiled out.
+        if (
+            isinstance(outcome.family, families.Gaussian)
+            and getattr(outcome.family.link, "power", 0) == 1
+        ):
+            scale = likelihood.dispersion(params)[0] / nobs or scale
+        state = outcome.family, derivatives, likelihood.typical, params, scale
+        extra_job = Job(_loglike, np.add, state)
+        dispersion, llf = self._during(lambda: likelihood.dispersion(params), extra_job)
         return *dispersion, float(llf)
 
-    def _during(self, action: Callable[[], T], errand: Job) -> tuple[T, Any]:
-        """Run the errand in the first pass that `action` makes, or else in one of its own."""
-        self._errand = errand
+    def _during(self, action: Callable[[], T], extra_job: Job) -> tuple[T, Any]:
+        """Run the extra job in the first pass that `action` makes, or else in one of its own."""
+        self._extra_job = extra_job
         outcome = action()
-        if self._errand is not None:
-            self._errand = None
-            return outcome, self._run(errand)
-        result, self._errand_result = self._errand_result, None
+        if self._extra_job is not None:
+            self._extra_job = None
+            return outcome, self._run(extra_job)
+        result, self._extra_result = self._extra_result, None
         return outcome, result
 
     def _run(self, job: Job) -> Any:
-        jobs = [Job(_count, np.add), job, *([self._errand] if self._errand else [])]
-        one = _Pass(jobs, self._family, self._missing, np.geterr())
+        jobs = [Job(_count, np.add), job, *([self._extra_job] if self._extra_job else [])]
+        one = _Pass(jobs, self._factors, self._family, self._missing, np.geterr())
         visit, merge = dask.delayed(one.visit, pure=False), dask.delayed(one.merge, pure=False)
         # A fixed tree makes the sums independent of which worker finishes first.
         level = [visit(part, number) for number, part in enumerate(self._parts)]
@@ -116,7 +130,7 @@ class DaskSource:
         # The optimiser of arrays fuses such chains, and unlike Delayed's it takes any kind of task.
         key = level[0].key
         fused = Delayed(key, dask.array.optimize(level[0].dask, [key]))
-        count, answer, *errands = fused.compute() or (0, None)
+        count, answer, *extra = fused.compute() or (0, None)
         if self._count not in (None, count):
             raise RuntimeError(
                 f"The data changed during the fit, from {self._count} rows to {count}. They are "
@@ -128,8 +142,8 @@ class DaskSource:
                 "zero weight or zero trials."
             )
         self._count = count
-        if errands:
-            self._errand, self._errand_result = None, errands[0]
+        if extra:
+            self._extra_job, self._extra_result = None, extra[0]
         return answer
 
 
@@ -148,6 +162,7 @@ class _Pass:
     """The tasks of one pass. A partition with no row to fit yields None."""
 
     jobs: list[Job]
+    factors: Factors
     family: Any
     missing: str
     float_errors: Any  # NumPy's setting does not follow a task to its thread
@@ -156,14 +171,18 @@ class _Pass:
         if not len(part["exog"]):
             return None
         try:
+            if self.factors:
+                part = part | {"exog": coded_design(part["exog"], self.factors, (), self.missing)}
             model = ConstrainedGLM(family=self.family, missing=self.missing, **part)
         except NoRowsError:
             return None
         except ValueError as error:
             raise type(error)(f"In partition {number}: {error}") from None
         # Rounding depends on the layout, which may change when a partition moves between workers.
-        by_row = isinstance(part["exog"], np.ndarray)
-        model.exog = np.require(model.exog, requirements=("C" if by_row else "F", "A"))
+        if isinstance(model._design, DenseMatrix):
+            layout: Any = "C" if isinstance(part["exog"], np.ndarray) else "F"
+            aligned = np.require(model._design.toarray(), requirements=(layout, "A"))
+            model._design = DenseMatrix(aligned)
         with np.errstate(**self.float_errors):
             return [job.function(model, *job.args) for job in self.jobs]
 
@@ -181,7 +200,7 @@ def _count(model: ConstrainedGLM) -> int:
     return int(np.count_nonzero(model.freq_weights))
 
 
-def _survey(model: ConstrainedGLM, quota: int) -> Survey:
+def _survey(model: ConstrainedGLM, quota: int, factors: Factors) -> Survey:
     rows = model._all_rows()
     count, constants = len(rows.endog), np.full(rows.width, np.nan)
     fixed = design.constant_columns(rows.design, design.column_sums(rows.design))
@@ -192,22 +211,30 @@ def _survey(model: ConstrainedGLM, quota: int) -> Survey:
     # The weights make up for large partitions being thinned more than small ones.
     prior = np.ones(len(sample.endog)) if sample.prior is None else sample.prior
     sample = sample._replace(prior=prior * (count / len(prior)))
-    return Survey(_count(model), float(model.wnobs), constants, model.endog_names, [sample])
+    exposure = getattr(model, "exposure", None)
+    sizes = rows.prior if exposure is None else model.freq_weights * np.exp(exposure)
+    totals = level_totals(rows.design, factors, np.ones(count) if sizes is None else sizes)
+    return Survey(_count(model), float(model.wnobs), constants, model.endog_names, totals, [sample])
 
 
 def _merge_surveys(a: Survey, b: Survey) -> Survey:
     constants = np.where(a.constants == b.constants, a.constants, np.nan)
-    return Survey(a.nobs + b.nobs, a.wnobs + b.wnobs, constants, a.response, a.sample + b.sample)
+    totals = {name: own + b.level_weights[name] for name, own in a.level_weights.items()}
+    counts = a.nobs + b.nobs, a.wnobs + b.wnobs
+    return Survey(*counts, constants, a.response, totals, a.sample + b.sample)
 
 
 @np.errstate(all="ignore")
 def _loglike(
     model: ConstrainedGLM,
+    family: Any,
     derivatives: FamilyDerivatives,
     typical: float,
     params: Array,
     scale: float,
 ) -> float:
+    if not isinstance(family, families.Binomial):  # whose trials are this partition's
+        model.family = family
     mean = model.family.fitted(valid_predictor(model._all_rows(), derivatives, typical, params))
     each = model.family.loglike_obs(model.endog, mean, model.var_weights, scale)
     return float(np.where(model.freq_weights > 0, each, 0.0) @ model.freq_weights)

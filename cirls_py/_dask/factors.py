@@ -1,0 +1,98 @@
+"""Code the categorical columns of a Dask DataFrame as factors, a partition at a time."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.checks import NonFiniteError
+from .._data.convert import LabelledDesign
+from .._data.matrix import DesignMatrix, with_missing_rows
+from .._data.operands import FactorCodes, coded
+from .._data.products import Interaction, Operand, assemble
+from .._terms.lookup import ModelTerms
+from .._utils.errors import listing
+from .._validation.numbers import as_floats
+
+# By the name of its column, each factor's type and the positions of its coefficients. One with
+# fewer coefficients than levels has its first level as the reference.
+Factors = dict[Any, tuple[pd.CategoricalDtype, list[int]]]
+
+
+def find_factors(meta: Any, intercept: bool) -> Factors:
+    """Place the factors among the columns. With no intercept, the first keeps all its levels."""
+    factors: Factors = {}
+    if not isinstance(meta, pd.Series | pd.DataFrame):
+        return factors
+    first = 0
+    for name, dtype in pd.DataFrame(meta).dtypes.items():
+        width = 1
+        if isinstance(dtype, pd.CategoricalDtype):
+            width = len(dtype.categories) - (intercept or bool(factors))
+            factors[name] = dtype, list(range(first, first + width))
+        first += width
+    return factors
+
+
+def coefficient_names(columns: list[Any], factors: Factors) -> list[Any]:
+    """Return the names that a formula would give."""
+    names = []
+    for name in columns:
+        if name not in factors:
+            names.append(name)
+            continue
+        dtype, positions = factors[name]
+        skipped = len(dtype.categories) - len(positions)
+        names += [f"{name}[{'T.' * skipped}{level}]" for level in dtype.categories[skipped:]]
+    return names
+
+
+def model_terms(
+    names: list[Any], factors: Factors, family: Any, weights: dict[str, Any] | None = None
+) -> ModelTerms:
+    """Return the terms that constraints and effects refer to: the factors and the other columns."""
+    categories = {str(name): factor for name, factor in factors.items()}
+    return ModelTerms(
+        [str(name) for name in names],
+        link=family.link,
+        categories=categories,
+        weights=weights or {},
+    )
+
+
+def level_totals(design: DesignMatrix, factors: Factors, weights: Any) -> dict[str, Any]:
+    """Return the sum of the rows' weights at each level of each factor."""
+    sums, totals = design.rmatvec(weights) if factors else weights[:0], {}
+    for name, (dtype, positions) in factors.items():
+        reference = [weights.sum() - sums[positions].sum()][
+            : len(dtype.categories) - len(positions)
+        ]
+        totals[str(name)] = np.r_[reference, sums[positions]]
+    return totals
+
+
+def coded_design(
+    table: Any, factors: Factors, pooled: Collection[str] = (), missing: str = "drop"
+) -> LabelledDesign:
+    """Return a table's design, NaN in the rows that lack a level if `missing` is "drop"."""
+    table, operands = pd.DataFrame(table), []
+    complete = np.ones(len(table), dtype=bool)
+    for name, column in table.items():
+        what = f"Column {name!r} of exog"
+        if name not in factors:
+            operands.append(Operand(as_floats(column, what)[:, None]))
+            continue
+        levels, width = factors[name][0].categories, len(factors[name][1])
+        codes = FactorCodes(what, column).positions(levels, complete, str(name) in pooled)
+        if missing != "drop" and (codes < 0).any():
+            raise NonFiniteError(
+                f"{what} has missing values (NaN) in row "
+                f"{listing(table.index[codes < 0].tolist(), 5)}. Fill them in, or pass "
+                "missing='drop' to leave those rows out."
+            )
+        operands.append(coded(np.eye(len(levels), width, width - len(levels)), codes))
+        complete = complete & (codes >= 0)
+    design = assemble([Interaction([operand]) for operand in operands], complete)
+    names = coefficient_names(list(table.columns), factors)
+    return LabelledDesign(with_missing_rows(design, complete), names, table.index)
