@@ -19,6 +19,9 @@ from .piecewise import Piecewise
 from .spline import boundary_pair
 from .units import Units
 
+# Row numbers with at least this share of unit steps are a count with rows missing.
+_MOSTLY = 0.9
+
 
 class Linear(Basis):
     """The variable itself, after a constant if there is an intercept."""
@@ -104,7 +107,7 @@ class CrossBasis(Basis):
     """
 
     name, row_by_row = "crossbasis", False
-    _checked_dates: int | None = None  # a checksum, so that one table warns once
+    _checked_index: int | None = None  # a checksum, so that one table warns once
 
     def __init__(
         self, x: Array, lag: Any, argvar: Any = None, arglag: Any = None, group: Any = None
@@ -118,9 +121,8 @@ class CrossBasis(Basis):
         lags = np.arange(self.lag + 1.0)
         self.exposure = _margin(x, argvar, "argvar", _EXPOSURE_BASES, intercept=False)
         self.lag_columns = _margin(lags, arglag, "arglag", _LAG_BASES, intercept=True).columns(lags)
-        self.exposure.units, self.boundary = self.units, (float(x.min()), float(x.max()))
-        if self.exposure.boundary:
-            self.boundary = self.exposure.boundary
+        self.exposure.units = self.units
+        self.boundary = self.exposure.boundary or (float(x.min()), float(x.max()))
         if self.lag_columns.shape[1] > len(lags):
             raise ValueError(
                 f"arglag has {self.lag_columns.shape[1]} columns for {len(lags)} lags. Use fewer "
@@ -130,12 +132,12 @@ class CrossBasis(Basis):
     @classmethod
     def fit(cls, x: Any, *args: Any, **kwargs: Any) -> Basis:
         basis: Any = super().fit(x, *args, **kwargs)
-        basis._checked_dates = basis._check_dates(x, _series(x, *args, **kwargs))
+        basis._checked_index = basis._check_index(x, _series(x, *args, **kwargs))
         return basis
 
     def evaluate(self, x: Any, *args: Any, **kwargs: Any) -> Array:
         series = _series(x, *args, **kwargs)
-        self._check_dates(x, series)
+        self._check_index(x, series)
         order = np.argsort(series, kind="stable")
         exposure, series = self.exposure.evaluate(self.numbers(x)[order]), series[order]
         columns = np.full((len(order), exposure.shape[1] * self.lag_columns.shape[1]), np.nan)
@@ -160,26 +162,37 @@ class CrossBasis(Basis):
     def defect(self, x: Array) -> str:
         return self.exposure.defect(x)
 
-    def _check_dates(self, x: Any, series: Array) -> int | None:
-        """Warn if an index of dates shows that the rows are not consecutive times."""
-        index = x.index if isinstance(x, pd.Series | pd.DataFrame) else pd.Index([])
-        levels = (index.get_level_values(i) for i in range(index.nlevels))
-        dates = next((level for level in levels if Units.of(level).kind == "date"), None)
-        if dates is None:
+    def _check_index(self, x: Any, series: Array) -> int | None:
+        """Warn if the index shows that the rows are not consecutive times."""
+        if not isinstance(x, pd.Series | pd.DataFrame):
             return None
-        units = Units.of(dates)
-        days = units.numbers(dates, "The index")
-        checksum = zlib.crc32(days.tobytes())
+        levels = (x.index.get_level_values(i) for i in range(x.index.nlevels))
+        times = next((level for level in levels if Units.of(level).kind == "date"), x.index)
+        units = Units.of(times)
+        if units.kind != "date" and not (times.dtype.kind == "i" and times.name is None):
+            return None
         order = np.argsort(series, kind="stable")
-        within = np.diff(series[order]) == 0
-        if checksum != self._checked_dates and within.any():
-            before, after = days[order][:-1][within], days[order][1:][within]
-            if problem := _irregularity(units, before, after):
-                warn(f"crossbasis() takes the rows as consecutive times, but the dates {problem}.")
+        numbers, within = units.numbers(times, "The index")[order], np.diff(series[order]) == 0
+        checksum = zlib.crc32(numbers.tobytes())
+        if checksum != self._checked_index and within.any():
+            describe = _irregular_dates if units.kind == "date" else _dropped_rows
+            if problem := describe(units, numbers[:-1][within], numbers[1:][within]):
+                warn(f"crossbasis() takes the rows as consecutive times, but {problem}.")
         return checksum
 
 
-def _irregularity(units: Units, before: Array, after: Array) -> str:
+def _dropped_rows(units: Units, before: Array, after: Array) -> str:
+    """Describe the first gap in row numbers that otherwise count up by one."""
+    steps = after - before
+    if steps.min() < 1 or not _MOSTLY <= np.mean(steps == 1) < 1:
+        return ""
+    return (
+        f"the index has gaps, as if rows were dropped after row {before[steps > 1][0]:.0f}. Keep "
+        "them with a missing response, give group=, or reset the index if they are consecutive"
+    )
+
+
+def _irregular_dates(units: Units, before: Array, after: Array) -> str:
     """Describe the first step from `before` to `after` that is not one period, if any is."""
     steps = after - before
     if (wrong := ~(steps > 0)).any():
@@ -196,7 +209,7 @@ def _irregularity(units: Units, before: Array, after: Array) -> str:
     if not wrong.any():
         return ""
     first, second = units.texts(np.array([before[wrong][0], after[wrong][0]]))
-    return f"in the index {problem[0]}: {first} is followed by {second}. {problem[1]}"
+    return f"the dates in the index {problem[0]}: {first} is followed by {second}. {problem[1]}"
 
 
 def _series(x: Any, lag: Any, argvar: Any = None, arglag: Any = None, group: Any = None) -> Array:

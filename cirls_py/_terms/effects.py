@@ -111,7 +111,11 @@ class Effect:
 
     def _interacting(self, key: Any, group: list[Factor]) -> list[Margin]:
         wide = [factor for factor in group if factor.levels is None and factor.width > 1]
-        if isinstance(key, str) and all(map(follows_its_variable, group)):
+        if (
+            isinstance(key, str)
+            and all(map(follows_its_variable, group))
+            and has_margin(key, group)
+        ):
             regroups = any(f.levels is not None and not is_direct(f) for f in group)
             if wide or not regroups:
                 margin = margin_of(self.layout, key, group, key)
@@ -192,6 +196,12 @@ def follows_its_variable(factor: Factor) -> bool:
     if name is None or not factor.is_column(factor.variables[name]):
         return False
     return Variable(name, [factor]).is_row_by_row(factor)
+
+
+def has_margin(variable: str, factors: Sequence[Factor]) -> bool:
+    """Tell whether a variable's values have a place: as a factor's levels, or as numbers."""
+    is_factor = any(factor.levels is not None and is_direct(factor) for factor in factors)
+    return is_factor or Variable(variable, factors).is_numeric
 
 
 def margin_of(layout: Layout, name: str, factors: Sequence[Factor], variable: str | None) -> Margin:

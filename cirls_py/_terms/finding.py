@@ -10,7 +10,7 @@ from .._bases.lags import CrossBasis
 from .._utils.errors import ConstraintError, listing
 from .._validation.labels import squeezed
 from .curves import read_curve
-from .effects import Block, Effect, follows_its_variable, is_direct
+from .effects import Block, Effect, follows_its_variable, has_margin, is_direct
 from .factors import Factor
 from .lagged import LaggedEffect
 from .layout import Layout
@@ -46,10 +46,10 @@ def find_effect(
     factor = named[0] if named else _factor_of_term(terms, name)
     if _stands_alone(factor, signed, penalised):
         return Effect(terms, factor.code, [factor])
-    if not follows_its_variable(factor):
-        return _effect_of_factor(terms, factor)
     variable = str(factor.sole_variable)
-    return _effect_of_variable(terms, variable, _readers(terms, variable), is_term=True)
+    if follows_its_variable(factor) and has_margin(variable, readers := _readers(terms, variable)):
+        return _effect_of_variable(terms, variable, readers, is_term=True)
+    return _effect_of_factor(terms, factor)
 
 
 def _readers(terms: ModelTerms, variable: str) -> list[Factor]:
@@ -81,19 +81,16 @@ def _effect_of_variable(
         if len(factor.variables) > 1:
             raise _several_variables(factor)
     following = [factor for factor in readers if follows_its_variable(factor)]
-    if following and (is_term or len(following) == len(readers)):
+    if following and (is_term or following == readers) and has_margin(variable, following):
         return Effect(terms, variable, following, variable)
     first = readers[0]
-    is_method = first.code.startswith(f"{variable}.") and isinstance(first.tree, ast.Call)
-    if (
-        len(readers) == 1
-        and first.levels is None
-        and (is_method or first.width > 1 or _is_lagged(first))
-    ):
-        return _effect_of_factor(terms, first)
+    if len(readers) == 1 and first.levels is None and not following:
+        is_method = first.code.startswith(f"{variable}.") and isinstance(first.tree, ast.Call)
+        if is_method or first.width > 1 or _is_lagged(first):
+            return _effect_of_factor(terms, first)
     raise ConstraintError(
-        f"{variable} does not enter row by row, but through {listing([f.code for f in readers])}. "
-        "Name one of these terms, or list them as a block."
+        f"{variable} has no single curve or set of levels: it enters through "
+        f"{listing([f.code for f in readers])}. Name one of these terms, or list them as a block."
     )
 
 
@@ -101,12 +98,8 @@ def _effect_of_factor(terms: ModelTerms, factor: Factor) -> Effect:
     """Return the effect of a factor that is no row-by-row function of one variable."""
     argument = factor.basis_argument
     if argument is None:
-        if (
-            factor.levels is None
-            and factor.width > 1
-            and len(factor.variables) > 1
-            and _transforms(factor)
-        ):
+        is_wide = factor.levels is None and factor.width > 1
+        if is_wide and len(factor.variables) > 1 and _transforms(factor):
             raise _several_variables(factor)
         return Effect(terms, factor.code, [factor])
     name = factor.variable(argument) or ast.unparse(argument)

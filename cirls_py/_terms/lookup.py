@@ -105,18 +105,19 @@ class ModelTerms:
 
     def defects(self) -> list[str]:
         """Return what is known to leave coefficients unidentified, each with its remedy."""
-        if self.spec is None:
-            return []
-        found, terms = [], read_terms(self.spec, self.frame, self.rows)
-        for factor in dict.fromkeys(f for term in terms for f in term.factors):
+        # Unlike `terms`, this holds also when columns were dropped from the design.
+        terms = self.terms if self.spec is None else read_terms(self.spec, self.frame, self.rows)
+        found = []
+        for factor in dict.fromkeys(factor for term in terms for factor in term.factors):
             argument = factor.basis_argument
             if argument and (text := factor.bases[0].defect(factor.numbers(argument)[:, 0])):
                 found.append(f"{factor.code} {text}.")
             if factor.levels is not None:
                 counts = np.bincount(factor.values + 1, minlength=len(factor.levels) + 1)[1:]
-                if empty := [repr(factor.levels[i]) for i in np.flatnonzero(counts == 0).tolist()]:
+                empty = np.flatnonzero(np.equal(self.weights.get(factor.code, counts), 0)).tolist()
+                if names := [repr(factor.levels[i]) for i in empty]:
                     found.append(
-                        f"{factor.code} has no rows at the level {listing(empty)}. Remove such "
+                        f"{factor.code} has no rows at the level {listing(names)}. Remove such "
                         "levels, with .cat.remove_unused_categories() or from levels=."
                     )
         return found

@@ -10,19 +10,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from .._bases.piecewise import ROUNDING
 from .._bases.units import Units
 from .._data.syntax import uses
 from .._utils.errors import ConstraintError, quiet
 from .._utils.typing import Array
-from .factors import Factor, as_matrix, is_C
+from .factors import Factor, as_matrix
 from .layout import Layout
 
 # Two evaluations of a function may differ by this share of a column's size, as sums reordered do.
 _REPEATABLE = 1e-9
 # The number of rows on which a reading or a new evaluation is checked against the model's columns.
 CHECKED_ROWS = 500
+_NUMBERS = ("floating", "integer", "mixed-integer-float", "boolean", "decimal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,12 @@ class Variable:
     @cached_property
     def units(self) -> Units:
         return Units.of(self.given)
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether it holds numbers or dates, and so can have a curve."""
+        values = getattr(getattr(self.given, "dtype", None), "categories", self.given)
+        return self.units.kind != "number" or infer_dtype(np.ravel(values)) in _NUMBERS
 
     @cached_property
     def x(self) -> Array:
@@ -76,18 +84,15 @@ class Variable:
         paths = (path for _, path in uses(factor.tree, factor.variable))
         if all(_is_elementwise(factor, node) for path in paths for node in path[:-1]):
             return True
-        given, part = self.given, factor.categories
-        order = np.random.default_rng(0).permutation(len(given))
-        is_pandas = isinstance(given, pd.Series | pd.DataFrame)
-        shuffled = (
-            given.take(order).set_axis(given.index) if is_pandas else np.asarray(given)[order]
-        )
+        order = np.random.default_rng(0).permutation(len(self.given))
+        if isinstance(self.given, pd.Series | pd.DataFrame):
+            shuffled = self.given.take(order).set_axis(self.given.index)
+        else:
+            shuffled = np.asarray(self.given)[order]
         try:
             with quiet():
-                first, second = (
-                    factor.evaluate(part),
-                    factor.evaluate(part, (self.node(factor), shuffled)),
-                )
+                first = factor.evaluate(factor.categories)
+                second = factor.evaluate(factor.categories, (self.node(factor), shuffled))
         except ConstraintError:
             return False
         if factor.levels is not None:
@@ -105,11 +110,8 @@ class Variable:
         values: Any = self.units.labels(np.r_[self.x[known], x])
         if np.asarray(given).dtype.kind in "iu" and (x % 1 == 0).all():
             values = values.astype(int)
-        values = (
-            pd.Series(values, name=given.name)
-            if isinstance(given, pd.Series)
-            else np.asarray(values)
-        )
+        is_series = isinstance(given, pd.Series)
+        values = pd.Series(values, name=given.name) if is_series else np.asarray(values)
         try:
             parts = [layout.fill(f, f.values_at(self.node(f), values)) for f in self.factors]
             columns = np.prod(parts, axis=0)
@@ -125,14 +127,12 @@ class Variable:
 
 def _is_elementwise(factor: Factor, node: ast.AST) -> bool:
     match node:
-        case ast.BinOp() | ast.UnaryOp() | ast.Compare() | ast.Call(ast.Name("I")):
-            return not isinstance(getattr(node, "op", None), ast.MatMult)
-        case ast.Call(callee) if not isinstance(callee, ast.Attribute) or isinstance(
-            callee.value, ast.Name
-        ):
-            return bool(is_C(node) or factor.basis(node)) or isinstance(
-                factor.evaluate(callee), np.ufunc
-            )
+        case ast.BinOp(op=ast.MatMult()):
+            return False
+        case ast.BinOp() | ast.UnaryOp() | ast.Compare() | ast.Call(ast.Name("I" | "C")):
+            return True
+        case ast.Call(ast.Name() | ast.Attribute(ast.Name()) as callee):
+            return bool(factor.basis(node)) or isinstance(factor.evaluate(callee), np.ufunc)
     return False
 
 

@@ -119,6 +119,7 @@ def test_the_history_restarts_with_each_group_however_the_rows_are_mixed():
     ("index", "message"),
     [
         (DAYS.delete(5), "gaps: 2001-01-05 is followed by 2001-01-07"),
+        (pd.RangeIndex(40).delete(5), "dropped after row 4"),
         (DAYS[::-1], "out of order"),
         (DAYS.repeat(2), "out of order or repeat.*group="),
         (DAYS.to_period().delete(5), "gaps"),

@@ -15,6 +15,13 @@ DATA["dose"] = pd.Categorical.from_codes(np.arange(12) % 4, dtype=DOSES)
 DATA["size"] = pd.Categorical.from_codes(np.arange(12) % 3, dtype=SIZES)
 
 
+def test_a_level_with_no_weight_is_a_defect():
+    terms = ModelTerms(
+        list("abc"), categories={"size": (SIZES, [1, 2])}, weights={"size": [0, 3, 4]}
+    )
+    assert [text[:31] for text in terms.defects()] == ["size has no rows at the level 1"]
+
+
 @pytest.mark.parametrize(("constant", "columns"), [("1", [1, 2, 3]), ("0", [0, 1, 2, 3])])
 def test_rows_are_those_of_the_formula(constant, columns):
     items = [cirls.shape("dose", "inc"), cirls.shape("size", "cvx"), cirls.shape("x", "pos")]

@@ -91,6 +91,15 @@ def test_a_function_that_builds_lags_stays_a_block(name):
     assert rows.C.tolist() == [[0, 1, -1, 0], [0, 0, 1, -1]]
 
 
+def test_a_function_of_text_is_a_column_or_a_factor_of_its_own():
+    data, term = DATA.assign(g=np.where(DATA.z > 0.5, "a", "b")), "np.where(g == 'a', 1, 0)"
+    model = cirls.glm(f"y ~ {term} + x:{term}", data)
+    assert len(expand(model, shape(term, "inc"))) == 2
+    assert expand(model, shape("x", "inc")).C.tolist() == [[0, 0, 1]]
+    with pytest.raises(cirls.ConstraintError, match="Name one of these terms"):
+        expand(model, shape("g", "inc"))
+
+
 def test_a_rescaled_matrix_stays_a_block():
     model = cirls.glm("y ~ center(B)", {"B": hinges(DATA.x), "y": DATA.y})
     assert expand(model, shape("B", "dec")).C.tolist() == [[0, 1, -1, 0], [0, 0, 1, -1]]
