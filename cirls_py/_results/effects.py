@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from .._constraints.items import as_target
+from .._data.matrix import DenseMatrix
+from .._inference.approximation import Variant
 from .._terms.finding import find_effect
 from .._terms.lookup import ModelTerms
 from .._terms.table import EffectRows
@@ -177,19 +180,27 @@ class EffectsMixin:
 
     def _unconstrained(self, rows: Array, alpha: float) -> Array:
         """Return the estimate without constraints, or NaN where there is no such fit."""
-        estimate, moves = np.zeros((3, len(rows))), rows.any(axis=1)
         # The picture shows a separated fit running off the scale, which is warning enough.
         with quiet(), np.errstate(all="ignore"):
             try:
-                free = self.uncons() if hasattr(self, "uncons") else None
-            except ValueError:
-                free = None
-            if free is None:
-                return estimate + np.nan
-            estimate[0] = rows @ np.asarray(free.params)
-            if moves.any():
-                estimate[1:, moves] = np.asarray(free.t_test(rows[moves]).conf_int(alpha)).T
-        return estimate
+                params, covariance, df = self._free_fit()
+            except (ValueError, NotImplementedError):
+                return np.full((3, len(rows)), np.nan)
+            se = np.sqrt(np.einsum("ij,ij->i", rows @ covariance, rows))
+            quantile = stats.t.isf(alpha / 2, df) if self.use_t else stats.norm.isf(alpha / 2)
+            return rows @ params + np.outer([0, -quantile, quantile], se)
+
+    def _free_fit(self: Any) -> tuple[Array, Array, float]:
+        """Return the unconstrained coefficients, their covariance and its degrees of freedom."""
+        expansions = self._expand()
+        if isinstance(self.model._design, DenseMatrix):
+            free = self.uncons()
+            df = getattr(free, "df_resid_inference", free.df_resid)
+            return np.asarray(free.params), np.asarray(free.cov_params()), df
+        # `uncons` gives statsmodels' results, which would expand the design.
+        variant = Variant(constrained=False, centred=True)
+        normal = expansions.expand(expansions.free, self.Cmat[:0], variant)
+        return expansions.free.params, normal.factor @ normal.factor.T, normal.df
 
     def _effect_label(self, table: EffectRows, exp: bool) -> str:
         link, response = type(self._terms().link).__name__, self._response_name()

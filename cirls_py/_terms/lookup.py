@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._bases.piecewise import ROUNDING
 from .._data.matrix import DesignMatrix
 from .._utils.errors import ConstraintError, did_you_mean, listing
 from .._validation.labels import Names, squeezed
@@ -114,7 +115,8 @@ class ModelTerms:
                 found.append(f"{factor.code} {text}.")
             if factor.levels is not None:
                 counts = np.bincount(factor.values + 1, minlength=len(factor.levels) + 1)[1:]
-                empty = np.flatnonzero(np.equal(self.weights.get(factor.code, counts), 0)).tolist()
+                totals = np.asarray(self.weights.get(factor.code, counts))
+                empty = np.flatnonzero(totals <= ROUNDING * totals.sum()).tolist()
                 if names := [repr(factor.levels[i]) for i in empty]:
                     found.append(
                         f"{factor.code} has no rows at the level {listing(names)}. Remove such "
