@@ -16,6 +16,9 @@ from scipy import sparse
 from .._utils.typing import Array
 from .matrix import CompactMatrix, DenseMatrix, dense_chunks, group_indicators
 
+# Up to this many plain numbers, a pass for each beats BLAS's product on so thin a matrix.
+_FEW_NUMBERS = 4
+
 
 class Block(NamedTuple):
     """The design's `columns`, as ``Z @ coding``.
@@ -56,7 +59,7 @@ class Block(NamedTuple):
 
     def gram(self, weights: Array) -> Any:
         """Return the weighted product with itself, in which only equal levels meet."""
-        if self.codes is None:
+        if self.codes is None and self.depth > _FEW_NUMBERS:
             dense = DenseMatrix(self.values)  # type: ignore[arg-type]
             inner = sum(dense.take(rows).gram(weights[rows]) for rows in dense.chunks())
         else:
@@ -80,7 +83,11 @@ class Block(NamedTuple):
             for u in self._times(weights)
         ]
         table = sums[0] if len(sums) == 1 else np.concatenate(sums, axis=1)
-        return self.coding.T @ table.reshape(self.coding.shape[0], -1) @ other.coding
+        table = table.reshape(self.coding.shape[0], -1)
+        # The coding that shrinks the table more goes first.
+        if len(self.columns) / table.shape[0] <= len(other.columns) / table.shape[1]:
+            return self.coding.T @ table @ other.coding
+        return self.coding.T @ (table @ other.coding)
 
     def _times(self, weights: Array) -> Any:
         return [weights] if self.values is None else (weights * column for column in self.values.T)
@@ -100,10 +107,11 @@ class BlockMatrix(CompactMatrix):
 
     def __init__(self, blocks: Sequence[Block], shape: tuple[int, int]) -> None:
         self.blocks, self.shape = blocks, shape
+        self._shared: dict[str, Any] = {}  # by every selection of rows
 
     def matvec(self, params: Array) -> Array:
         if params.ndim > 1:
-            return self._entries() @ self._coded(params)
+            return self._entries() @ (self._coding() @ params)
         total = np.zeros(self.shape[0])
         for block in self.blocks:
             total += block.matvec(params)
@@ -128,17 +136,20 @@ class BlockMatrix(CompactMatrix):
         return gram
 
     def row_variances(self, factor: Array) -> Array:
-        coded = self._coded(factor)
+        coded = self._coding() @ factor
         parts = (self.take(rows)._entries() @ coded for rows in dense_chunks(self.shape))
         return np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])
 
     def group_sums(self, weights: Array, groups: Array, count: int) -> Array:
-        return self._decoded(group_indicators(weights, groups, count).tocsr() @ self._entries())
+        sums = group_indicators(weights, groups, count).tocsr() @ self._entries()
+        return (sums @ self._coding()).toarray()
 
     def take(self, rows: slice | Array) -> BlockMatrix:
         blocks = [block.take(rows) for block in self.blocks]
         count = len(np.broadcast_to(False, self.shape[0])[rows])
-        return BlockMatrix(blocks, (count, self.shape[1]))
+        taken = BlockMatrix(blocks, (count, self.shape[1]))
+        taken._shared = self._shared
+        return taken
 
     def select(self, columns: Sequence[int]) -> BlockMatrix:
         places = np.full(self.shape[1], -1)
@@ -151,7 +162,7 @@ class BlockMatrix(CompactMatrix):
         return BlockMatrix(blocks, (self.shape[0], len(columns)))
 
     def toarray(self) -> Array:
-        return self._decoded(self._entries())
+        return (self._entries() @ self._coding()).toarray()
 
     def _entries(self) -> Any:
         """Return the blocks' Z side by side, as a sparse matrix."""
@@ -167,18 +178,13 @@ class BlockMatrix(CompactMatrix):
         parts = values.ravel(), places.ravel(), np.arange(count + 1) * depth
         return sparse.csr_array(parts, shape=(count, width))
 
-    def _coded(self, params: Array) -> Array:
-        """Return ``T @ params``, for the blocks' codings T one above another."""
-        return np.vstack([block.coding @ params[block.columns] for block in self.blocks])
-
-    def _decoded(self, entries: Any) -> Array:
-        """Return ``entries @ T``, densely."""
-        codings, width = [sparse.csr_array(block.coding) for block in self.blocks], self.shape[1]
-        spread = [
-            sparse.csr_array((T.data, block.columns[T.indices], T.indptr), (T.shape[0], width))
-            for block, T in zip(self.blocks, codings)
-        ]
-        return (entries @ sparse.vstack(spread, format="csr")).toarray()
+    def _coding(self) -> Any:
+        """Return the blocks' T one above another, as a sparse matrix of the design's width."""
+        if "coding" not in self._shared:
+            stacked = sparse.block_diag([sparse.csr_array(b.coding) for b in self.blocks], "csr")
+            order = np.concatenate([block.columns for block in self.blocks]).argsort()
+            self._shared["coding"] = sparse.csr_array(stacked[:, order])
+        return self._shared["coding"]
 
     def __getstate__(self) -> dict[str, Any]:
         blocks = [_with_codes_as(b, np.min_scalar_type(b.levels)) for b in self.blocks]
@@ -186,7 +192,7 @@ class BlockMatrix(CompactMatrix):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.blocks = [_with_codes_as(Block(*block), np.intp) for block in state["blocks"]]
-        self.shape = state["shape"]
+        self.shape, self._shared = state["shape"], {}
 
 
 def _with_codes_as(block: Block, dtype: Any) -> Block:

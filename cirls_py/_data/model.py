@@ -42,7 +42,26 @@ _PLAIN = (
 )
 
 
-class CheckedGLM(HoldsDesign, GLM):
+class CompactGLM(HoldsDesign, GLM):
+    """statsmodels' GLM, but for building a dense design only when a method reads `exog`."""
+
+    def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """Predict from coefficients and rows of the design, as in statsmodels' `GLM`."""
+        if exog is not None or self._design is None:
+            return super().predict(params, exog, *args, **kwargs)
+        # statsmodels takes the product of `exog` and `params`, and adds the model's own offset.
+        stand_in = object.__new__(GLM)
+        vars(stand_in).update(vars(self), exog=1.0)
+        return stand_in.predict(self._design.matvec(np.asarray(params)), None, *args, **kwargs)
+
+    def _discard(self, value: Any = None) -> None:
+        """Ignore statsmodels' setting and deleting of its scratch space."""
+
+    # Scratch space for statsmodels' `hessian`, made when needed and never kept.
+    _tmp_like_exog = property(lambda self: np.empty_like(self.exog), _discard, _discard)
+
+
+class CheckedGLM(CompactGLM):
     """A GLM with statsmodels' arguments and attributes, built in one read of the design.
 
     ``GLM.__init__`` is not called: it takes up to three SVDs of the design. A row with no
@@ -263,12 +282,6 @@ class CheckedGLM(HoldsDesign, GLM):
         """1 if the design has a constant, or columns that combine to one, and otherwise 0."""
         return self.data.k_constant
 
-    def _discard(self, value: Any = None) -> None:
-        """Ignore statsmodels' setting and deleting of its scratch space."""
-
-    # Scratch space for statsmodels' `hessian`, made when needed and never kept.
-    _tmp_like_exog = property(lambda self: np.empty_like(self.exog), _discard, _discard)
-
     def _align_rows(self, values: Any, what: str) -> Array:
         """Return values at the model's length, given at that or the data's full length."""
         if self._rows is None:
@@ -314,14 +327,15 @@ class CheckedGLM(HoldsDesign, GLM):
     def _plain_glm(self, rank: int | None = None) -> GLM:
         """Return a plain GLM on the same arrays. Passing the design's rank saves finding it."""
         rank = self._rank if rank is None else rank
-        plain = object.__new__(GLM)
+        compact = isinstance(self._design, CompactMatrix)
+        plain: Any = object.__new__(CompactGLM if compact else GLM)
         vars(plain).update({name: self.__dict__[name] for name in _PLAIN if name in self.__dict__})
         vars(plain).update(self._bookkeeping())
-        plain.exog, plain.k_constant = self.exog, self.k_constant
+        plain.exog, plain.k_constant = self._design if compact else self.exog, self.k_constant
         plain.df_model, plain.df_resid = rank - 1, self.wnobs - rank
         # Shallow copies, so that `remove_data` on one model leaves the other whole.
         plain.data, plain.family = copy.copy(self.data), copy.copy(self.family)
-        if _KEEPS_ABSENT_OFFSET and self.exog is not None:
+        if _KEEPS_ABSENT_OFFSET and not compact and self.exog is not None:
             plain._tmp_like_exog = np.zeros(self.exog.shape)  # takes no memory until written
             plain._data_attr.append("_tmp_like_exog")
         return plain

@@ -74,7 +74,7 @@ def assert_same_products(design, X):
         "C(k, Sum) + C(g, Helmert) * C(h, Poly) + C(b, Diff) + cr(age, df=4)",
         "C(k) + C(g, Treatment('c')) * x + z:h + x:z + h:bs(x, df=4):C(b)",
         "0 + x:C(k):z + bs(age, df=4):g + h:bs(age, df=5, include_intercept=True)",
-        "C(k) + bs(age, df=4):bs(x, df=4) + g:h + bs(k, df=4):h + center(bs(age, df=3))",
+        "C(k) + bs(age, df=4):bs(x, df=4) + g:h + bs(x, df=5) + bs(k, df=4):h + center(bs(age, df=3))",
     ],
 )
 def test_blocks_equal_statsmodels_design(by_blocks, right):
@@ -127,6 +127,19 @@ def test_exog_is_built_on_request_and_is_not_saved(by_blocks):
     assert len(pickle.dumps(model)) == size < model.exog.nbytes / 2
     with pytest.raises(ValueError, match="read-only"):
         model.exog[0, 0] = 2
+
+
+def test_unconstrained_result_is_statsmodels(by_blocks):
+    formula, options = "y ~ C(k) + g + x", {"family": POISSON, "exposure": DATA.w.to_numpy()}
+    model = cirls.glm(formula, DATA, constraints=cirls.shape("k", "inc"), **options)
+    ours, theirs = model.fit().uncons(), smf.glm(formula, DATA, **options).fit(tol=1e-12)
+    for res in (ours, pickle.loads(pickle.dumps(ours)), ours.model.fit(tol=1e-12)):
+        for name in ("params", "bse", "llf", "llnull", "resid_pearson"):
+            assert_allclose(getattr(res, name), getattr(theirs, name), rtol=1e-5, err_msg=name)
+        assert_allclose(res.predict(DATA[:9]), theirs.predict(DATA[:9]))
+        assert_allclose(res.get_hat_matrix_diag(), theirs.get_hat_matrix_diag(), rtol=1e-5)
+    ours.remove_data()
+    assert ours.model.exog is None and model.exog.shape == theirs.model.exog.shape
 
 
 def test_large_contrast_matrix_is_saved_without_its_zeros():
