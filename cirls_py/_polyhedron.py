@@ -77,6 +77,11 @@ class Polyhedron:
         """Which rows are neither zero nor switched off by two infinite bounds."""
         return (np.isfinite(self.lb) | np.isfinite(self.ub)) & self.C.any(axis=1)
 
+    def contains(self, x: Array, precision: float = 1e-12) -> bool:
+        """Say whether every row holds at `x`, to this share of the size of its terms."""
+        value, size = self.C.dot(x), np.abs(self.C).dot(np.abs(x))
+        return bool((np.maximum(self.lb - value, value - self.ub) <= precision * size).all())
+
     def take(self, rows: Array) -> Polyhedron:
         """Return the rows at these indices, or under this mask."""
         labels, groups = (

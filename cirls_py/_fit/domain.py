@@ -6,15 +6,14 @@ hundredth of the gap to the edge, so an optimum on the edge is reached in a few 
 one inside is never overshot onto it.
 """
 
-import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from .._polyhedron import Polyhedron
-from .._utils.errors import InfeasibleError
+from .._utils.errors import ConstraintError, InfeasibleError
 from .._utils.typing import Array
-from ..qp._backends.registry import Backend
+from ..qp._backends.registry import Backend, find_backend
 from ..qp._core import Minimiser, Solution, Step
 from .family import FamilyDerivatives
 from .hessian import HessianFactor
@@ -35,13 +34,18 @@ _NO_VALID_MEAN = (
 
 
 class _Cuts(NamedTuple):
-    """Observations ``normal @ params >= edge + margin``, the deepest violation first."""
+    """Rows ``normal @ params >= edge + margin``, the deepest violation first."""
 
     depth: Array
     normal: Array
     edge: Array
     margin: Array
     final: Array
+
+    def without(self, others: "_Cuts") -> "_Cuts":
+        known = {(row.tobytes(), edge) for row, edge in zip(others.normal, others.edge)}
+        new = [(row.tobytes(), edge) not in known for row, edge in zip(self.normal, self.edge)]
+        return _Cuts._make(part[np.array(new, dtype=bool)] for part in self)
 
 
 class Stepper:
@@ -52,20 +56,21 @@ class Stepper:
         self.minimiser = Minimiser(polyhedron, backend)
         self.held_back = False
 
-    def step(self, metric: HessianFactor, params: Array, valid: bool = True) -> Step:
+    def step(self, hessian: HessianFactor, params: Array, valid: bool = True) -> Step:
         """Step from `params`, whose own means need not be `valid`."""
-        root, target, cond = metric
-        step = self.minimiser.step(root, target, params, cond)
+        step = self.minimiser.step(hessian.root, hessian.target, params, hessian.cond)
         self._last, self.held_back = self.minimiser, False
         if not self.likelihood.derivatives.limited:
             return step
         cuts, share = None, 1.0
         for _ in range(100):
-            found = self._crossed(params if valid else None, params + step.move, share)
+            found = self._crossed(params if valid else None, step.point, share)
+            # A row that is already cut and still crossed is so by the rounding of its predictor.
+            found = found if cuts is None else found.without(cuts)
             if not len(found.depth):
                 break
             cuts = found if cuts is None else _Cuts(*map(np.concatenate, zip(cuts, found)))
-            while (cut_step := self._step_within(cuts, share, metric, params)) is None:
+            while (cut_step := self._step_within(cuts, share, hessian, params)) is None:
                 if not share:
                     raise self._no_valid_mean()
                 share = share * 1e-3 if share > 1e-8 else 0.0
@@ -74,9 +79,24 @@ class Stepper:
             self.held_back = bool((pressed & ~cuts.final).any())
         return step
 
-    def solution(self, params: Array) -> Solution:
+    def project(self, metric: HessianFactor, params: Array, valid: bool = False) -> Array:
+        """Return the nearest feasible point whose means are valid."""
+        return self.step(metric._replace(target=np.zeros(len(params))), params, valid).point
+
+    def twin(self) -> "Stepper":
+        """Return a stepper whose steps leave this one's multipliers as they are."""
+        return Stepper(self.likelihood, self.polyhedron, find_backend("hinge"))
+
+    def settled(self, params: Array, scale: Array) -> Solution:
         """Describe the end of the last step, in the user's rows alone."""
-        return self._last.solution(params, len(self.polyhedron))
+        return self._last.settled(params, scale, len(self.polyhedron))
+
+    def multipliers(self) -> tuple[Polyhedron, Array]:
+        """Return the rows of the last step, cuts on the edge included, and their multipliers."""
+        lagrange = self._last.lagrange()
+        if self.held_back:  # such a cut stops short of the edge, and so proves nothing
+            lagrange[len(self.polyhedron) :] = 0.0
+        return self._last.polyhedron, lagrange
 
     def on_edge(self, params: Array) -> int:
         """Count the observations on the edge; raise if the deviance is infinite there."""
@@ -92,7 +112,7 @@ class Stepper:
         )
 
     def _step_within(
-        self, cuts: _Cuts, share: float, metric: HessianFactor, params: Array
+        self, cuts: _Cuts, share: float, hessian: HessianFactor, params: Array
     ) -> Step | None:
         rows = Polyhedron(cuts.normal, cuts.edge + share * cuts.margin, cuts.edge + np.inf)
         start = np.zeros(len(self.polyhedron) + len(rows))
@@ -100,9 +120,9 @@ class Stepper:
         start[: len(earlier)] = earlier
         try:
             minimiser = Minimiser(self.polyhedron.stack(rows), self.minimiser.backend, start)
-            minimiser.fallback = self.minimiser.fallback
-            step = minimiser.step(metric.root, metric.target, params, metric.cond)
-        except InfeasibleError:
+            minimiser.fallback, minimiser.careful = self.minimiser.fallback, self.minimiser.careful
+            step = minimiser.step(hessian.root, hessian.target, params, hessian.cond)
+        except ConstraintError:
             return None
         self._last, self.minimiser.fallback = minimiser, minimiser.fallback
         return step
@@ -123,31 +143,19 @@ def edge_counts(likelihood: Likelihood, params: Array) -> tuple[int, int]:
 
 
 def softened(likelihood: Likelihood) -> Likelihood:
-    """Return a likelihood whose curvature stays meaningful on the edge."""
-    other = copy.copy(likelihood)
-    other.derivatives = _Softened(likelihood.derivatives, likelihood.typical)
-    return other
-
-
-class _Softened(FamilyDerivatives):
-    """Gives a row on the edge its starting weight.
+    """Return a likelihood in which a row on the edge keeps its starting weight.
 
     Its expected information is infinite, as if its mean were known, and its observed one is zero.
     """
+    return likelihood.reweighted(_starting_weight_on_edge)
 
-    def __init__(self, derivatives: FamilyDerivatives, typical: float) -> None:
-        super().__init__(derivatives.family)
-        self._derivatives, self._typical = derivatives, typical
 
-    def terms(
-        self, y: Array, eta: Array, prior: Array | None, observed: bool
-    ) -> tuple[float, Array, Array | None]:
-        deviance, score, weight = self._derivatives.terms(y, eta, prior, observed)
-        start = self.start(y, self._typical)
-        modest = self._derivatives.terms(y, start, prior, False)[2]
-        assert weight is not None and modest is not None
-        on_edge = room(self, eta) < _ON_EDGE * room(self, start)
-        return deviance, score, np.where(on_edge, modest, weight)
+def _starting_weight_on_edge(
+    derivatives: FamilyDerivatives, y: Array, eta: Array, start: Array, weight: Array
+) -> Array:
+    first = derivatives.terms(y, start, None, False)[2]
+    assert first is not None
+    return np.where(room(derivatives, eta) < _ON_EDGE * room(derivatives, start), first, weight)
 
 
 def _crossed(
@@ -167,7 +175,8 @@ def _crossed(
     gap = sign * (now - edge)
     final = gap < _ON_EDGE * unit
     margin = np.where(final, _EDGE_MARGIN * unit, _KEPT_SHARE * gap)
-    # The last hair is not enforced, so that a user's bound can hold a mean exactly on the edge.
+    # A row on the edge is cut only once it is past it by `INSIDE`, which the deviance clips away.
+    # A user's bound can therefore hold a mean exactly on the edge.
     depth = (np.where(final, 0.0, share * margin / 2) - sign * (eta - edge)) / unit - INSIDE
     worst = np.flatnonzero(depth > 0)
     worst = worst[np.argsort(-depth[worst])[:_MOST_CUTS]]

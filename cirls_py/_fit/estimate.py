@@ -17,6 +17,7 @@ from statsmodels.tools.sm_exceptions import (
 from .._polyhedron import Polyhedron
 from .._utils.errors import listing, warn
 from .._utils.typing import Array
+from .._validation.numbers import as_scalar
 from .freedom import dimension
 from .irls import Fit
 
@@ -51,8 +52,8 @@ def scale_rule(family: families.Family, scale: object) -> Scale:
         return 1.0 if isinstance(family, _UNIT_SCALE) else "x2"
     if isinstance(scale, str) and scale.lower() in ("x2", "dev"):
         return scale.lower()
-    if isinstance(scale, int | float | np.number) and 0 < scale < np.inf:
-        return float(scale)
+    if 0 < (number := as_scalar(scale)) < np.inf:
+        return number
     raise ValueError(f"scale must be 'X2', 'dev', a positive number or None, not {scale!r}.")
 
 
@@ -64,7 +65,9 @@ def estimate(fit: Fit, polyhedron: Polyhedron, nobs: float, scale: Scale) -> Est
         params = params - null @ np.linalg.lstsq(null, params, rcond=None)[0]
     spent = dimension(fit, polyhedron)
     if isinstance(scale, str):
-        deviance, pearson = fit.identification.likelihood.dispersion(params)
+        likelihood = fit.identification.likelihood
+        squares = likelihood.derivatives.quadratic and likelihood.penalty is None and fit.converged
+        deviance, pearson = (fit.deviance,) * 2 if squares else likelihood.dispersion(params)
         total = pearson if scale == "x2" else deviance
         scale = total / (nobs - spent) if nobs - spent > 1e-8 else nan
     troubles = [message for message, _ in _troubles(fit, polyhedron.names)]
@@ -97,7 +100,9 @@ def _troubles(fit: Fit, names: Sequence[str]) -> Iterator[tuple[str, type[Warnin
         yield (
             "The fit did not converge: the data show separation, and the likelihood keeps rising "
             f"as these coefficients run to infinity: {named(drift, 1e-3 * drift.max())}. Their "
-            "values and uncertainty mean nothing. Bound them, add a penalty, or merge levels.",
+            "values and standard errors mean nothing, but intervals and tests with "
+            "method='likelihood' hold. For finite values, bound them, add a penalty, or merge "
+            "levels.",
             SeparationWarning,
         )
     elif not fit.converged:

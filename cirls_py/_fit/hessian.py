@@ -8,21 +8,27 @@ directions that remain unidentified, which leaves the optimum where it is.
 from __future__ import annotations
 
 import copy
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
 from .._polyhedron import Polyhedron
-from .._utils.linalg import cholesky, condition, triangular_factor
+from .._utils.linalg import EPS, cholesky, condition, near_null_space, triangular_factor
 from .._utils.typing import Array
 from ..qp._interior import implied_equalities
 from .likelihood import Curvature, Expansion, Likelihood
 
 # Normal equations square the condition number; past this one they keep under seven digits.
 _WORST_FOR_GRAM = 3e4
+# Multiplications in a QR pass above which it takes many seconds. Such a design's dependences are
+# sought in its Gram matrix, and weights that vanish may cost that matrix all but two digits.
+_COSTLY_QR, _WORST_FOR_COSTLY = 1e10, 1e7
+# Singular values below the largest by this factor count as zero, however many rows there are.
 _RANK_TOLERANCE = 1e-12
-_RIDGE, _LIGHTEST_RIDGE = 1e-4, 1e-11
+# The ridge on unidentified directions, beside columns of unit length, is lightened between these.
+_RIDGE, _LIGHTEST_RIDGE = 1e-2, 1e-11
 
 
 class HessianFactor(NamedTuple):
@@ -39,7 +45,7 @@ class Identification:
     Attributes
     ----------
     reference : HessianFactor
-        The metric there; its step, from zero, is the first estimate.
+        The factor there; its step, from zero, is the first estimate.
     scale : ndarray
         The weighted length of each column.
     null : ndarray
@@ -49,7 +55,7 @@ class Identification:
     def __init__(self, likelihood: Likelihood, polyhedron: Polyhedron) -> None:
         self.likelihood, self.kind = likelihood, Curvature.GRAM
         width = likelihood.source.width
-        zero, start = np.zeros(width), likelihood.expand(None, Curvature.GRAM)
+        start = likelihood.expand(None, Curvature.GRAM)
         assert start.curvature is not None
         if not (start.deviance < np.inf and start.curvature.trace() < np.inf):
             raise ValueError(
@@ -61,17 +67,14 @@ class Identification:
             scale = _lend_units(scale, np.abs(polyhedron.C))
         self.scale, self.null, self._ridge = scale, np.empty((width, 0)), _RIDGE
         self._hold(polyhedron, polyhedron.is_equality * 1)
-        metric = self._from_gram(start, zero)
-        if metric is None:
-            start = likelihood.expand(None, Curvature.QR)
-            self.null = self._unidentified(start)
-            if self.null.size and len(polyhedron):
-                self._hold(polyhedron, implied_equalities(polyhedron)[0])
-                self.null = self._unidentified(start)
-            metric = self._from_qr(start, zero)
-            if metric.cond > _WORST_FOR_GRAM:
+        self._costly = likelihood.count * width**2 > _COSTLY_QR
+        self._start = start
+        if (reference := self._from_gram(start)) is None:
+            self._find_null(polyhedron)
+            reference = self._reference()
+            if reference.cond > _WORST_FOR_GRAM:
                 self.kind = Curvature.QR
-        self.reference, self._start = metric, start
+        self.reference = reference
 
     def enlarged(self, likelihood: Likelihood) -> Identification:
         """Carry a full-rank identification over from thinned data to the whole."""
@@ -83,35 +86,34 @@ class Identification:
             other.equalities = self.equalities[0] * ratio, self.equalities[1] * ratio
         return other
 
-    def metric(self, params: Array, expansion: Expansion, observed: bool) -> HessianFactor:
-        """Factor the expansion at `params`, with another pass if normal equations will not do."""
-        if expansion.kind is Curvature.GRAM and (metric := self._from_gram(expansion, params)):
-            return metric
+    def factor(self, expansion: Expansion, observed: bool) -> HessianFactor:
+        """Factor an expansion, with another pass if normal equations will not do."""
+        worst = _WORST_FOR_COSTLY if self._costly else _WORST_FOR_GRAM
+        if expansion.kind is Curvature.GRAM and (hessian := self._from_gram(expansion, worst)):
+            return hessian
         if expansion.kind is not Curvature.QR:
-            expansion = self.likelihood.expand(params, Curvature.QR, observed)
-        metric = self._from_qr(expansion, params)
-        if not metric.cond < min(1e6 * self.reference.cond, 1e15):
+            expansion = self.likelihood.expand(expansion.params, Curvature.QR, observed)
+        hessian = self._from_qr(expansion)
+        if not hessian.cond < min(1e6 * self.reference.cond, 1e15):
             # Some weights have all but vanished, and the step along them would be rounding.
-            level = (np.linalg.norm(metric.root, axis=0) / self.scale).max() or 1.0
-            metric = self._from_qr(expansion, params, 3e-7 * level * self.reference.root)
-        return metric
+            level = (np.linalg.norm(hessian.root, axis=0) / self.scale).max() or 1.0
+            hessian = self._from_qr(expansion, 3e-7 * level * self.reference.root)
+        return hessian
 
     def at(self, params: Array, observed: bool = False) -> HessianFactor:
-        return self.metric(params, self.likelihood.expand(params, self.kind, observed), observed)
+        return self.factor(self.likelihood.expand(params, self.kind, observed), observed)
 
-    def reuse(self, metric: HessianFactor, expansion: Expansion) -> HessianFactor:
-        """Keep an earlier root, with the score at a new feasible point."""
-        return metric._replace(target=dtrsv(metric.root, expansion.score, trans=True))
+    def ridge_resistance(self, move: Array) -> tuple[float, float]:
+        """Return the ridge's part of a whitened move, and the score that it balances."""
+        length = self._ridge * float(np.linalg.norm((move * self.scale**2) @ self.null))
+        return length, self._ridge * length
 
-    def lighten_ridge(self, move: Array, decrement: float) -> bool:
-        """Lighten the ridge if it, and not the data, is what shortens this step."""
-        if not self.null.size or self._ridge < _LIGHTEST_RIDGE:
-            return False
-        resisted = self._ridge * (move * self.scale**2) @ self.null
-        if resisted @ resisted <= 1e-2 * decrement:
+    def lighten_ridge(self) -> bool:
+        """Lighten the ridge, unless it is already the lightest."""
+        if self._ridge < _LIGHTEST_RIDGE:
             return False
         self._ridge /= 30
-        self.reference = self._from_qr(self._start, np.zeros(len(move)))
+        self.reference = self._reference()
         return True
 
     def _hold(self, polyhedron: Polyhedron, sides: Array) -> None:
@@ -132,24 +134,35 @@ class Identification:
             parts.append(np.column_stack([ridge, np.zeros(len(ridge))]))
         return np.concatenate(parts) * ((lengths / self.scale).max() or 1.0) if parts else None
 
-    def _from_gram(self, expansion: Expansion, params: Array) -> HessianFactor | None:
-        gram, score, penalty = expansion.curvature, expansion.score, self.likelihood.penalty
+    def _reference(self) -> HessianFactor:
+        if self._start.kind is Curvature.GRAM:
+            if reference := self._from_gram(self._start):
+                return reference
+            self._start = self.likelihood.expand(None, Curvature.QR)
+        return self._from_qr(self._start)
+
+    def _gram(self, expansion: Expansion) -> tuple[Array, Array]:
+        """Return the whole curvature and the score."""
+        gram, score, penalty = expansion.curvature, expansion.score, self.likelihood.penalty_gram
         assert gram is not None
         if self.equalities is not None or self.null.size:
-            extra = self._steadying_rows(params, np.sqrt(np.abs(gram.diagonal())))
+            extra = self._steadying_rows(expansion.params, np.sqrt(np.abs(gram.diagonal())))
             assert extra is not None
             rows = extra[:, :-1]
             gram, score = gram + rows.T @ rows, score + extra[:, -1] @ rows
-        root, cond = cholesky(gram if penalty is None else gram + penalty.T @ penalty)
-        if not cond <= _WORST_FOR_GRAM:
-            return None
-        return HessianFactor(root, dtrsv(root, score, trans=True), cond)
+        return gram if penalty is None else gram + penalty, score
 
-    def _from_qr(
-        self, expansion: Expansion, params: Array, damping: Array | None = None
-    ) -> HessianFactor:
-        factor, penalty, width = expansion.curvature, self.likelihood.penalty, len(params)
+    def _from_gram(
+        self, expansion: Expansion, worst: float = _WORST_FOR_GRAM
+    ) -> HessianFactor | None:
+        gram, score = self._gram(expansion)
+        root, cond = cholesky(gram)
+        return HessianFactor(root, dtrsv(root, score, trans=True), cond) if cond <= worst else None
+
+    def _from_qr(self, expansion: Expansion, damping: Array | None = None) -> HessianFactor:
+        factor, params, penalty = expansion.curvature, expansion.params, self.likelihood.penalty
         assert factor is not None
+        width = len(params)
         parts = [factor, self._steadying_rows(params, np.linalg.norm(factor[:, :-1], axis=0))]
         if penalty is not None:
             # Householder's method is accurate row by row only if the heavy rows come first.
@@ -160,18 +173,39 @@ class Identification:
         parts.append(np.zeros((max(width - len(factor), 0), width + 1)))
         whole = triangular_factor(np.concatenate([p for p in parts if p is not None]))
         root = np.asfortranarray(whole[:width, :width])
-        return HessianFactor(
-            root, whole[:width, width], condition(root, np.linalg.norm(root, axis=0))
-        )
+        cond = condition(root, np.linalg.norm(root, axis=0))
+        return HessianFactor(root, whole[:width, width], cond)
 
-    def _unidentified(self, start: Expansion) -> Array:
-        self.null = self.null[:, :0]
-        root, _, cond = self._from_qr(start, np.zeros(len(self.scale)))
-        if cond < 1e-2 / _RANK_TOLERANCE:
+    def _find_null(self, polyhedron: Polyhedron) -> None:
+        null = self._unidentified()
+        if null.size and len(polyhedron):
+            self._hold(polyhedron, implied_equalities(polyhedron)[0])
+            null = self._unidentified()
+        self.null = null * (np.abs(null) > 1e-14) / self.scale[:, None]
+
+    def _unidentified(self) -> Array:
+        """Return orthonormal columns, in the units of `scale`."""
+        if self._start.kind is Curvature.GRAM:
+            if self._costly and (null := self._null_from_gram()) is not None:
+                return null
+            self._start = self.likelihood.expand(None, Curvature.QR)
+        root, _, cond = self._from_qr(self._start)
+        # A dependence that is exact but for rounding leaves about this much of a singular value.
+        tolerance = min(4 * EPS * sqrt(self.likelihood.count * len(root)), _RANK_TOLERANCE)
+        if cond < 1e-2 / tolerance:
             return self.null
         _, sizes, directions = np.linalg.svd(root / self.scale)
-        null = directions[sizes <= _RANK_TOLERANCE * sizes[0]].T
-        return null * (np.abs(null) > 1e-14) / self.scale[:, None]
+        return directions[sizes <= tolerance * sizes[0]].T
+
+    def _null_from_gram(self) -> Array | None:
+        """Return the Gram matrix's null space, if a pass confirms that the design shares it."""
+        gram = self._gram(self._start)[0] / self.scale / self.scale[:, None]
+        null = np.linalg.qr(near_null_space(gram))[0]
+        mixed = null @ np.random.default_rng(0).uniform(1, 2, null.shape[1]) / self.scale
+        length = self.likelihood.length_along(mixed)
+        return (
+            null if length <= 100 * _RANK_TOLERANCE * np.linalg.norm(mixed * self.scale) else None
+        )
 
 
 def _lend_units(scale: Array, sizes: Array) -> Array:

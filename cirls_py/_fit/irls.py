@@ -1,32 +1,38 @@
-"""The loop: expand the deviance, minimise the expansion over the polyhedron, step, repeat."""
+"""Constrained iteratively reweighted least squares, as Newton's method with a line search."""
 
 from __future__ import annotations
 
 from contextlib import nullcontext
 from dataclasses import dataclass
-from math import inf, sqrt
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from .._polyhedron import Polyhedron
-from .._utils.linalg import EPS
+from .._utils.errors import ConstraintError
 from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
 from ..qp._backends.registry import Backend
-from ..qp._core import Solution, Step
-from ..qp._snap import snap
+from ..qp._core import UNSOLVABLE, Solution, Step
+from .certificate import is_feasible, is_optimal
+from .curvature import CurvatureSchedule
 from .domain import Stepper
 from .hessian import HessianFactor, Identification
 from .likelihood import Curvature, Expansion, Likelihood
-from .separation import endless_direction, is_drifting, move_to_bound
+from .line_search import lengthened, line_search
+from .separation import SeparationWatch
+from .start import starting_point
+from .stopping import Progress, StoppingRule
 
-# Multiplications in a Gram pass above which it pays to keep a curvature that still works.
-_COSTLY_GRAM = 1e7
 # BLAS keeps narrower factorisations on one thread anyway.
 _THREADED_WIDTH = 32
-_STRIDE = 17
-_ROWS_PER_COEFFICIENT = 200
+# A pilot fit takes one row in this many, if that leaves enough rows for each coefficient.
+_STRIDE, _ROWS_PER_COEFFICIENT = 17, 200
+# The loop gives up when this many points that seemed final have failed the certificate.
+_MOST_FAILURES = 5
+# Putting a point exactly on its bounds may raise the deviance by this share.
+_SETTLING = 1e-6
 
 
 class Options(NamedTuple):
@@ -38,15 +44,16 @@ class Options(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Where the loop ended.
+    """Where the loop ended: at a feasible point, which is optimal if it `converged`.
 
-    `endless` is a direction in which the likelihood rises for ever, if one was found, and
-    `on_edge` counts the observations whose mean is on the edge of the link's domain.
+    `deviance` includes any penalty. `separation_direction` is one in which the likelihood rises
+    for ever, if one was found, and `on_edge` counts the means on the edge of the link's domain.
     """
 
     solution: Solution
+    deviance: float
     identification: Identification
-    metric: HessianFactor
+    hessian: HessianFactor
     converged: bool
     iterations: int
     history: list[tuple[Array, float]]
@@ -64,14 +71,114 @@ def fit(
 ) -> Fit:
     """Minimise the penalised deviance over the polyhedron."""
     threads = one_thread_pool() if likelihood.source.width >= _THREADED_WIDTH else nullcontext()
-    with threads, np.errstate(over="ignore", invalid="ignore"):
-        pilot = _pilot_fit(likelihood, polyhedron, options, start)
-        return _Loop(likelihood, polyhedron, options, pilot).run(start)
+    with threads, np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        return _Newton(likelihood, polyhedron, options, start).run()
 
 
-def _pilot_fit(
+class _Newton:
+    """One fit. `here` is the present point, which is always feasible."""
+
+    def __init__(
+        self, likelihood: Likelihood, polyhedron: Polyhedron, options: Options, start: Array | None
+    ) -> None:
+        self.options, self.stepper = options, Stepper(likelihood, polyhedron, options.backend)
+        if found := _pilot_start(likelihood, polyhedron, options, start):
+            self.identification, hessian, self.here, self.stepper.minimiser.fallback = found
+            self.iterations = 0
+        else:
+            self.identification = Identification(likelihood, polyhedron)
+            self.here, steps = starting_point(self.identification, self.stepper, start)
+            hessian, self.iterations = self.identification.reference, min(steps, options.maxiter)
+        self.curvature = CurvatureSchedule(self.identification, hessian)
+        self.stopping = StoppingRule(self.identification, options.tol)
+        self.separation = SeparationWatch(self.curvature, self.stepper)
+        self.history: list[tuple[Array, float]] = []
+        self.certified: Solution | None = None
+        self._failures = 0
+        self._move_to(self.here)
+
+    def run(self) -> Fit:
+        while self.iterations < self.options.maxiter and self._failures < _MOST_FAILURES:
+            self.iterations += 1
+            hessian = self.curvature.factor(self.here)
+            step = self.stepper.step(hessian, self.here.params)
+            progress = self.stopping.measure(step, self.here, hessian)
+            if ahead := self.separation.follow(step, self.here, progress):
+                self._move_to(ahead, restart=True)
+            elif self.separation.ends_fit:
+                break
+            elif not self._is_last(step, progress) and self._descend(step, progress):
+                continue
+            elif self.separation.direction is not None or self._certify(step, progress):
+                break
+        return self._finish()
+
+    def _is_last(self, step: Step, progress: Progress) -> bool:
+        lightened = self.curvature.lighten_ridge(step, self.here, progress)
+        return progress.is_last and not (lightened or self.stepper.held_back)
+
+    def _descend(self, step: Step, progress: Progress) -> bool:
+        """Move along the step; return False if even an exact one leads no lower."""
+        there = line_search(self.curvature, self.here, step, progress)
+        if there is None:
+            if not progress.exact:
+                self._move_to(self.curvature.expand(self.here.params), restart=True)
+            return not progress.exact
+        if further := lengthened(self.curvature, self.stepper, self.here, there, progress):
+            self.separation.suspected = True
+        self._move_to(further or there)
+        return True
+
+    def _move_to(self, point: Expansion, restart: bool = False) -> None:
+        self.here = point
+        self.history.append((point.params, point.deviance))
+        if restart:
+            self.stopping.restart()
+        if self.options.trace:
+            print(f"Iteration {self.iterations}: deviance {point.deviance:.10g}")
+
+    def _certify(self, step: Step, progress: Progress) -> bool:
+        """Test the end of a step that seems the last; if it fails, go on with more care."""
+        identification, hessian = self.identification, self.curvature.hessian
+        solution = self.stepper.settled(step.point, identification.scale)
+        there = identification.likelihood.expand(solution.x, Curvature.NONE)
+        allowed = self.stopping.certifiable(self.here)
+        if there.deviance <= self.here.deviance * (1 + _SETTLING) + progress.noise + allowed:
+            self.here, (rows, lagrange) = there, self.stepper.multipliers()
+            if is_optimal(rows, lagrange, there, hessian, allowed, identification.scale):
+                self.certified = solution
+                self._move_to(there)
+                return True
+        self._failures, self.stepper.minimiser.careful = self._failures + 1, True
+        self._move_to(self.curvature.expand(self.here.params), restart=True)
+        return False
+
+    def _finish(self) -> Fit:
+        stepper, identification, solution = self.stepper, self.identification, self.certified
+        direction = self.separation.conclude(self.here.params, solution is not None)
+        if solution is None:
+            # The active set must describe the point returned, not a step that was not taken.
+            params = stepper.project(identification.reference, self.here.params, valid=True)
+            solution = stepper.settled(params, identification.scale)
+        if not is_feasible(stepper.polyhedron, solution.x, identification.scale):
+            raise ConstraintError(UNSOLVABLE)
+        return Fit(
+            solution,
+            self.here.deviance,
+            identification,
+            self.curvature.hessian,
+            self.certified is not None and direction is None,
+            self.iterations,
+            self.history,
+            direction,
+            stepper.on_edge(solution.x),
+            stepper.minimiser.fallback,
+        )
+
+
+def _pilot_start(
     likelihood: Likelihood, polyhedron: Polyhedron, options: Options, start: Array | None
-) -> Fit | None:
+) -> tuple[Identification, HessianFactor, Expansion, str | None] | None:
     """Fit a thinned copy of tall data, for a start and a curvature that save full passes."""
     derivatives, width = likelihood.derivatives, likelihood.source.width
     if likelihood.count < _STRIDE * max(_ROWS_PER_COEFFICIENT * width, 2000):
@@ -82,216 +189,12 @@ def _pilot_fit(
     if thinned.count < _ROWS_PER_COEFFICIENT * width / 2:
         return None
     pilot = fit(thinned, polyhedron, options._replace(maxiter=12, tol=1e4, trace=False), start)
-    regular = pilot.identification.kind is Curvature.GRAM and not pilot.identification.null.size
-    return pilot if pilot.converged and regular else None
-
-
-class _Loop:
-    def __init__(
-        self, likelihood: Likelihood, polyhedron: Polyhedron, options: Options, pilot: Fit | None
-    ) -> None:
-        self.likelihood, self.polyhedron, self.options = likelihood, polyhedron, options
-        self.stepper = Stepper(likelihood, polyhedron, options.backend)
-        self.pilot = pilot
-        if pilot is None:
-            self.identification = Identification(likelihood, polyhedron)
-        else:
-            self.identification = pilot.identification.enlarged(likelihood)
-            self.stepper.minimiser.fallback = pilot.fallback
-        self.costly = likelihood.count * likelihood.source.width**2 > _COSTLY_GRAM
-
-    def run(self, start: Array | None) -> Fit:
-        identification, options = self.identification, self.options
-        params, here, metric, iteration = self._begin(start)
-        history = [(params, here.deviance)]
-        self._report(iteration, here.deviance)
-        converged, drifted, endless, previous = False, False, None, 0.0
-        while iteration < options.maxiter and not converged:
-            iteration += 1
-            fresh = here.kind is not Curvature.NONE
-            metric = (
-                identification.metric(params, here, True)
-                if fresh
-                else identification.reuse(metric, here)
-            )
-            step = self.stepper.step(metric, params)
-            decrement = float(step.whitened.dot(step.whitened))
-            rate = min(decrement / previous, 1.0) if previous else 1.0
-            noise = self._rounding(params, here.deviance, metric)
-            if is_drifting(step, identification.reference):
-                if not drifted and (endless := self._endless(params)) is not None:
-                    break
-                drifted = True
-                if landing := self._land(step, metric, params, here.deviance + noise):
-                    (params, here), previous = landing, 0.0
-                    continue
-            lightened = identification.lighten_ridge(step.move, max(decrement, 1e-8 * noise))
-            converged = not lightened and self._is_last(
-                decrement, rate, here.deviance, noise, fresh
-            )
-            if converged:
-                params = params + step.move
-                self._report(iteration, here.deviance - decrement)
-                break
-            keep = self._can_keep_curvature(rate if previous else 0.0, fresh, decrement, here)
-            keep = keep and not lightened
-            moved = self._search(params, here, step, metric, noise, keep)
-            if moved is None and fresh:
-                break
-            previous = decrement if moved else 0.0
-            params, here = moved or (params, self._expand(params))
-            history.append((params, here.deviance))
-            self._report(iteration, here.deviance)
-
-        if endless is None and (drifted or not converged):
-            endless = self._endless(params)
-            converged = converged and endless is None
-        if not converged:
-            # The active set must describe the point returned, not a step that was not taken.
-            self._project(params)
-        end = self.stepper.solution(params)
-        params = snap(params, self.polyhedron, end.active)
-        solution = Solution(params, end.lagrange, end.active, end.iterations, end.rank)
-        on_edge, fallback = self.stepper.on_edge(solution.x), self.stepper.minimiser.fallback
-        return Fit(
-            solution,
-            identification,
-            metric,
-            converged,
-            iteration,
-            history,
-            endless,
-            on_edge,
-            fallback,
-        )
-
-    def _begin(self, start: Array | None) -> tuple[Array, Expansion, HessianFactor, int]:
-        """Return a feasible point with a finite deviance, and the iterations spent on it."""
-        reference = self.identification.reference
-        zero = np.zeros(len(reference.target))
-        if self.pilot is not None:
-            ratio = sqrt(self.likelihood.size / self.pilot.identification.likelihood.size)
-            metric = self.pilot.metric._replace(root=self.pilot.metric.root * ratio)
-            here = self.likelihood.expand(self.pilot.params, Curvature.NONE)
-            if here.deviance < inf:
-                return self.pilot.params, here, metric, 0
-        if start is not None:
-            params = self._project(start)
-            if (here := self._expand(params)).deviance < inf:
-                return params, here, reference, 0
-        first = params = self.stepper.step(reference, zero, valid=False).move
-        keep = self.likelihood.derivatives.quadratic and self.identification.kind is Curvature.GRAM
-        for halvings in range(1, 60):
-            if (here := self._expand(params, keep)).deviance < inf:
-                return params, here, reference, min(1, self.options.maxiter)
-            modest = self._project(zero)
-            params = modest + (first - modest) / 2**halvings
-        raise ValueError(
-            "The deviance is infinite at every starting point tried: the constraints or the "
-            "offset force means far from the data. Check their units, or give start_params."
-        )
-
-    def _project(self, params: Array) -> Array:
-        still = self.identification.reference._replace(target=np.zeros(len(params)))
-        return params + self.stepper.step(still, params, valid=False).move
-
-    def _expand(self, params: Array, keep_curvature: bool = False) -> Expansion:
-        kind = Curvature.NONE if keep_curvature else self.identification.kind
-        return self.likelihood.expand(params, kind, observed=True)
-
-    def _rounding(self, params: Array, deviance: float, metric: HessianFactor) -> float:
-        """Return the change in deviance that rounding alone can produce."""
-        predictor = 8 * EPS * float(self.identification.scale.dot(np.abs(params)))
-        relative = 1e-14 + (8 * EPS * metric.cond) ** 2
-        return (
-            1e-14 * self.likelihood.size
-            + relative * deviance
-            + predictor * (predictor + 2 * sqrt(deviance))
-        )
-
-    def _is_last(
-        self, decrement: float, rate: float, deviance: float, noise: float, fresh: bool
-    ) -> bool:
-        """Decide whether this step ends the fit; every test is free of units.
-
-        `decrement` is the step's squared length in standard errors, times the dispersion, and
-        `rate` its ratio to the one before.
-        """
-        if self.stepper.held_back:
-            return False
-        allowed = self.options.tol * deviance / self.likelihood.count
-        # The next decrement: with the exact curvature of a canonical link, the rate squares.
-        coming = decrement * (
-            rate * rate if fresh and self.likelihood.derivatives.canonical else rate
-        )
-        if decrement <= 1e3 * allowed and coming <= 1e-6 * allowed:
-            return True
-        exact = fresh or self.likelihood.derivatives.quadratic
-        return decrement <= 1e-30 * self.likelihood.size or (
-            exact and decrement <= noise and rate > 0.9
-        )
-
-    def _can_keep_curvature(
-        self, rate: float, fresh: bool, decrement: float, here: Expansion
-    ) -> bool:
-        if self.identification.kind is Curvature.QR or self.likelihood.derivatives.limited:
-            return False
-        if self.likelihood.derivatives.quadratic:
-            return True
-        # A new curvature stays good while steps barely move the linear predictor.
-        return self.costly and (decrement < 1e-2 * here.deviance if fresh else rate < 0.03)
-
-    def _search(
-        self,
-        params: Array,
-        here: Expansion,
-        step: Step,
-        metric: HessianFactor,
-        noise: float,
-        keep: bool,
-    ) -> tuple[Array, Expansion] | None:
-        """Shorten the step until the deviance falls; return None if it never does."""
-        slope, length = 2 * float(step.whitened.dot(step.whitened)), 1.0
-        while length > 1e-18:
-            trial = params + length * step.move
-            there = self._expand(trial, keep or length < 1)
-            if there.deviance <= here.deviance - 1e-4 * length * slope + noise:
-                if length < 1:
-                    return trial, self._expand(trial)
-                far_above = 1e3 * self.likelihood.size < there.deviance < here.deviance / 2
-                return self._lengthen(params, metric, trial, there) if far_above else (trial, there)
-            length /= 2 if there.deviance < 10 * here.deviance else 8
+    identification = pilot.identification
+    if not pilot.converged or identification.kind is Curvature.QR or identification.null.size:
         return None
-
-    def _lengthen(
-        self, params: Array, metric: HessianFactor, best: Array, there: Expansion
-    ) -> tuple[Array, Expansion]:
-        """Double the step while that helps: Newton descends an exponential one unit at a time."""
-        for doublings in range(1, 11):
-            longer = metric._replace(target=metric.target * 2**doublings)
-            trial = params + self.stepper.step(longer, params).move
-            further = self._expand(trial)
-            if not further.deviance < there.deviance / 2:
-                break
-            best, there = trial, further
-        return best, there
-
-    def _endless(self, params: Array) -> Array | None:
-        return endless_direction(
-            self.likelihood, self.polyhedron, self.identification.reference, params
-        )
-
-    def _land(
-        self, step: Step, metric: HessianFactor, params: Array, ceiling: float
-    ) -> tuple[Array, Expansion] | None:
-        """Follow a drift to the bound that stops it, unless the deviance there is higher."""
-        move = move_to_bound(step, metric, self.identification.reference, self.polyhedron, params)
-        if move is None:
-            return None
-        landing = self._project(params + move)
-        there = self._expand(landing)
-        return (landing, there) if there.deviance <= ceiling else None
-
-    def _report(self, iteration: int, deviance: float) -> None:
-        if self.options.trace:
-            print(f"Iteration {iteration}: deviance {deviance:.10g}")
+    here = likelihood.expand(pilot.params, Curvature.NONE)
+    if here.deviance == np.inf:
+        return None
+    root = pilot.hessian.root * sqrt(likelihood.size / thinned.size)
+    hessian = pilot.hessian._replace(root=root)
+    return identification.enlarged(likelihood), hessian, here, pilot.fallback

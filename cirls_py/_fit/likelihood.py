@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from enum import Enum
+from functools import cached_property
 from math import inf
 from typing import NamedTuple
 
@@ -17,6 +19,11 @@ from .source import Observations, Source, add
 
 # A linear predictor is kept this far inside its domain, relative to where it started.
 INSIDE = 1e-13
+# A square root needs positive weights: an observed one is kept above this share of the expected.
+_LEAST_SHARE = 1e-3
+# A row far on the wrong side keeps its score and loses its weight. Its working residual is held to
+# this many times a usual one, past which its rounding would drown the others in a QR decomposition.
+_LARGEST_RESIDUAL = 1e6
 
 
 class Curvature(Enum):
@@ -38,10 +45,17 @@ class Expansion(NamedTuple):
     score: Array
     curvature: Array | None
     kind: Curvature
+    params: Array
+
+
+# From the derivatives, the response, the linear predictor, its start and the weights: new weights.
+Reweighting = Callable[[FamilyDerivatives, Array, Array, Array, Array], Array]
 
 
 class Likelihood:
     """Data, a family, and the root of a penalty matrix."""
+
+    reweighting: Reweighting | None = None
 
     def __init__(
         self, source: Source, derivatives: FamilyDerivatives, penalty: Array | None = None
@@ -51,28 +65,47 @@ class Likelihood:
         self.typical = magnitude / weight if magnitude else 1.0
         # The size of the terms that cancel in the deviance, which sets its rounding error.
         middle = self.typical if derivatives.means[1] != 1 else 0.5
-        self.size = (
-            weight * middle * middle / float(derivatives.family.variance(np.array([middle]))[0])
-        )
+        self._unit = middle * middle / float(derivatives.family.variance(np.array([middle]))[0])
+        self.size = weight * self._unit
 
     def penalised(self, penalty: Array | None) -> Likelihood:
         other = copy.copy(self)
         other.penalty = penalty
+        vars(other).pop("penalty_gram", None)
+        return other
+
+    @cached_property
+    def penalty_gram(self) -> Array | None:
+        return None if self.penalty is None else self.penalty.T @ self.penalty
+
+    def reweighted(self, reweighting: Reweighting) -> Likelihood:
+        """Return the same deviance and score, with other weights in the curvature."""
+        other = copy.copy(self)
+        other.reweighting = reweighting
         return other
 
     def expand(self, params: Array | None, kind: Curvature, observed: bool = False) -> Expansion:
         """Expand at `params`. None expands about the data themselves, as a step from zero."""
+        observed = observed and not self.derivatives.canonical
         combine = _stack if kind is Curvature.QR else add
-        deviance, score, curvature = self.source.reduce(
-            _expand, combine, self.derivatives, self.typical, params, kind, observed
+        request = _Request(
+            self.derivatives, self.typical, self._unit, kind, observed, self.reweighting
         )
+        deviance, score, curvature = self.source.reduce(_expand, combine, request, params)
         deviance += self._constant
         if self.penalty is not None and params is not None:
             rough = self.penalty @ params
             deviance, score = deviance + rough @ rough, score - rough @ self.penalty
         if not abs(deviance + largest(np.abs(score))) < inf:
             deviance = inf
-        return Expansion(max(deviance, 0.0), score, curvature, kind)
+        origin = np.zeros(len(score)) if params is None else params
+        return Expansion(max(deviance, 0.0), score, curvature, kind, origin)
+
+    def length_along(self, move: Array) -> float:
+        """Return the length of a move in the starting curvature, without that matrix's rounding."""
+        squares = self.source.reduce(_squared_change, np.add, self.derivatives, self.typical, move)
+        rough = move[:0] if self.penalty is None else self.penalty @ move
+        return float(squares + rough @ rough) ** 0.5
 
     def dispersion(self, params: Array) -> tuple[float, float]:
         """Return the deviance without the penalty, and Pearson's statistic."""
@@ -105,6 +138,14 @@ def _totals(rows: Observations, derivatives: FamilyDerivatives) -> tuple[int, fl
     return len(y), weight, total(np.abs(y), prior), derivatives.constant(y, prior)
 
 
+def _squared_change(
+    rows: Observations, derivatives: FamilyDerivatives, typical: float, move: Array
+) -> float:
+    weight = derivatives.terms(rows.endog, derivatives.start(rows.endog, typical), None, False)[2]
+    squares = rows.design.matvec(move) ** 2
+    return total(squares if weight is None else squares * weight, rows.prior)
+
+
 def _dispersion(
     rows: Observations, derivatives: FamilyDerivatives, typical: float, params: Array
 ) -> tuple[float, float]:
@@ -113,16 +154,22 @@ def _dispersion(
         return derivatives.dispersion(rows.endog, eta, rows.prior)
 
 
+class _Request(NamedTuple):
+    """All that a pass needs besides the coefficients; `unit` is a usual row's deviance."""
+
+    derivatives: FamilyDerivatives
+    typical: float
+    unit: float
+    kind: Curvature
+    observed: bool
+    reweighting: Reweighting | None
+
+
 @np.errstate(all="ignore")
 def _expand(
-    rows: Observations,
-    derivatives: FamilyDerivatives,
-    typical: float,
-    params: Array | None,
-    kind: Curvature,
-    observed: bool,
+    rows: Observations, request: _Request, params: Array | None
 ) -> tuple[float, Array, Array | None]:
-    X, y, offset, prior = rows
+    (X, y, offset, prior), (derivatives, typical, _, kind, observed, _) = rows, request
     if params is None:
         eta = derivatives.start(y, typical)
         deviance, score, weight = derivatives.terms(y, eta, prior, False)
@@ -133,14 +180,8 @@ def _expand(
         deviance, score, weight = derivatives.terms(
             y, eta, prior, observed and kind is not Curvature.NONE
         )
-    if kind is Curvature.QR and observed and not derivatives.canonical:
-        # A square root needs positive weights. The floor is a share of the expected information,
-        # capped by its starting value, since it grows without bound at the edge of the domain.
-        here, at_start = (
-            derivatives.terms(y, point, prior, False)[2]
-            for point in (eta, derivatives.start(y, typical))
-        )
-        weight = np.maximum(weight, 1e-3 * np.minimum(here, at_start))  # type: ignore[arg-type]
+        if weight is not None and kind is not Curvature.NONE:
+            weight = _usable_weights(request, y, eta, score, weight)
     if prior is not None:
         score, weight = score * prior, prior if weight is None else weight * prior
     if kind is Curvature.NONE:
@@ -148,13 +189,25 @@ def _expand(
     if kind is Curvature.GRAM:
         return deviance, X.rmatvec(score), X.gram(weight)
     root = np.ones(len(y)) if weight is None else np.sqrt(np.maximum(weight, 1e-300))
-    factor = np.empty((0, X.shape[1] + 1))
+    factor, residual = np.empty((0, X.shape[1] + 1)), score / root
     for part in dense_chunks(X.shape):
-        weighted = np.column_stack(
-            [X.take(part).toarray() * root[part, None], (score / root)[part]]
-        )
+        weighted = np.column_stack([X.take(part).toarray() * root[part, None], residual[part]])
         factor = triangular_factor(np.concatenate([factor, weighted]) if len(factor) else weighted)
     return deviance, X.rmatvec(score), factor
+
+
+def _usable_weights(request: _Request, y: Array, eta: Array, score: Array, weight: Array) -> Array:
+    derivatives, typical, unit, kind, observed, reweighting = request
+    if reweighting is not None:
+        weight = reweighting(derivatives, y, eta, derivatives.start(y, typical), weight)
+    if kind is not Curvature.QR:
+        return weight
+    # Both floors are capped by the starting weight, since they grow without bound in the tails.
+    first = derivatives.terms(y, derivatives.start(y, typical), None, False)[2]
+    floor = score * score / (_LARGEST_RESIDUAL**2 * unit * _LEAST_SHARE)
+    if observed:
+        floor = np.maximum(floor, derivatives.terms(y, eta, None, False)[2])  # type: ignore[arg-type]
+    return np.maximum(weight, _LEAST_SHARE * np.minimum(floor, first))  # type: ignore[arg-type]
 
 
 def _stack(first: tuple, second: tuple) -> tuple:

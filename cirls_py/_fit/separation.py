@@ -1,120 +1,103 @@
 """Tell a likelihood with no maximum from one whose maximum is on a distant bound.
 
 In both, the weights of some rows vanish while Newton's step keeps its length, so the step's
-curvature collapses beside the curvature at the start. There is no maximum if some direction
-satisfies the constraints for ever and moves rows only towards limits that fit them. Those
-directions form a cone with a face for each row, of which only the few that matter are gathered.
+curvature collapses beside the curvature at the start. The fit then drifts: it either follows the
+drift to the bound that stops it, or ends with a direction in which the likelihood rises for ever.
 """
+
+from __future__ import annotations
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .._polyhedron import Polyhedron
 from .._utils.typing import Array
-from ..qp._core import Minimiser, Step
+from ..qp._core import Step
+from .curvature import CurvatureSchedule
+from .domain import Stepper
 from .family import FamilyDerivatives
-from .hessian import HessianFactor
-from .likelihood import Likelihood, valid_predictor
-from .source import Observations, add
+from .likelihood import Expansion
+from .recession import empty_level_move, separation_direction
+from .stopping import Progress
 
+# A step drifts when its curvature is under this share of that at the start.
 _COLLAPSED = 1e-8
-# A row whose score has fallen by this factor no longer cares how much further it goes.
-_SPENT = 1e-7
+# Steps that shrink no faster than this suggest levels with no events, which give the rate 1 / e.
+_SLOW_RATE = 0.2
+# The share of its starting weight that a separated row keeps, so that the curvature stays regular.
+_KEPT_WEIGHT = 1e-6
 
 
-def is_drifting(step: Step, reference: HessianFactor) -> bool:
-    at_start = reference.root.dot(step.move)
-    return bool(step.whitened.dot(step.whitened) < _COLLAPSED * at_start.dot(at_start))
+class SeparationWatch:
+    """Follows one fit. `direction` is set once separation is proved.
 
+    If it is only `suspected`, as after a drift or a very long step, the end point is examined.
+    """
 
-def endless_direction(
-    likelihood: Likelihood, polyhedron: Polyhedron, reference: HessianFactor, params: Array
-) -> Array | None:
-    """Return a feasible direction in which the likelihood rises for ever, if there is one."""
-    source, root, zero = likelihood.source, reference.root, np.zeros(len(params))
-    state = likelihood.derivatives, likelihood.typical, params
-    # The sum of the rows' free moves: its projection on the cone is zero only if the cone is idle.
-    target = solve_triangular(root, source.reduce(_outward, add, *state)[0], trans="T")
-    lb, ub = (np.where(np.isfinite(bound), 0.0, bound) for bound in (polyhedron.lb, polyhedron.ub))
-    cone = Polyhedron(polyhedron.C, lb, ub)
-    if (penalty := likelihood.penalty) is not None:
-        cone = cone.stack(Polyhedron(penalty, penalty @ zero, penalty @ zero))
-    for _ in range(200):
-        step = Minimiser(cone).step(root, target, zero, reference.cond)
-        if np.linalg.norm(step.whitened) <= 1e-7 * np.linalg.norm(target):
+    def __init__(self, curvature: CurvatureSchedule, stepper: Stepper) -> None:
+        self.curvature, self.stepper = curvature, stepper
+        self.identification = curvature.identification
+        self.direction: Array | None = None
+        self.ends_fit = self.suspected = self._drifted = self._levels_tried = False
+
+    def follow(self, step: Step, here: Expansion, progress: Progress) -> Expansion | None:
+        """Return a point much further along a drift, if there is one, or else set `ends_fit`."""
+        at_start = self.identification.reference.root.dot(step.move)
+        if not progress.decrement < _COLLAPSED * at_start.dot(at_start):
+            slow = progress.exact and (progress.rate or 0.0) > _SLOW_RATE and not progress.is_last
+            return self._leave_empty_levels(here) if slow and not self._levels_tried else None
+        if not self._drifted and (direction := self._direction(here.params)) is not None:
+            self.direction, self.ends_fit = direction, True
             return None
-        largest, _, rows, sides = source.reduce(_opposed, _worst, *state, step.move)
-        if not len(rows):
-            return step.move if largest else None
-        cone = cone.stack(Polyhedron(rows, 0 * sides, np.where(sides, np.inf, 0.0)))
-    return None
+        self._drifted = self.suspected = True
+        return self._land_on_bound(step, here, progress.noise)
+
+    def conclude(self, params: Array, certified: bool) -> Array | None:
+        """Return the direction of separation, if any, for a fit that has ended here."""
+        if not self.ends_fit and (self.suspected or not (certified or self.direction is not None)):
+            found = self._direction(params)
+            return self.direction if found is None else found
+        return self.direction
+
+    def _direction(self, params: Array) -> Array | None:
+        return separation_direction(self.identification, self.stepper.polyhedron, params)
+
+    def _leave_empty_levels(self, here: Expansion) -> Expansion | None:
+        """Move levels with no events to their limit at once, so that the rest can converge."""
+        self._levels_tried, identification = True, self.identification
+        move = empty_level_move(identification, self.stepper.polyhedron, here.params)
+        if move is None:
+            return None
+        self.direction = move
+        steadied = identification.likelihood.reweighted(_keeping_weight)
+        self.curvature.identification = identification.enlarged(steadied)
+        params = self.stepper.project(identification.reference, here.params + move, valid=True)
+        return self.curvature.expand(params)
+
+    def _land_on_bound(self, step: Step, here: Expansion, noise: float) -> Expansion | None:
+        """Extend the part of a step that moves only weightless rows to the first bound."""
+        reference, polyhedron = self.identification.reference, self.stepper.polyhedron
+        relative = solve_triangular(reference.root, self.curvature.hessian.root.T, trans="T").T
+        _, sizes, directions = np.linalg.svd(relative)
+        flat = directions[sizes**2 < 1e3 * _COLLAPSED].T
+        whitened = flat @ ((reference.root @ step.move) @ flat)
+        drift = solve_triangular(reference.root, whitened)
+        rows = polyhedron.take(polyhedron.restricts)
+        length = np.linalg.norm(solve_triangular(reference.root, rows.C.T, trans="T"), axis=0)
+        rate = rows.C @ drift
+        moving = np.abs(rate) > 1e-6 * np.linalg.norm(whitened) * length
+        ahead = np.where(rate > 0, rows.ub, rows.lb) - rows.C @ here.params
+        reach = (ahead[moving] / rate[moving]).min(initial=np.inf)
+        if not 2 < reach < np.inf:
+            return None
+        # The step's own multipliers must outlast a landing that is not taken.
+        landing = self.stepper.twin().project(reference, here.params + reach * drift, valid=True)
+        there = self.curvature.expand(landing)
+        return there if there.deviance <= here.deviance + noise else None
 
 
-def move_to_bound(
-    step: Step,
-    metric: HessianFactor,
-    reference: HessianFactor,
-    polyhedron: Polyhedron,
-    params: Array,
-) -> Array | None:
-    """Extend the part of a step that moves only weightless rows, to the first bound it meets."""
-    relative = solve_triangular(reference.root, metric.root.T, trans="T").T
-    _, sizes, directions = np.linalg.svd(relative)
-    flat = directions[sizes**2 < 1e3 * _COLLAPSED].T
-    whitened = flat @ ((reference.root @ step.move) @ flat)
-    drift = solve_triangular(reference.root, whitened)
-    rows = polyhedron.take(polyhedron.restricts)
-    length = np.linalg.norm(solve_triangular(reference.root, rows.C.T, trans="T"), axis=0)
-    rate = rows.C @ drift
-    moving = np.abs(rate) > 1e-6 * np.linalg.norm(whitened) * length
-    ahead = np.where(rate > 0, rows.ub, rows.lb) - rows.C @ params
-    reach = (ahead[moving] / rate[moving]).min(initial=np.inf)
-    return reach * drift if 2 < reach < np.inf else None
-
-
-@np.errstate(all="ignore")
-def _free_sides(
-    rows: Observations, derivatives: FamilyDerivatives, typical: float, params: Array
+def _keeping_weight(
+    derivatives: FamilyDerivatives, y: Array, eta: Array, start: Array, weight: Array
 ) -> Array:
-    """Return +1 or -1 for a row whose linear predictor can go that way for ever at no cost."""
-    y, start = rows.endog, derivatives.start(rows.endog, typical)
-    _, first_score, first_weight = derivatives.terms(y, start, None, False)
-    sides = np.sign(first_score) * ((y <= derivatives.means[0]) | (y >= derivatives.means[1]))
-    if not derivatives.canonical:
-        # A bounded deviance, as of a Gaussian with the log link, levels out for any response.
-        eta = valid_predictor(rows, derivatives, typical, params)
-        _, score, weight = derivatives.terms(y, eta, None, False)
-        spent = (weight < _SPENT * first_weight) & (score**2 < _SPENT * first_score**2)  # type: ignore[operator]
-        sides = np.where(spent & (sides == 0), np.sign(eta - start), sides)
-    return sides * np.isinf(np.where(sides > 0, derivatives.domain[1], derivatives.domain[0]))
-
-
-def _outward(
-    rows: Observations, derivatives: FamilyDerivatives, typical: float, params: Array
-) -> tuple[Array]:
-    return (rows.design.rmatvec(_free_sides(rows, derivatives, typical, params)),)
-
-
-_Opposed = tuple[float, Array, Array, Array]
-
-
-def _opposed(
-    rows: Observations, derivatives: FamilyDerivatives, typical: float, params: Array, move: Array
-) -> _Opposed:
-    """Return the largest move, then how far the worst rows go the wrong way, and those rows."""
-    sides, change = _free_sides(rows, derivatives, typical, params), rows.design.matvec(move)
-    wrong = np.where(sides, -sides * change, np.abs(change))
-    worst = np.flatnonzero(
-        wrong > 1e-9 * (np.abs(rows.design.toarray()) @ np.abs(move)).max(initial=0.0)
-    )
-    worst = worst[np.argsort(-wrong[worst])[: 20 + 2 * len(move)]]
-    signed = rows.design.take(worst).toarray() * np.where(sides[worst], sides[worst], 1.0)[:, None]
-    return np.abs(change).max(initial=0.0), wrong[worst], signed, np.abs(sides[worst])
-
-
-def _worst(first: _Opposed, second: _Opposed) -> _Opposed:
-    largest = max(first[0], second[0])
-    wrong, rows, sides = (np.concatenate(pair) for pair in zip(first[1:], second[1:]))
-    kept = np.argsort(-wrong)[: 20 + 2 * rows.shape[1]]
-    kept = kept[wrong[kept] > 1e-9 * largest]
-    return largest, wrong[kept], rows[kept], sides[kept]
+    first = derivatives.terms(y, start, None, False)[2]
+    assert first is not None
+    return np.where(np.abs(weight) < _COLLAPSED * first, _KEPT_WEIGHT * first, weight)

@@ -4,7 +4,7 @@ from math import inf, sqrt
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
-from scipy.linalg.lapack import dpocon, dpotrf
+from scipy.linalg.lapack import dpocon, dpotrf, dpstrf
 
 from .typing import Array
 
@@ -28,10 +28,40 @@ def cholesky(gram: Array) -> tuple[Array, float]:
     return root, condition(root, np.sqrt(gram.diagonal()))
 
 
+def semidefinite_root(matrix: Array) -> tuple[Array, float, float] | None:
+    """Return `cholesky` of a matrix plus the least share of its diagonal that rounding calls for.
+
+    The third value is that share. None means that the matrix is indefinite beyond rounding.
+    """
+    root, cond = cholesky(matrix)
+    if cond < EPS**-0.5:
+        return root, cond, 0.0
+    diagonal = matrix.diagonal()
+    diagonal = np.where(diagonal == 0, diagonal.max() or 1.0, diagonal)
+    for share in len(matrix) * EPS * 4.0 ** np.arange(6):
+        root, cond = cholesky(matrix + np.diag(share * diagonal))
+        if cond < inf:
+            return root, cond, share
+    return None
+
+
 def condition(root: Array, lengths: Array) -> float:
     """Estimate the condition number of an upper triangle, its columns divided by `lengths`."""
     smallest = dpocon(root / lengths, 1.0)[0] if np.count_nonzero(lengths) == len(lengths) else 0.0
     return 1 / sqrt(smallest) if smallest > 0 else inf
+
+
+def near_null_space(gram: Array, tol: float = 1e-11) -> Array:
+    """Return columns that span the directions in which a Gram matrix of unit scale is below `tol`.
+
+    Pivoted Cholesky keeps them as sparse as the dependence is.
+    """
+    factor, order, rank, _ = dpstrf(gram, tol=tol)
+    basis = np.zeros((len(gram), len(gram) - rank))
+    basis[order[rank:] - 1] = np.eye(len(gram) - rank)
+    if 0 < rank < len(gram):
+        basis[order[:rank] - 1] = -solve_triangular(factor[:rank, :rank], factor[:rank, rank:])
+    return np.where(np.abs(basis) > 100 * tol, basis, 0.0)
 
 
 def row_space(rows: Array, tol: float = 1e-10) -> tuple[Array, Array]:

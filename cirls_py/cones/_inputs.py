@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.linalg import cholesky
+from .._utils.errors import warn
+from .._utils.linalg import semidefinite_root
 from .._utils.typing import Array
 from .._validation.numbers import as_finite
 
@@ -18,10 +19,10 @@ def as_vector(point: Any) -> Array:
     return vector
 
 
-def covariance_root(cov: Any, width: int) -> tuple[Array, float]:
-    """Return the upper triangular `U` with ``cov = U @ U.T``, and its condition without units."""
+def covariance_root(cov: Any, width: int) -> Array:
+    """Return the upper triangular `U` with ``cov = U @ U.T``."""
     if cov is None:
-        return np.eye(width), 1.0
+        return np.eye(width)
     matrix = as_finite(cov, "cov")
     if matrix.shape != (width, width):
         raise ValueError(
@@ -31,10 +32,13 @@ def covariance_root(cov: Any, width: int) -> tuple[Array, float]:
     size = np.sqrt(np.abs(matrix.diagonal()))
     if (np.abs(matrix - matrix.T) > 1e-7 * np.outer(size, size)).any():
         raise ValueError("cov is not symmetric; expected a covariance matrix.")
-    root, cond = cholesky((matrix + matrix.T)[::-1, ::-1] / 2)
-    if not cond < 3e7:
-        raise ValueError(
-            "cov is not positive definite, so it defines no distance. Remove the coordinates that "
-            "the others determine, or add a small multiple of the identity."
+    if (factored := semidefinite_root((matrix + matrix.T)[::-1, ::-1] / 2)) is None:
+        raise ValueError("cov is not positive definite; expected a covariance matrix.")
+    root, _, ridge = factored
+    if ridge:
+        warn(
+            f"cov is singular to within rounding, so {ridge:.0e} of its diagonal was added. The "
+            "point moves in the directions without variance only as far as it must. To avoid this, "
+            "remove the coordinates that the others determine."
         )
-    return root.T[::-1, ::-1], cond
+    return root.T[::-1, ::-1]

@@ -9,13 +9,13 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._polyhedron import Polyhedron
+from .._utils.linalg import condition
 from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
 from .._validation.labels import aligned, aligned_bounds, labelled_like
 from .._validation.numbers import as_finite
 from ..qp._backends.registry import find_backend
 from ..qp._core import Minimiser, Solution
-from ..qp._snap import snap
 from ._inputs import as_vector, covariance_root
 
 
@@ -82,12 +82,15 @@ def project(
     centre = as_vector(point)
     lb, ub = aligned_bounds(Cmat, lb, ub)
     polyhedron = Polyhedron.checked(aligned(Cmat, point, "Cmat"), lb, ub, len(centre))
-    factor, cond = covariance_root(aligned(cov, point, "cov", square=True), len(centre))
-    root = None if cov is None else solve_triangular(factor, np.eye(len(centre)))
+    root, scale, cond = None, np.ones(len(centre)), 1.0
+    if cov is not None:
+        factor = covariance_root(aligned(cov, point, "cov", square=True), len(centre))
+        root = solve_triangular(factor, np.eye(len(centre)))
+        scale = np.linalg.norm(root, axis=0)
+        cond = condition(root, scale)
     minimiser = Minimiser(polyhedron, find_backend(solver, qp_pars))
-    x = centre + minimiser.step(root, np.zeros(len(centre)), centre, cond).move
-    found = minimiser.solution(x)
-    return replace(found, x=labelled_like(snap(x, polyhedron, found.active), point))
+    found = minimiser.settled(minimiser.step(root, 0 * centre, centre, cond).point, scale)
+    return replace(found, x=labelled_like(found.x, point))
 
 
 @one_thread_pool()
@@ -121,7 +124,7 @@ def project_edges(point: Any, edges: Any, cov: Any = None) -> EdgeProjection:
             f"edges has shape {generators.shape}; expected one edge a row, with {len(centre)} "
             "columns to match point."
         )
-    factor, _ = covariance_root(aligned(cov, point, "cov", square=True), len(centre))
+    factor = covariance_root(aligned(cov, point, "cov", square=True), len(centre))
     # The point is the sum of its projections onto the cone and onto the polar cone. The edges are
     # the polar cone's rows, so their weights are the multipliers that hinge finds for it.
     whitened = solve_triangular(factor, np.vstack([centre, generators]).T).T

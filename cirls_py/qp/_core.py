@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from math import sqrt
 from typing import NamedTuple
@@ -12,20 +13,33 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._polyhedron import Polyhedron
 from .._utils.errors import ConstraintError, InfeasibleError, warn
-from .._utils.linalg import EPS, largest
+from .._utils.linalg import EPS, largest, triangular_factor
 from .._utils.typing import Array
 from ._backends.registry import Backend, find_backend
 from ._check import certify, tight_rows
 from ._interior import require_feasible
+from ._primal import Contradiction, Face, minimise, nearest_feasible
 from ._problem import Answer, Failure, Infeasible, Problem
 from ._repeat import Repeat
+from ._scaling import equilibrate
+from ._snap import snap
 from ._working_set import independent_rows
 
 _HINGE = find_backend("hinge")
-# The condition number up to which a repeated step is exact without refinement.
-_PLAIN = 1e3
-# Whether to use the chosen backend, and by how many rounding errors to relax the bounds.
-_ATTEMPTS = [(True, 1), (True, 4), (True, 1e2), *((False, n) for n in (1, 4, 1e2, 1e4, 1e6))]
+# Condition numbers up to which the last face is repeated, and the rows are whitened. Whitening
+# loses about twice the digits of the condition number.
+_REPEATABLE, _WHITENABLE = 1e3, 3e4
+# The multiples of their rounding error by which the bounds are relaxed, in turn, for a backend.
+_WIDENINGS = (1, 4, 1e2)
+# Multipliers this many times as long as the move that they add up to have cancelled too far.
+_CANCELLING = 1e5
+# The share of a row's terms by which it may be missed: by a step, and by the final answer.
+_ACCURATE, _SETTLED = 1e-10, 1e-13
+
+UNSOLVABLE = (
+    "The constraints are too nearly contradictory or dependent to solve. Remove redundant rows "
+    "(see check_cmat), and centre or rescale the variables."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,23 +69,29 @@ class Solution:
 
 
 class Step(NamedTuple):
-    """A move to the minimiser, in the caller's coordinates and times the metric's root."""
+    """The minimiser `point`, the `move` to it, and that move times the objective's root."""
 
+    point: Array
     move: Array
     whitened: Array
 
 
 class Minimiser:
-    """Solves a sequence of programmes over one polyhedron, each warm-started from the last."""
+    """Solves a sequence of programmes over one polyhedron, each warm-started from the last.
+
+    A step is the first of three that proves accurate: the last face again, the backend's
+    projection in whitened coordinates, or the primal method from there. With `careful` set, it is
+    always the third.
+    """
 
     def __init__(
         self, polyhedron: Polyhedron, backend: Backend | None = None, start: Array | None = None
     ) -> None:
         self.polyhedron, self.backend = polyhedron, backend or _HINGE
         self.fallback: str | None = None
+        self.careful = False
         restricts = polyhedron.restricts
-        self._rows = restricts.nonzero()[0]
-        self._used = polyhedron
+        self._rows, self._used = restricts.nonzero()[0], polyhedron
         if len(self._rows) < len(polyhedron):
             idle = ~restricts
             if (polyhedron.lb[idle] > 0).any() or (polyhedron.ub[idle] < 0).any():
@@ -79,9 +99,8 @@ class Minimiser:
             self._used = polyhedron.take(restricts)
         self._magnitude = np.abs(self._used.C)
         self._lagrange = np.zeros(len(self._rows)) if start is None else start[self._rows]
-        self._length = self._lagrange[:0]
-        self._repeat: Repeat | None = None
-        self._last: tuple[Problem, Answer] | None = None
+        self.iterations = 0
+        self._last: Repeat | _Projection | Face | None = None
 
     def step(self, root: Array | None, target: Array, origin: Array, cond: float = 1.0) -> Step:
         """Minimise ``|root @ move - target|`` with ``origin + move`` in the polyhedron.
@@ -90,20 +109,80 @@ class Minimiser:
         once its columns have unit length.
         """
         if not len(self._rows):
-            return Step(target if root is None else dtrsv(root, target), target)
-        if root is not None and self._last and self.backend is _HINGE and cond < _PLAIN:
-            self._repeat = self._repeat or Repeat(
-                self._used, self._magnitude, self._multipliers(), self._length
-            )
-            if found := self._repeat.step(root, target, origin, cond):
-                return Step(*found)
-        warm, self._repeat = self._multipliers(), None
+            move = target if root is None else dtrsv(root, target)
+            return Step(origin + move, move, target)
+        if root is not None and (step := self._repeat(root, target, origin, cond)):
+            return step
+        whitenable = cond <= _WHITENABLE
+        if root is None or whitenable:
+            step = self._project(root, target, origin, cond, True)
+        else:
+            step = self._project(*_damped(root, target), origin, _WHITENABLE, False)
+        if step and whitenable and not self.careful and self._is_accurate(step, root, target):
+            return step
+        root = np.eye(len(origin)) if root is None else root
+        return self._refine(root, target, origin, step.point if step else origin)
+
+    def lagrange(self) -> Array:
+        """Return the last step's multipliers, one for each row of the polyhedron."""
+        lagrange = np.zeros(len(self.polyhedron))
+        lagrange[self._rows] = self._lagrange
+        return lagrange
+
+    def solution(self, x: Array, count: int | None = None) -> Solution:
+        """Describe the point `x` that the last step reached, in the first `count` rows."""
+        count = len(self.polyhedron) if count is None else count
+        tight, rank = (self._rows[:0], 0) if self._last is None else self._last.binding()
+        tight = self._rows[tight]
+        if len(tight) and tight[-1] >= count:
+            tight = tight[tight < count]
+            rank = len(independent_rows(equilibrate(self.polyhedron.take(tight))[0].C))
+        if self._used is not self.polyhedron:
+            # A row of zeros sits on a bound of zero.
+            idle = (self.polyhedron.lb == 0) | (self.polyhedron.ub == 0)
+            idle[self._rows] = False
+            tight = np.union1d(tight, idle[:count].nonzero()[0])
+        return Solution(x, self.lagrange()[:count], tight, self.iterations, rank)
+
+    def settled(self, x: Array, scale: Array, count: int | None = None) -> Solution:
+        """Return `solution`, with the rounding that shows in the caller's rows removed from `x`.
+
+        `scale` is each coefficient's effect on the objective.
+        """
+        found, rows = self.solution(x, count), self._used
+        x = snap(x, self.polyhedron, found.active)
+        value = rows.C.dot(x)
+        excess = np.maximum(rows.lb - value, value - rows.ub)
+        if np.count_nonzero(excess > _SETTLED * self._magnitude.dot(np.abs(x))):
+            with suppress(Contradiction):
+                x = nearest_feasible(rows, x, np.sign(self._lagrange), scale)
+                x = snap(x, self.polyhedron, found.active)
+        return Solution(x, found.lagrange, found.active, found.iterations, found.rank)
+
+    def _repeat(self, root: Array, target: Array, origin: Array, cond: float) -> Step | None:
+        last = self._last
+        if self.backend is not _HINGE or cond >= _REPEATABLE or self.careful:
+            return None
+        if isinstance(last, _Projection):
+            last = Repeat(self._used, self._magnitude, self._lagrange, last.length)
+        if not isinstance(last, Repeat) or not (found := last.step(root, target, origin, cond)):
+            return None
+        self._last, self._lagrange[last.held] = last, last.weights
+        self.iterations = min(len(last.held), 1)
+        return Step(*found)
+
+    def _project(
+        self, root: Array | None, target: Array, origin: Array, cond: float, final: bool
+    ) -> Step | None:
+        """Whiten the rows, and have the backend find their point nearest the target."""
         C = self._used.C
         A = C if root is None else dtrsm(1.0, root, C.T, trans_a=True).T
-        self._length = length = np.sqrt(np.einsum("ij,ij->i", A, A))
+        length = np.sqrt(np.einsum("ij,ij->i", A, A))
         value = C.dot(origin) + A.dot(target)
         lb, ub = self._used.lb - value, self._used.ub - value
         worst = largest(np.maximum(lb, -ub) / length)
+        if not (worst < np.inf and largest(length) < np.inf):
+            return None
         scale = worst if worst > 0 else 1.0
         unit = (1 / scale) / length
         # The bounds carry the rounding of C @ origin, and the rows that of the whitening.
@@ -111,58 +190,33 @@ class Minimiser:
         tol += (16 + cond) * EPS * (sqrt(target.dot(target)) + max(worst, 0.0)) / scale
         problem, whitened = Problem(A / length[:, None], lb * unit, ub * unit, tol), target
         if worst > 0:
-            start = warm * (length / scale) if np.count_nonzero(warm) else None
-            problem, answer = self._solve(problem, start)
+            start = self._lagrange * (length / scale) if np.count_nonzero(self._lagrange) else None
+            if not (solved := self._solve(problem, start, origin, final)):
+                return None
+            problem, answer = solved
             whitened = target + scale * answer.x
         else:
             answer = Answer(np.zeros(len(target)), np.zeros(len(C)), 0)
-        self._lagrange, self._last = answer.lagrange * (scale / length), (problem, answer)
-        return Step(whitened if root is None else dtrsv(root, whitened), whitened)
+        self._lagrange, self.iterations = answer.lagrange * (scale / length), answer.iterations
+        self._last = _Projection(problem, answer, length)
+        move = whitened if root is None else dtrsv(root, whitened)
+        return Step(origin + move, move, whitened)
 
-    def lagrange(self) -> Array:
-        """Return the last step's multipliers, one for each row of the polyhedron."""
-        lagrange = np.zeros(len(self.polyhedron))
-        lagrange[self._rows] = self._multipliers()
-        return lagrange
+    def _solve(
+        self, problem: Problem, start: Array | None, origin: Array, final: bool
+    ) -> tuple[Problem, Answer] | None:
+        """Try the backend; if rounding defeats it, relax the bounds by it; last, try hinge.
 
-    def _multipliers(self) -> Array:
-        if self._repeat is not None:
-            self._lagrange[self._repeat.held] = self._repeat.weights
-        return self._lagrange
-
-    def solution(self, x: Array, count: int | None = None) -> Solution:
-        """Describe the point `x` that the last step reached, in the first `count` rows."""
-        count = len(self.polyhedron) if count is None else count
-        tight, rank, iterations = self._rows[:0], 0, 0
-        if self._repeat is not None:
-            tight = self._rows[self._repeat.held]
-            tight = tight[tight < count]
-            rank, iterations = len(tight), min(len(tight), 1)
-        elif self._last is not None:
-            problem, answer = self._last
-            wanted = self._rows < count
-            on_bound = tight_rows(problem, answer) & wanted
-            tight, iterations = self._rows[on_bound], answer.iterations
-            rank = int(np.count_nonzero(answer.lagrange[wanted]))
-            if len(tight) > rank:
-                rank = max(rank, len(independent_rows(problem.A[on_bound])))
-        if self._used is not self.polyhedron:
-            # A row of zeros sits on a bound of zero.
-            idle = (self.polyhedron.lb == 0) | (self.polyhedron.ub == 0)
-            idle[self._rows] = False
-            tight = np.union1d(tight, idle[:count].nonzero()[0])
-        return Solution(x, self.lagrange()[:count], tight, iterations, rank)
-
-    def _solve(self, problem: Problem, start: Array | None) -> tuple[Problem, Answer]:
-        """Try the backend; if rounding defeats it, relax the bounds by it; last, use hinge."""
+        Unless the answer may be `final`, it is only a start, and who found it does not matter.
+        """
         reason: Exception | None = None
-        for own, widening in _ATTEMPTS:
-            backend = self.backend if own else _HINGE
+        attempts = [(self.backend, widening) for widening in _WIDENINGS]
+        for backend, widening in attempts + [(_HINGE, 1)] * (self.backend is not _HINGE):
             widened = problem if widening == 1 else problem.relaxed(widening)
             try:
                 answer = certify(widened, backend.solve(widened, start))
             except (Failure, Infeasible, InfeasibleError) as error:
-                if reason is None:
+                if reason is None and not self._used.contains(origin):
                     require_feasible(self.polyhedron)
                 reason, start = reason or error, None
                 continue
@@ -170,23 +224,74 @@ class Minimiser:
                 # A user's solver reports an empty set in a way of its own.
                 require_feasible(self.polyhedron)
                 raise
-            # Rounding can open a gap between contradictory rows, very far away.
-            if answer.x.dot(answer.x) > 1e10:
-                require_feasible(self.polyhedron)
-            if backend.solve is not self.backend.solve and self.fallback is None:
+            if final and backend is not self.backend and self.fallback is None:
                 self.fallback = (
                     f"The QP solver {self.backend.name!r} gave no usable answer ({reason}), "
                     "so 'hinge' with its default options was used instead."
                 )
                 warn(self.fallback, ConvergenceWarning)
             return Problem(*problem[:3], problem.tol * widening), answer
-        raise ConstraintError(
-            f"The constraints are too nearly contradictory or dependent to solve ({reason}). "
-            "Remove redundant rows (see check_cmat), and centre or rescale the variables."
-        )
+        return None
+
+    def _is_accurate(self, step: Step, root: Array | None, target: Array) -> bool:
+        """Judge a projection by the caller's rows, in the caller's coordinates."""
+        assert isinstance(self._last, _Projection)
+        rows, answer = self._used, self._last.answer
+        if answer.lagrange.dot(answer.lagrange) > _CANCELLING**2 * answer.x.dot(answer.x):
+            return False
+        value, size = rows.C.dot(step.point), np.abs(step.point) + np.abs(step.move)
+        low = np.where(answer.lagrange < 0, rows.ub, rows.lb)
+        high = np.where(answer.lagrange > 0, rows.lb, rows.ub)
+        excess = np.maximum(low - value, value - high) - _ACCURATE * self._magnitude.dot(size)
+        if largest(excess) <= 0:
+            return True
+        # Terms that should all be zero are pure rounding. They pass if changing any one of the
+        # row's coefficients would mend it with no effect on the objective.
+        missed = ~(excess <= 0)
+        sizes = self._magnitude[missed]
+        if root is not None:
+            sizes = sizes / np.sqrt(np.einsum("ij,ij->j", root, root))
+        least = np.where(sizes > 0, sizes, np.inf).min(axis=1)
+        length = sqrt(target.dot(target) + step.whitened.dot(step.whitened))
+        return bool((excess[missed] <= _ACCURATE * length * least).all())
+
+    def _refine(self, root: Array, target: Array, origin: Array, guess: Array) -> Step:
+        sides = np.sign(self._lagrange)
+        try:
+            face = minimise(self._used, root, target, origin, guess, sides)
+        except Contradiction:
+            require_feasible(self.polyhedron)
+            raise ConstraintError(UNSOLVABLE) from None
+        self._last, self._lagrange = face, face.lagrange.copy()
+        move = face.x - origin
+        return Step(face.x, move, root @ move)
+
+
+class _Projection(NamedTuple):
+    """A backend's problem and answer; `length` is each whitened row's before it was normalised."""
+
+    problem: Problem
+    answer: Answer
+    length: Array
+
+    def binding(self) -> tuple[Array, int]:
+        """Return the rows on a bound, and their rank."""
+        tight = tight_rows(self.problem, self.answer).nonzero()[0]
+        rank = int(np.count_nonzero(self.answer.lagrange))
+        if len(tight) > rank:
+            rank = max(rank, len(independent_rows(self.problem.A[tight])))
+        return tight, rank
+
+
+def _damped(root: Array, target: Array) -> tuple[Array, Array]:
+    """Add the ridge on the move that makes a root fit to whiten by."""
+    width = len(target)
+    ridge = np.diag(np.linalg.norm(root, axis=0)) * (sqrt(width) / _WHITENABLE)
+    whole = triangular_factor(np.block([[root, target[:, None]], [ridge, np.zeros((width, 1))]]))
+    return np.asfortranarray(whole[:width, :width]), whole[:width, width]
 
 
 def nearest_point(polyhedron: Polyhedron, start: Array | None = None) -> Solution:
     """Return the point of the polyhedron nearest the origin; `start` is an earlier `lagrange`."""
     minimiser, zero = Minimiser(polyhedron, start=start), np.zeros(polyhedron.C.shape[1])
-    return minimiser.solution(minimiser.step(None, zero, zero).move)
+    return minimiser.solution(minimiser.step(None, zero, zero).point)

@@ -29,10 +29,13 @@ class Repeat:
         self._bounds, self._sign = np.where(weights > 0, lb, ub), np.sign(weights) * (lb != ub)
         self._root: Array | None = None
 
+    def binding(self) -> tuple[Array, int]:
+        return self.held, len(self.held)
+
     def step(
         self, root: Array, target: Array, origin: Array, cond: float
-    ) -> tuple[Array, Array] | None:
-        """Return the move and the same times `root`, or None if other rows may bind."""
+    ) -> tuple[Array, Array, Array] | None:
+        """Return the point, the move and the same times `root`, or None if other rows may bind."""
         held, whitened, weights, rows = self.held, target, self.weights, self._rows
         if len(held):
             if root is not self._root:
@@ -46,7 +49,7 @@ class Repeat:
                 return None
             whitened = target + self._A.dot(weights)
         move = dtrsv(root, whitened)
-        value = rows.C.dot(origin + move)
+        value = rows.C.dot(point := origin + move)
         slack = np.minimum(value - rows.lb, rows.ub - value)
         size = (16 + cond) / 4 * sqrt(target.dot(target) + whitened.dot(whitened))
         slack /= self._magnitude.dot(np.abs(origin)) + size * self._length + 1e-200
@@ -54,4 +57,4 @@ class Repeat:
         if missed or np.count_nonzero(slack > _CLEAR * 8 * EPS) != len(slack) - len(held):
             return None
         self.weights = weights
-        return move, whitened
+        return point, move, whitened

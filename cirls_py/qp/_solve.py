@@ -1,5 +1,6 @@
 """The public quadratic programming function."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,19 @@ import pandas as pd
 from scipy.linalg.blas import dtrsv
 
 from .._polyhedron import Polyhedron
-from .._utils.linalg import cholesky
+from .._utils.linalg import cholesky, semidefinite_root
 from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
 from .._validation.labels import aligned, aligned_bounds, labelled_like
 from .._validation.numbers import as_finite
 from ._backends.registry import find_backend
 from ._core import Minimiser, Solution
-from ._snap import snap
+
+# The condition number of Q's root past which it may be singular.
+_WEAKLY_CURVED = 1e4
+# Where Q is singular, a step is c over a ridge near 1e-15. Rounding in a bounded problem leaves
+# about 1e-8 of c in those directions, so a step this many times c means that there is no minimum.
+_UNBOUNDED = 1e10
 
 
 @one_thread_pool()
@@ -32,7 +38,7 @@ def solve(
     Parameters
     ----------
     Q : array_like
-        Symmetric, and positive definite on the set that the equalities leave.
+        Symmetric and positive semi-definite. If there are many minimisers, one is returned.
     c : array_like
         The linear term. Pandas arguments are matched by label, and `x` is then a Series.
     Cmat : array_like or sparse matrix, optional
@@ -64,26 +70,35 @@ def solve(
     )
     minimiser = Minimiser(polyhedron, find_backend(solver, qp_pars))
     root, cond = cholesky(Q)
-    equal = polyhedron.is_equality & polyhedron.restricts
-    if cond > 1e4 and equal.any():
-        # |E @ x - e|^2 is zero on the feasible set, and supplies the curvature that Q lacks.
-        scale = np.sqrt(np.where(Q.diagonal() > 0, Q.diagonal(), Q.diagonal().max() or 1.0))
-        length = np.linalg.norm(polyhedron.C[equal] / scale, axis=1)
-        E = polyhedron.C[equal] / length[:, None]
-        Q, c = Q + E.T @ E, c + (polyhedron.lb[equal] / length) @ E
-        root, cond = cholesky(Q)
-    if not cond < 3e7:
+    if cond > _WEAKLY_CURVED:
+        Q, c = _with_equalities(Q, c, polyhedron)
+        if (factored := semidefinite_root(Q)) is None:
+            raise ValueError(
+                "Q is not positive semi-definite on the set that the equalities leave, so the "
+                "programme is not convex."
+            )
+        root, cond, _ = factored
+    # Each step starts at the last one's answer, and so removes its rounding and any ridge's pull.
+    x, scale, counts = np.zeros(width), np.linalg.norm(root, axis=0), []
+    for _ in range(2 if cond <= _WEAKLY_CURVED else 4):
+        x, move, _ = minimiser.step(root, dtrsv(root, c - Q @ x, trans=True), x, cond)
+        counts.append(minimiser.iterations)
+    if np.linalg.norm(move * scale) > _UNBOUNDED * np.linalg.norm(c / scale) > 0:
         raise ValueError(
-            "Q is not positive definite, so the minimiser is not unique or does not exist. Add "
-            "equalities that identify it, or a small multiple of the identity to Q."
+            "Q is not positive definite, and the objective falls without limit in a direction that "
+            "the constraints allow. Bound that direction, or add a multiple of the identity to Q."
         )
-    # The second step starts at the first one's answer, and so removes its rounding.
-    x, counts = np.zeros(width), []
-    for _ in range(2):
-        x = x + minimiser.step(root, dtrsv(root, c - Q @ x, trans=True), x, cond).move
-        counts.append((found := minimiser.solution(x)).iterations)
-    x = snap(x, polyhedron, found.active)
-    return Solution(labelled_like(x, labels), found.lagrange, found.active, counts[0], found.rank)
+    found = minimiser.settled(x, scale)
+    return replace(found, x=labelled_like(found.x, labels), iterations=counts[0])
+
+
+def _with_equalities(Q: Array, c: Array, polyhedron: Polyhedron) -> tuple[Array, Array]:
+    """Add ``|E @ x - e|**2``, which is zero on the feasible set and may supply curvature."""
+    equal = polyhedron.is_equality & polyhedron.restricts
+    scale = np.sqrt(np.where(Q.diagonal() > 0, Q.diagonal(), np.abs(Q).max() or 1.0))
+    length = np.linalg.norm(polyhedron.C[equal] / scale, axis=1)
+    E = polyhedron.C[equal] / length[:, None]
+    return Q + E.T @ E, c + (polyhedron.lb[equal] / length) @ E
 
 
 def _checked_objective(Q: Any, c: Any) -> tuple[Array, Array]:

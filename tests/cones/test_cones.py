@@ -200,7 +200,7 @@ def test_dykstra_accepts_projections_that_work_in_place():
         (lambda: cones.project([[1, 2]], [1, 1]), "expected a vector"),
         (lambda: cones.project([1, 2], [1, 1, 1]), "3 columns; expected 2"),
         (lambda: cones.project([1, 2], [1, 1], cov=[1, 1]), r"np.diag\(1 / weights\)"),
-        (lambda: cones.project([1, 2], [1, 1], cov=np.ones((2, 2))), "not positive definite"),
+        (lambda: cones.project([1, 2], [1, 1], cov=[[1, 2], [2, 1]]), "not positive definite"),
         (lambda: cones.project([1, 2], [1, 1], cov=[[1, 0.5], [0, 1]]), "not symmetric"),
         (lambda: cones.project([1], [[1], [-1]], 1), "Rows 0, 1 contradict"),
         (lambda: cones.project_edges([1, 2], np.ones((2, 3))), "one edge a row"),

@@ -157,8 +157,16 @@ def test_nearly_opposite_rows_are_not_called_contradictory(solver):
 def test_equalities_may_supply_the_missing_curvature():
     found = cirls.qp.solve(np.ones((2, 2)), [2, 2], [1, -1], 1, 1)
     assert_allclose(found.x, [1.5, 0.5])
-    with pytest.raises(ValueError, match="not positive definite"):
-        cirls.qp.solve(np.ones((2, 2)), [2, 2], [1, -1])
+
+
+def test_a_singular_objective_has_a_minimiser_unless_it_falls_for_ever():
+    x = cirls.qp.solve(np.ones((2, 2)), [2, 2], [1, -1], 1).x
+    assert x.sum() == pytest.approx(2) and x[0] - x[1] >= 1
+    assert_allclose(cirls.qp.solve(np.zeros((2, 2)), [1, -1], np.eye(2), 0, 3).x, [3, 0])
+    with pytest.raises(ValueError, match="falls without limit"):
+        cirls.qp.solve(np.ones((2, 2)), [2, 1], [1, -1])
+    with pytest.raises(ValueError, match="not convex"):
+        cirls.qp.solve([[1, 2], [2, 1]], [2, 1], np.eye(2))
 
 
 def test_a_users_solver_is_called_with_its_options_and_polished():
