@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from math import nan
 
@@ -22,6 +22,8 @@ from .freedom import dimension
 from .irls import Fit
 
 Scale = str | float
+# Gives the sentences, if any, that say why a design is rank-deficient and how to mend it.
+Defects = Callable[[], list[str]]
 
 _UNIT_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
 
@@ -57,7 +59,9 @@ def scale_rule(family: families.Family, scale: object) -> Scale:
     raise ValueError(f"scale must be 'X2', 'dev', a positive number or None, not {scale!r}.")
 
 
-def estimate(fit: Fit, polyhedron: Polyhedron, nobs: float, scale: Scale) -> Estimate:
+def estimate(
+    fit: Fit, polyhedron: Polyhedron, nobs: float, scale: Scale, defects: Defects = list
+) -> Estimate:
     """Summarise a fit to `nobs` observations, counted with their frequencies."""
     params, solution, null = fit.params, fit.solution, fit.identification.null
     if null.size and not len(polyhedron):
@@ -70,7 +74,7 @@ def estimate(fit: Fit, polyhedron: Polyhedron, nobs: float, scale: Scale) -> Est
         deviance, pearson = (fit.deviance,) * 2 if squares else likelihood.dispersion(params)
         total = pearson if scale == "x2" else deviance
         scale = total / (nobs - spent) if nobs - spent > 1e-8 else nan
-    troubles = [message for message, _ in _troubles(fit, polyhedron.names)]
+    troubles = [message for message, _ in _troubles(fit, polyhedron.names, defects)]
     return Estimate(
         params,
         solution.active,
@@ -85,12 +89,14 @@ def estimate(fit: Fit, polyhedron: Polyhedron, nobs: float, scale: Scale) -> Est
     )
 
 
-def warn_of_troubles(fit: Fit, names: Sequence[str]) -> None:
-    for message, category in _troubles(fit, names):
+def warn_of_troubles(fit: Fit, names: Sequence[str], defects: Defects = list) -> None:
+    for message, category in _troubles(fit, names, defects):
         warn(message, category)
 
 
-def _troubles(fit: Fit, names: Sequence[str]) -> Iterator[tuple[str, type[Warning]]]:
+def _troubles(
+    fit: Fit, names: Sequence[str], defects: Defects = list
+) -> Iterator[tuple[str, type[Warning]]]:
     def named(sizes: Array, floor: float) -> str:
         return listing([names[j] for j in np.flatnonzero(sizes > floor).tolist()], 50)
 
@@ -108,7 +114,8 @@ def _troubles(fit: Fit, names: Sequence[str]) -> Iterator[tuple[str, type[Warnin
     elif not fit.converged:
         yield (
             f"The fit did not converge in {fit.iterations} iterations, so the coefficients are "
-            "feasible but not optimal. Raise maxiter, or try other start_params.",
+            "feasible but may not be optimal. Raise maxiter, try other start_params, or drop "
+            "nearly collinear columns.",
             ConvergenceWarning,
         )
     if fit.on_edge:
@@ -122,6 +129,7 @@ def _troubles(fit: Fit, names: Sequence[str]) -> Iterator[tuple[str, type[Warnin
         yield (
             "The design is rank-deficient, and these coefficients are not identified: "
             f"{named(np.linalg.norm(null, axis=1) * scale, 1e-7)}. Their values are one optimum "
-            "of many, and their uncertainty is NaN. Drop columns, or add equalities.",
+            "of many, and their uncertainty is NaN. "
+            + (" ".join(defects()) or "Drop columns, or add equalities."),
             CollinearityWarning,
         )

@@ -1,6 +1,6 @@
 """The steps of a model's fit, in memory or on Dask: penalties, dispersion, loop, estimate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from .._polyhedron import Polyhedron
 from .._utils.errors import warn
 from .._utils.typing import Array
 from . import irls
-from .estimate import Estimate, Scale, estimate, warn_of_troubles
+from .estimate import Defects, Estimate, Scale, estimate, warn_of_troubles
 from .family import FamilyDerivatives, derivatives_of
 from .likelihood import Likelihood
 from .negative_binomial import NegativeBinomial, best_alpha
@@ -49,7 +49,7 @@ def fit_model(
     start: Array | None,
     nobs: float,
     scale: Scale,
-    defects: Callable[[], list[str]] | None = None,
+    defects: Defects = list,
 ) -> Outcome:
     """Fit a likelihood made with `first_derivatives`, and warn of any trouble."""
     problem = polyhedron, penalties, options, nobs, scale
@@ -72,8 +72,8 @@ def fit_model(
             if not fit.converged and rounds >= _MOST_CHOICES:
                 break
         family = family._at(alpha)
-    found = estimate(fit, polyhedron, nobs, scale)
-    warn_of_troubles(fit, polyhedron.names)
+    found = estimate(fit, polyhedron, nobs, scale, defects)
+    warn_of_troubles(fit, polyhedron.names, defects)
     if isinstance(family, NegativeBinomial):
         found = _with_verdict(found, alpha, settled)
     return Outcome(found, fit.history, likelihood, smoothing, family)
