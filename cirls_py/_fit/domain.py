@@ -6,6 +6,7 @@ hundredth of the gap to the edge, so an optimum on the edge is reached in a few 
 one inside is never overshot onto it.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +77,8 @@ class Stepper:
                 share = share * 1e-3 if share > 1e-8 else 0.0
             step = cut_step
             pressed = self._last.lagrange()[len(self.polyhedron) :] > 0
-            self.held_back = bool((pressed & ~cuts.final).any())
+            closing = cuts.normal @ step.move < -cuts.margin / _KEPT_SHARE / 2
+            self.held_back, self._cuts = bool((pressed & closing & ~cuts.final).any()), cuts
         return step
 
     def project(self, metric: HessianFactor, params: Array, valid: bool = False) -> Array:
@@ -93,10 +95,11 @@ class Stepper:
 
     def multipliers(self) -> tuple[Polyhedron, Array]:
         """Return the rows of the last step, cuts on the edge included, and their multipliers."""
-        lagrange = self._last.lagrange()
-        if self.held_back:  # such a cut stops short of the edge, and so proves nothing
-            lagrange[len(self.polyhedron) :] = 0.0
-        return self._last.polyhedron, lagrange
+        rows = self._last.polyhedron
+        if self._last is not self.minimiser:  # a cut that stops short of the edge counts from it
+            _, _, edge, margin, final = self._cuts
+            rows = replace(rows, lb=np.concatenate([self.polyhedron.lb, edge + final * margin]))
+        return rows, self._last.lagrange()
 
     def on_edge(self, params: Array) -> int:
         """Count the observations on the edge; raise if the deviance is infinite there."""

@@ -20,7 +20,7 @@ _VANISHING = 1e-12
 # Floors that keep quotients and logarithms finite when a mean or a weight underflows.
 _LEAST_MEAN, _LEAST_WEIGHT = 1e-100, 1e-300
 # An observed weight below this share of the expected one is rounding: the deviance is linear there.
-_FLAT = 1e-6
+FLAT = 1e-6
 # Gauss-Legendre quadrature with 32 nodes integrates exp(u) over 60 units to machine precision.
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 # A family's deviance belongs to its variance function if it equals that integral to this error.
@@ -112,7 +112,7 @@ class FamilyDerivatives:
         weight = slope * ratio
         if observed:
             bend = links.bend(self.link, eta, slope)
-            floor = _FLAT * weight
+            floor = FLAT * weight
             weight -= residual * (bend / variance - ratio * ratio * variance_slope)
             weight = np.where(np.abs(weight) < floor, floor, weight)
         return deviance, residual * ratio, weight

@@ -14,7 +14,7 @@ import numpy as np
 from .._data.matrix import dense_chunks
 from .._utils.linalg import largest, triangular_factor
 from .._utils.typing import Array
-from .family import FamilyDerivatives, total
+from .family import FLAT, FamilyDerivatives, total
 from .source import Observations, Source, add
 
 # A linear predictor is kept this far inside its domain, relative to where it started.
@@ -200,14 +200,18 @@ def _usable_weights(request: _Request, y: Array, eta: Array, score: Array, weigh
     derivatives, typical, unit, kind, observed, reweighting = request
     if reweighting is not None:
         weight = reweighting(derivatives, y, eta, derivatives.start(y, typical), weight)
-    if kind is not Curvature.QR:
+    if not (kind is Curvature.QR or (observed and derivatives.limited)):
         return weight
-    # Both floors are capped by the starting weight, since they grow without bound in the tails.
+    # Every floor is capped by the starting weight, since the expected information grows without
+    # bound at the edge of the domain, where it would pin a row that ought to leave.
     first = derivatives.terms(y, derivatives.start(y, typical), None, False)[2]
-    floor = score * score / (_LARGEST_RESIDUAL**2 * unit * _LEAST_SHARE)
-    if observed:
-        floor = np.maximum(floor, derivatives.terms(y, eta, None, False)[2])  # type: ignore[arg-type]
-    return np.maximum(weight, _LEAST_SHARE * np.minimum(floor, first))  # type: ignore[arg-type]
+    expected = derivatives.terms(y, eta, None, False)[2] if observed else weight
+    assert first is not None and expected is not None
+    weight = np.where(np.abs(weight) <= FLAT * expected, FLAT * np.minimum(expected, first), weight)
+    if kind is Curvature.GRAM:
+        return weight
+    floor = np.maximum(_LEAST_SHARE * expected, score * score / (_LARGEST_RESIDUAL**2 * unit))
+    return np.maximum(weight, np.minimum(floor, _LEAST_SHARE * first))
 
 
 def _stack(first: tuple, second: tuple) -> tuple:

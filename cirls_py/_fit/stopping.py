@@ -57,7 +57,7 @@ class StoppingRule:
         rate = min(decrement / self._previous, 1.0) if self._previous else None
         self._previous, fresh = decrement, here.kind is not Curvature.NONE
         exact = fresh or likelihood.derivatives.quadratic
-        self._blur = blur = 8 * EPS * float(self.scale.dot(np.abs(here.params)))
+        self._blur = blur = 2 * EPS * float(self.scale.dot(np.abs(here.params)))
         noise = _ROUNDING * (likelihood.size + deviance) + blur * (blur + 2 * sqrt(deviance))
         noise += _PRESSED * min(hessian.target.dot(hessian.target), deviance)
 
