@@ -18,42 +18,26 @@ from math import inf, log
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg.lapack import dpotrf, dpotri, dtrtri
-from scipy.sparse.csgraph import connected_components
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from scipy.linalg.lapack import dpotrf, dpotri
 
 from .._polyhedron import Polyhedron
-from .._utils.errors import warn
 from .._utils.typing import Array
 from . import irls
 from .estimate import Scale
 from .family import FamilyDerivatives
 from .likelihood import Curvature, Expansion, Likelihood, valid_predictor
+from .penalty import UNIDENTIFIED, PenaltyCoordinates, Submatrix, weighted_root
 from .source import Observations, add
 
-# Singular values of a penalty's root below this share of the largest are rounding.
-_NULL = 1e-10
-# Added to the information, whose diagonal is 1, so that unidentified directions have an inverse.
-_JITTER = 1e-11
-# A weight stays between 1 / _RANGE of the least that shrinks any direction by half, and _RANGE
-# times the greatest. Beyond those the fit no longer changes.
-_RANGE = 1e8
 # In log(lam): the longest Newton step, one too short to be worth taking, and the same at a jump.
 _LONGEST_STEP, _SETTLED, _AT_JUMP = 4.0, 1e-2, 1e-1
 # A rising weight is as good as infinite once the criterion has no more than this left to gain.
 _PLATEAU = 1e-4
 # The tolerance of the fits on the way, which need only be a small part of a standard error out.
-_ROUGH_FIT = 1e-2
+_ROUGH_FIT = 1e2
+# Added to the criterion's curvature, so that a weight with no effect stays where it is.
+_FLAT = 1e-11
 _MOST_STEPS = 50
-# From this width, products with the penalties are faster in sparse form: most are diagonal.
-_SPARSE_WIDTH = 150
-
-
-def weighted_root(roots: Sequence[Array], lams: Sequence[float]) -> Array | None:
-    """Return the root of the whole penalty, or None if it is zero."""
-    parts = [lam**0.5 * root for root, lam in zip(roots, lams) if lam and root.size]
-    return np.concatenate(parts) if parts else None
 
 
 def reml_weights(
@@ -63,21 +47,24 @@ def reml_weights(
     given: Sequence[float | None],
     nobs: float,
     scale: Scale,
-) -> tuple[list[float], Array]:
-    """Return the weights, with each None filled in, and the unconstrained estimate under them."""
+    fixed_information: bool,
+) -> tuple[list[float], Array, bool]:
+    """Fill in each None; return the weights, the estimate under them, and whether they settled.
+
+    With `fixed_information` the change of H is left out, as in penalised quasi-likelihood.
+    """
     used = [j for j, lam in enumerate(given) if lam != 0 and roots[j].any()]
     roots, free = [roots[j] for j in used], np.array([given[j] is None for j in used])
     here = likelihood.expand(None, Curvature.GRAM)
-    basis = _Eigenbasis(roots, here)
+    basis = PenaltyCoordinates(roots, here)
     rho = np.log([given[j] or lam for j, lam in zip(used, basis.balanced)])
-    residual_df = nobs - basis.unpenalised
+    residual_df, everywhere = nobs - basis.unpenalised, Polyhedron.whole_space(len(here.score))
+    quadratic = likelihood.derivatives.quadratic
 
     def fitted(rho: Array, start: Array | None) -> tuple[Array, Expansion]:
         penalised = likelihood.penalised(weighted_root(roots, np.exp(rho).tolist()))
         rough = options._replace(tol=_ROUGH_FIT, trace=False)
-        params = irls.fit(
-            penalised, Polyhedron.whole_space(len(basis.lengths)), rough, start
-        ).params
+        params = irls.fit(penalised, everywhere, rough, start).params
         return params, likelihood.expand(params, Curvature.GRAM)
 
     def penalised_deviance(params: Array, expansion: Expansion) -> float:
@@ -86,98 +73,26 @@ def reml_weights(
     (params, here), last_move, damping = fitted(rho, None), np.zeros(len(rho)), 1.0
     for _ in range(_MOST_STEPS):
         model = _LocalModel(likelihood, basis, params, here, rho, scale, residual_df)
+        if not (quadratic or fixed_information):
+            model.tilt = model.log_det_gradient(likelihood, params)
         target, step, settled = model.minimise(rho, free)
-        if likelihood.derivatives.quadratic or settled:
+        if settled := settled or quadratic:
             rho, params = target, params + step
             break
         # The weights go to and fro where the criterion jumps, as when a mean reaches the edge of
         # its range. Halving the moves then closes in on the jump.
         move = target - rho
         damping *= 0.5 if move @ last_move < -0.5 * last_move @ last_move else 1.0
-        if damping < 1 and damping * np.abs(move).max() < _AT_JUMP:
+        if settled := damping < 1 and damping * np.abs(move).max() < _AT_JUMP:
             break
         rho, last_move, trial = rho + damping * move, move, params + damping * step
         there = None if likelihood.derivatives.limited else likelihood.expand(trial, Curvature.GRAM)
         if there is None or penalised_deviance(trial, there) > penalised_deviance(params, here):
             trial, there = fitted(rho, params)
         params, here = trial, there
-    else:
-        warn(
-            "The choice of lam by REML did not converge. Give lam as a number, or simplify the "
-            "model if the data show separation.",
-            ConvergenceWarning,
-        )
     chosen = dict(zip(used, np.exp(rho).tolist()))
-    return [chosen.get(j, 0.0) if lam is None else lam for j, lam in enumerate(given)], params
-
-
-class _Eigenbasis:
-    """Coordinates in which each penalty is diagonal, unless it shares columns with another.
-
-    There a Cholesky factor of H + S is accurate however large a weight is, because the directions
-    that a penalty leaves free get exact zeros from it.
-
-    Attributes
-    ----------
-    penalties : list of matrices
-        Each penalty at a weight of 1.
-    groups : list of (members, coordinates)
-        The penalties that share columns, and the coordinates that they penalise.
-    balanced, limits : ndarray
-        The weights that match the information in trace; the least and greatest log-weights.
-    unpenalised : int
-        The number of identified directions that no penalty touches.
-    """
-
-    def __init__(self, roots: Sequence[Array], start: Expansion) -> None:
-        assert start.curvature is not None
-        width, lengths = len(start.score), np.sqrt(start.curvature.diagonal())
-        self.lengths = np.where(lengths > 0, lengths, lengths.mean() or 1.0)
-        touched = np.array([root.any(axis=0) for root in roots])
-        scaled = [root / self.lengths for root in roots]
-        self.balanced = touched.sum(axis=1) / [np.square(root).sum() for root in scaled]
-        self.limits = np.empty((2, len(roots)))
-        self.penalties: list[Any] = [None] * len(roots)
-        self.groups: list[tuple[Array, Array]] = []
-        self._rotations: list[tuple[Array, Array]] = []
-        count, labels = connected_components(touched @ touched.T)
-        for members in (np.flatnonzero(labels == label) for label in range(count)):
-            columns = np.flatnonzero(touched[members].any(axis=0))
-            parts = [scaled[j][:, columns] for j in members]
-            stack = weighted_root(parts, self.balanced[members].tolist())
-            assert stack is not None
-            _, sizes, turn = np.linalg.svd(stack, full_matrices=len(stack) < len(columns))
-            sizes = sizes[sizes > _NULL * sizes[0]]
-            inside = columns[: len(sizes)]
-            self._rotations.append((columns, turn.T))
-            self.groups.append((members, inside))
-            for j, part in zip(members, parts):
-                values = sizes**2 / self.balanced[j]
-                self.limits[:, j] = -np.log([_RANGE * values[0], values[-1] / _RANGE])
-                root = part @ turn[: len(sizes)].T if len(members) > 1 else None
-                matrix = np.zeros((width, width))
-                matrix[np.ix_(inside, inside)] = np.diag(values) if root is None else root.T @ root
-                self.penalties[j] = sparse.csr_array(matrix) if width >= _SPARSE_WIDTH else matrix
-        rest = np.setdiff1d(range(width), np.concatenate([inside for _, inside in self.groups]))
-        spans = self.to_params(np.eye(width)[:, rest])
-        sizes = np.linalg.eigvalsh(spans.T @ start.curvature @ spans)
-        self.unpenalised = int(np.count_nonzero(sizes > _JITTER))
-
-    def of_gradient(self, gradient: Array) -> Array:
-        """Return a gradient by the coefficients, or a matrix of them, in these coordinates."""
-        values = (gradient.T / self.lengths).T
-        for columns, turn in self._rotations:
-            values[columns] = turn.T @ values[columns]
-        return values
-
-    def of_params(self, params: Array) -> Array:
-        return self.of_gradient(params * self.lengths**2)
-
-    def to_params(self, coordinates: Array) -> Array:
-        values = coordinates.copy()
-        for columns, turn in self._rotations:
-            values[columns] = turn @ values[columns]
-        return (values.T / self.lengths).T
+    lams = [chosen.get(j, 0.0) if lam is None else lam for j, lam in enumerate(given)]
+    return lams, params, settled
 
 
 class _Point(NamedTuple):
@@ -191,12 +106,15 @@ class _Point(NamedTuple):
 
 
 class _LocalModel:
-    """The criterion as a function of the log-weights `rho`, from the data's sums at `params`."""
+    """The criterion as a function of the log-weights `rho`, from the data's sums at `params`.
+
+    `tilt` is the gradient of log det(H + S) by the coefficients, through H; at first it is zero.
+    """
 
     def __init__(
         self,
         likelihood: Likelihood,
-        basis: _Eigenbasis,
+        basis: PenaltyCoordinates,
         params: Array,
         here: Expansion,
         rho: Array,
@@ -207,16 +125,14 @@ class _LocalModel:
         self.basis, self.scale, self.residual_df = basis, scale, max(residual_df, 1.0)
         self.origin, self.score = basis.of_params(params), basis.of_gradient(here.score)
         self.information = basis.of_gradient(basis.of_gradient(here.curvature).T)
-        self.information.flat[:: len(params) + 1] += _JITTER * (1 + self.information.diagonal())
-        # An estimated scale is profiled out, with the statistic that the fit itself will use.
-        self.residual = (
-            likelihood.dispersion(params)[scale == "x2"] if isinstance(scale, str) else 0
+        # A trace of curvature gives the unidentified directions an inverse.
+        self.information.flat[:: len(params) + 1] += UNIDENTIFIED * (
+            1 + self.information.diagonal()
         )
-        self.tilt = np.zeros(len(params))
-        if not likelihood.derivatives.quadratic:
-            factor = basis.to_params(dtrtri(dpotrf(self._curvature(self._weighted(rho)))[0])[0])
-            state = likelihood.derivatives, likelihood.typical, params, factor
-            self.tilt = basis.of_gradient(likelihood.source.reduce(_log_det_slope, add, *state)[0])
+        # An estimated scale is profiled out, with the statistic that the fit itself will use.
+        estimated = isinstance(scale, str)
+        self.residual = likelihood.dispersion(params)[scale == "x2"] if estimated else 0.0
+        self.tilt, self._factored = np.zeros(len(params)), (rho, *self._factor(rho))
 
     def minimise(self, rho: Array, free: Array) -> tuple[Array, Array, bool]:
         """Return the best log-weights, the coefficients' step, and whether both are negligible."""
@@ -227,7 +143,7 @@ class _LocalModel:
             moving = free & np.where(rising, (rho < high) & ~level, rho > low)
             sizes, directions = np.linalg.eigh(point.hessian[np.ix_(moving, moving)])
             step = np.zeros(len(rho))
-            descent = -point.gradient[moving] @ directions / np.maximum(np.abs(sizes), _JITTER)
+            descent = -point.gradient[moving] @ directions / (np.abs(sizes) + _FLAT)
             step[moving] = directions @ descent.clip(-_LONGEST_STEP, _LONGEST_STEP)
             while np.abs(step).max() > _SETTLED:
                 trial = np.where(moving, np.clip(rho + step, low, high), rho)
@@ -240,28 +156,43 @@ class _LocalModel:
             rho, point = trial, found
         return rho, self.basis.to_params(point.step), False
 
-    def _weighted(self, rho: Array) -> list[Any]:
-        return [lam * penalty for lam, penalty in zip(np.exp(rho), self.basis.penalties)]
+    def log_det_gradient(self, likelihood: Likelihood, params: Array) -> Array:
+        """Return a gradient by b, through H, that is exact where the weights move b."""
+        _, penalties, _, _, _, inverse = self._factored
+        step = inverse @ (self.score - sum(part.times(self.origin) for part in penalties))
+        pulls = np.array([part.times(self.origin + step) for part in penalties])
+        rates = pulls @ inverse
+        to_params, lengths = self.basis.to_params, np.sqrt(np.abs((rates * pulls).sum(axis=1)))
+        units = np.divide(1, lengths, np.zeros(len(lengths)), where=lengths > 0)[:, None]
+        state = likelihood.derivatives, likelihood.typical, params, to_params((units * rates).T)
+        covariance = to_params(to_params(inverse).T)
+        slopes = [np.vdot(covariance, x) for x in likelihood.source.reduce(_changes, add, *state)]
+        return np.linalg.lstsq(units * rates @ (units * pulls).T, slopes, None)[0] @ (units * pulls)
 
-    def _curvature(self, penalties: list[Any]) -> Array:
-        return self.information + sum(penalties[1:], penalties[0])
+    def _factor(self, rho: Array) -> tuple[list[Submatrix], float, Array, Array, Array]:
+        """Return the weighted penalties, and `_log_det` of H + S less that of S."""
+        weighted = zip(np.exp(rho), self.basis.penalties)
+        penalties = [Submatrix(part.inside, lam * part.matrix) for lam, part in weighted]
+        value, gradient, hessian, inverse = _log_det(self.information, penalties)
+        for members in self.basis.groups:
+            rank = len(penalties[members[0]].inside)
+            own: Any = rank * rho[members[0]], rank, 0.0
+            if len(members) > 1:
+                blocks = [penalties[j]._replace(inside=np.arange(rank)) for j in members]
+                own = _log_det(np.zeros((rank, rank)), blocks)
+            value -= own[0]
+            gradient[members] -= own[1]
+            hessian[np.ix_(members, members)] -= own[2]
+        return penalties, value, gradient, hessian, inverse
 
     def _at(self, rho: Array) -> _Point:
-        penalties = self._weighted(rho)
-        value, gradient, hessian, inverse = _log_det(self._curvature(penalties), penalties)
-        for members, inside in self.basis.groups:
-            if len(members) == 1:
-                parts: Any = len(inside) * rho[members[0]], len(inside), 0.0
-            else:
-                blocks = [penalties[j][inside][:, inside] for j in members]
-                parts = _log_det(sum(blocks, np.zeros(blocks[0].shape)), blocks)
-            value -= parts[0]
-            gradient[members] -= parts[1]
-            hessian[np.ix_(members, members)] -= parts[2]
-
-        force = self.score - sum(penalty @ self.origin for penalty in penalties)
+        known = rho is self._factored[0]
+        penalties, value, gradient, hessian, inverse = (
+            self._factored[1:] if known else self._factor(rho)
+        )
+        force = self.score - sum(part.times(self.origin) for part in penalties)
         step = inverse @ force
-        pulls = np.array([penalty @ (self.origin + step) for penalty in penalties])
+        pulls = np.array([part.times(self.origin + step) for part in penalties])
         rates, sizes = -pulls @ inverse, pulls @ (self.origin + step)  # of b and b'Sb, by rho
         deviance = self.residual + step @ (self.information @ step - 2 * self.score) + sizes.sum()
         curvature = np.diag(sizes) + 2 * rates @ pulls.T
@@ -273,36 +204,39 @@ class _LocalModel:
             scale, value = self.scale, value + deviance / self.scale
 
         tilts = rates @ self.tilt
-        crossed = np.array([penalty @ (inverse @ self.tilt) for penalty in penalties]) @ rates.T
-        value += self.tilt @ step
-        gradient += sizes / scale + tilts
-        hessian += curvature / scale + np.diag(tilts) - crossed - crossed.T
-        return _Point(
-            value if abs(value) < inf else inf, gradient, hessian, step, step @ force / scale
-        )
+        crossed = np.array([part.times(inverse @ self.tilt) for part in penalties]) @ rates.T
+        value += float(self.tilt @ step)
+        gradient = gradient + sizes / scale + tilts
+        hessian = hessian + curvature / scale + np.diag(tilts) - crossed - crossed.T
+        gain = float(step @ force / scale)
+        return _Point(value if abs(value) < inf else inf, gradient, hessian, step, gain)
 
 
-def _log_det(matrix: Array, parts: Sequence[Any]) -> tuple[float, Array, Array, Array]:
-    """Return a log-determinant, its two derivatives by the logs of its parts, and the inverse."""
-    root, failed = dpotrf(matrix)
+def _log_det(base: Array, parts: Sequence[Submatrix]) -> tuple[float, Array, Array, Array]:
+    """Return a sum's log-determinant, two derivatives by the logs of its parts, and its inverse."""
+    matrix = base.copy()
+    for inside, part in parts:
+        matrix[np.ix_(inside, inside)] += part
+    root, failed = dpotrf(matrix.T, overwrite_a=True)
     if failed:
-        return np.nan, np.zeros(len(parts)), np.eye(len(parts)), np.zeros_like(matrix)
+        return np.nan, np.zeros(len(parts)), np.eye(len(parts)), np.zeros_like(base)
     upper = dpotri(root)[0]
-    inverse = upper + upper.T
+    inverse = upper.T + upper
     np.fill_diagonal(inverse, upper.diagonal())
-    shares = [part @ inverse for part in parts]
-    gradient = np.array([share.trace() for share in shares])
-    hessian = np.diag(gradient) - [[np.einsum("ij,ji", a, b) for a in shares] for b in shares]
-    return 2 * np.log(root.diagonal()).sum(), gradient, hessian, inverse
+    shares = [part @ inverse[inside] for inside, part in parts]
+    cells = [[share.take(inside, axis=1) for inside, _ in parts] for share in shares]
+    count = range(len(parts))
+    gradient = np.array([cells[j][j].trace() for j in count])
+    squares = [[np.einsum("ij,ji", cells[j][k], cells[k][j]) for k in count] for j in count]
+    return 2 * np.log(root.diagonal()).sum(), gradient, np.diag(gradient) - squares, inverse
 
 
 @np.errstate(all="ignore")
-def _log_det_slope(
-    rows: Observations, derivatives: FamilyDerivatives, typical: float, params: Array, factor: Array
-) -> tuple[Array]:
-    """Return the gradient of log det(H + S) by the coefficients; `factor` is its inverse's root."""
-    slope = derivatives.weight_slope(
-        rows.endog, valid_predictor(rows, derivatives, typical, params)
-    )
-    slope = np.where(np.isfinite(slope), slope, 0.0) * rows.design.row_variances(factor)
-    return (rows.design.rmatvec(slope if rows.prior is None else slope * rows.prior),)
+def _changes(
+    rows: Observations, derivatives: FamilyDerivatives, typical: float, params: Array, moves: Array
+) -> tuple[Array, ...]:
+    """Return the derivative of the information along each column of `moves`."""
+    eta = valid_predictor(rows, derivatives, typical, params)
+    slope = derivatives.weight_slope(rows.endog, eta) * (1 if rows.prior is None else rows.prior)
+    slope[~np.isfinite(slope)] = 0.0
+    return tuple(rows.design.gram(slope * rows.design.matvec(move)) for move in moves.T)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import minimize_scalar
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._polyhedron import Polyhedron
 from .._utils.errors import warn
@@ -18,7 +19,8 @@ from .family import FamilyDerivatives
 from .freedom import dimension
 from .hessian import Identification
 from .likelihood import Curvature, Likelihood, valid_predictor
-from .reml import reml_weights, weighted_root
+from .penalty import weighted_root
+from .reml import reml_weights
 from .source import Observations, add
 
 # A penalty's label and root, and its weight: a number, "reml", or None for GCV.
@@ -54,13 +56,24 @@ def smoothed(
     lams: Any = given
 
     def fitted(lams: Sequence[Any]) -> Array:
-        return irls.fit(
-            likelihood.penalised(weighted_root(roots, lams)), polyhedron, options
-        ).params
+        penalised = likelihood.penalised(weighted_root(roots, lams))
+        return irls.fit(penalised, polyhedron, options).params
 
     def by_reml() -> tuple[Any, Array]:
         unknown = [None if lam == "reml" else lam for lam in given]
-        return reml_weights(likelihood, options, roots, unknown, nobs, scale)
+        problem = likelihood, options, roots, unknown, nobs, scale
+        lams, params, settled = reml_weights(*problem, fixed_information=False)
+        # On data that the basis can separate, the information vanishes as the weights do, and
+        # Laplace's approximation then rises without limit.
+        if not settled or _count_separated(likelihood, _SEPARATED, params):
+            lams, params, settled = reml_weights(*problem, fixed_information=True)
+        if not settled:
+            warn(
+                "The choice of lam by REML did not converge. Give lam as a number, or simplify "
+                "the model if the data show separation.",
+                ConvergenceWarning,
+            )
+        return lams, params
 
     with one_thread_pool():
         if "reml" in given:
@@ -68,9 +81,9 @@ def smoothed(
         if None in given:
             unknown = [None if lam is None else found for lam, found in zip(given, lams)]
             lams, start = _gcv_weights(likelihood, polyhedron, options, roots, unknown, nobs), None
-            if _count_separated(likelihood, params := fitted(lams), None):
+            if _count_separated(likelihood, _CLOSE, params := fitted(lams)):
                 safer = by_reml()[0]
-                if _count_separated(likelihood, params, fitted(safer)):
+                if _count_separated(likelihood, _CLOSE, params, fitted(safer)):
                     lams, cross_validated = safer, False
     if not cross_validated:
         warn(
@@ -83,25 +96,22 @@ def smoothed(
     return likelihood.penalised(weighted_root(roots, lams)), smoothing, start
 
 
-def _count_separated(likelihood: Likelihood, params: Array, rival: Array | None) -> int:
+def _count_separated(likelihood: Likelihood, within: float, *fits: Array) -> int:
     state = likelihood.derivatives, likelihood.typical
-    return likelihood.source.reduce(_separated, add, *state, params, rival)[0]
+    return likelihood.source.reduce(_separated, add, *state, within, *fits)[0]
 
 
 @np.errstate(all="ignore")
 def _separated(
-    rows: Observations, derivatives: FamilyDerivatives, typical: float, params: Array, rival: Any
+    rows: Observations, derivatives: FamilyDerivatives, typical: float, within: float, *fits: Array
 ) -> tuple[int]:
-    """Count the rows that are fitted close to the edge, and much closer than by any `rival`."""
+    """Count the rows on the edge that a fit comes `within` reach of, and a second fit does not."""
     edge = np.clip(rows.endog, *derivatives.means)
-
-    def gap(params: Array) -> Array:
-        mean = derivatives.link.inverse(valid_predictor(rows, derivatives, typical, params))
-        return np.abs(mean - edge) / typical
-
-    close = np.isin(edge, derivatives.means) & (gap(params) < _CLOSE)
-    if rival is not None:
-        close &= gap(rival) > np.maximum(_CLOSER * gap(params), _SEPARATED)
+    etas = (valid_predictor(rows, derivatives, typical, params) for params in fits)
+    gap, *others = (np.abs(derivatives.link.inverse(eta) - edge) / typical for eta in etas)
+    close = np.isin(edge, derivatives.means) & (gap < within)
+    for other in others:
+        close &= other > np.maximum(_CLOSER * gap, _SEPARATED)
     return (int(close.sum()),)
 
 

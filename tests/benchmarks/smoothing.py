@@ -1,4 +1,4 @@
-"""Monotone smoothing by REML and by GCV: error against R's scam, and time.
+"""Monotone smoothing by REML and by GCV: error against R's scam, and time; and a large ridge.
 
 `tests/reference/scam.json` has the mean link-scale RMSE of scam 1.2-22, ``s(x, bs="mpi", k=13)``,
 on replicates 0 to 14 of each setting of `sample`.
@@ -15,6 +15,7 @@ import statsmodels.api as sm
 
 import cirls_py as cirls
 
+from . import tariff_data
 from .timing import race
 
 SCAM = json.loads((Path(__file__).parents[1] / "reference" / "scam.json").read_text())
@@ -100,6 +101,20 @@ def speed():
             )
 
 
+def ridge():
+    table = tariff_data.policies()
+    models = {
+        "plain": tariff_data.model(table, True),
+        "chosen": tariff_data.model(table, True, cirls.ridge("postcode")),
+    }
+    times, results = race({label: each.fit for label, each in models.items()}, 3.0, 3)
+    print(
+        f"A ridge on 1,000 postcodes: lam = {results['chosen'].lam['postcode']:.1f} (the truth is "
+        f"{0.15**-2:.1f}) in {times['chosen']:.1f} s, {times['chosen'] / times['plain']:.1f} times "
+        "the fit with no penalty"
+    )
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("accuracy", "speed"):
+    for part in sys.argv[1:] or ("accuracy", "speed", "ridge"):
         globals()[part]()

@@ -6,7 +6,6 @@ import pytest
 from scipy import optimize
 
 import cirls_py as cirls
-from cirls_py._fit import reml
 
 from ..benchmarks import smoothing
 from ..models import FAMILIES, F, L, simulate
@@ -40,7 +39,6 @@ def criterion(model, lams, scale):
     return fit + np.linalg.slogdet(curvature)[1] - np.log(np.linalg.eigvalsh(S)[-rank:]).sum()
 
 
-@pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize(
     "formula, family, penalty, scale",
     [
@@ -62,10 +60,7 @@ def criterion(model, lams, scale):
         ),
     ],
 )
-def test_reml_maximises_the_restricted_likelihood(
-    formula, family, penalty, scale, sparse, monkeypatch
-):
-    monkeypatch.setattr(reml, "_SPARSE_WIDTH", 0 if sparse else 1000)
+def test_reml_maximises_the_restricted_likelihood(formula, family, penalty, scale):
     model = cirls.glm(formula, DATA, family=family, penalty=penalty, freq_weights="w")
     rho = np.log(list(model.fit(scale=scale).lam.values()))
     best = optimize.minimize(lambda rho: criterion(model, np.exp(rho), scale), rho, tol=1e-3)
@@ -160,6 +155,15 @@ def test_reml_with_means_on_the_edge_of_the_domain():
     family, penalty = F.Poisson(L.Identity()), cirls.roughness("x", "reml")
     results = cirls.glm("y ~ bs(x, df=12)", data, family=family, penalty=penalty).fit()
     assert np.std(results.mu - mean) < 0.35
+
+
+@pytest.mark.parametrize("y", ["0001101100", "0110000110"])
+def test_reml_does_not_run_away_on_a_sample_that_the_basis_separates(y):
+    data = {"x": np.linspace(0, 1, len(y)), "y": list(map(int, y))}
+    model = cirls.glm(
+        "y ~ bs(x, df=12)", data, family=F.Binomial(), penalty=cirls.roughness("x", "reml")
+    )
+    assert np.abs(model.fit().predict(which="linear")).max() < 5
 
 
 def test_reml_beats_scam_on_small_samples():
