@@ -22,7 +22,7 @@ _REMEDY = (
 )
 _KNOWN_CATEGORIES = (
     " A factor needs known categories: call categorize() on the table, or give the levels in "
-    "order with astype(pd.CategoricalDtype([...]))."
+    "order with astype(pd.CategoricalDtype([...], ordered=True))."
 )
 
 

@@ -11,7 +11,7 @@ from .._utils.errors import did_you_mean
 from .._utils.typing import Array
 from ..qp._backends.registry import find_backend
 from .labels import Names
-from .numbers import as_array
+from .numbers import as_array, as_scalar
 
 _FROM_R = {
     "maxit": "maxiter",
@@ -25,9 +25,9 @@ _FROM_R = {
 
 
 def checked_options(maxiter: Any, tol: Any, qp_solver: Any, qp_pars: Any, trace: Any) -> Options:
-    if not (isinstance(maxiter, int | float | np.number) and maxiter >= 0 and maxiter % 1 == 0):  # type: ignore[operator]
+    if not (as_scalar(maxiter) >= 0 and as_scalar(maxiter).is_integer()):
         raise ValueError(f"maxiter must be a non-negative integer, not {maxiter!r}.")
-    if not (isinstance(tol, int | float | np.number) and 0 <= tol < np.inf):
+    if not 0 <= as_scalar(tol) < np.inf:
         raise ValueError(f"tol must be a small non-negative number, such as 1e-8, not {tol!r}.")
     return Options(find_backend(qp_solver, qp_pars), int(maxiter), float(tol), bool(trace))
 
