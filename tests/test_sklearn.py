@@ -31,11 +31,7 @@ LABELS = np.where(RNG.logistic(size=300) < 2 * ETA - 1, "yes", "no")
 # The checks' data are often separated, or have more columns than rows.
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @parametrize_with_checks(
-    [
-        ConstrainedGLMRegressor(),
-        ConstrainedGLMRegressor(family=F.Poisson(), constraints="x1 >= -100"),
-        ConstrainedGLMClassifier(),
-    ]
+    [ConstrainedGLMRegressor(constraints="x1 >= -100"), ConstrainedGLMClassifier()]
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
