@@ -8,6 +8,7 @@ import pytest
 import quadprog
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 import cirls_py as cirls
 from cirls_py import shape
@@ -186,6 +187,28 @@ def test_a_zero_sum_that_leaves_out_the_reference_level_warns():
         result = fit("g", cirls.zerosum("g"), data=data)
     assert_allclose(result.fittedvalues[:3], [4 / 3, 1 / 3, 7 / 3])
     assert_allclose(fit("0 + g", cirls.zerosum("g"), data=data).params, np.r_[0, 1, 3] - 4 / 3)
+
+
+@pytest.mark.parametrize("levels", [["none", "a", "b"], ["a", "none", "b"]])
+def test_an_empty_level_is_named(levels):
+    data = DATA.assign(g=pd.Categorical(np.where(DATA.z > 0.5, "a", "b"), levels))
+    with pytest.warns(CollinearityWarning, match="level 'none'.*remove_unused_categories"):
+        fit("g", data=data)
+
+
+@pytest.mark.parametrize(("tie", "at"), [("np.maximum(x, 4)", 4), ("np.minimum(x, 6)", 6)])
+def test_tied_knots_are_named(tie, at):
+    data = DATA.assign(x=eval(tie, {"np": np, "x": DATA.x}))
+    with pytest.warns(CollinearityWarning, match=f"tied knots at {at},"):
+        result = fit("bs(x, df=6)", shape("x", "inc"), data=data)
+    assert np.diff(result.fittedvalues.to_numpy()[data.x.argsort()]).min() > -1e-9
+
+
+def test_knots_in_a_stretch_without_responses_are_named():
+    day = np.arange(200.0)
+    data = pd.DataFrame({"day": day, "y": np.where((day > 50) & (day < 120), np.nan, np.sin(day))})
+    with pytest.warns(CollinearityWarning, match="no complete rows between 50 and 120"):
+        fit("ns(day, df=20)", data=data)
 
 
 @pytest.mark.parametrize("basis", ["bs", "ns", "0 + cr"])
