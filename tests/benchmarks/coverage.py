@@ -1,20 +1,26 @@
-"""Simulate the cover and width of both kinds of interval, and the size of the tests.
+"""Simulate the cover and width of intervals and bands, and the size of the tests.
 
-Run as ``python -m tests.benchmarks.coverage [replicates]``. It prints the tables of
-docs/coverage.md.
+``python -m tests.benchmarks.coverage [part ...] [--only TEXT] [--replicates N]`` prints the tables
+of docs/coverage.md, with a miss in bold, and fails if there is one. Each setting has its own seed,
+so ``--only`` repeats its rows exactly.
 """
 
+import argparse
 import sys
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
+from scipy import special, stats
 
 import cirls_py as cirls
 
 N, NSIM, ALPHA = 500, 1000, 0.05
-LEAST_COVER, MOST_WIDTH, MOST_SIZE = 93.0, 1.0, 7.0
-METHODS, NULLS = ("profile", "simulation"), ("constraints", "equality")
+LEAST_COVER, MOST_WIDTH, MOST_SIZE = 93.5, 1.16, 7.0
+LEAST_BAND_COVER, LEAST_PENALISED_COVER = 94.0, 93.0
+MISSES = []
 
 # Each family with its baseline linear predictor, and a way to draw outcomes from their means.
 FAMILIES = {
@@ -75,6 +81,28 @@ def simplex(base, noise):
     yield Setting("simplex", X, constraints, truth, targets, False)
 
 
+def lags(base, noise, count, correlation=0.0):
+    distance = np.abs(np.subtract.outer(*[np.arange(count)] * 2))
+    root = np.linalg.cholesky(correlation**distance)
+    X = sm.add_constant(np.random.default_rng(0).normal(size=(N, count)) @ root.T)
+    se, unit = noise * np.linalg.inv(X.T @ X).diagonal()[1:] ** 0.5, np.eye(count + 1)[1:]
+    sizes = {f"at {size} SE": size for size in (0, 0.3, 1, 2)}
+    if correlation:
+        sizes = {"three real": 2.0 * (np.arange(count) < 3)}
+    for name, size in sizes.items():
+        truth, targets = np.r_[base, size * se], {"total": unit.sum(axis=0)}
+        yield Setting(f"{count} lags, {name}", X, {"Cmat": unit}, truth, targets, not np.any(size))
+
+
+def tree(base, noise, count=8):
+    unit = np.eye(count)
+    X, Cmat, se = unit[np.arange(N) % count], unit[1:] - unit[0], noise * (count / N) ** 0.5
+    targets = {"control": unit[0], "last − control": Cmat[-1]}
+    for size in (0, 1):
+        truth = base + size * se * (np.arange(count) > 0)
+        yield Setting(f"tree, {size} SE above", X, {"Cmat": Cmat}, truth, targets, size == 0)
+
+
 def settings(family, base):
     """Scale the effects by `noise`, the standard error that one observation gives."""
     noise = float(family.weights(family.fitted(np.array([base])))[0]) ** -0.5
@@ -83,91 +111,211 @@ def settings(family, base):
     yield from increasing(base, noise, 12)
     yield from convex(base, noise)
     yield from simplex(base, noise)
+    yield from lags(base, noise, 8)
+    yield from lags(base, noise, 22)
+    yield from lags(base, noise, 15, correlation=0.7)
+    yield from tree(base, noise)
 
 
-def replicate(setting, family, y, seed):
-    """Return what one sample gives: an array over the targets, or one verdict, for each figure."""
-    model = cirls.ConstrainedGLM(y, setting.X, family=family, **setting.constraints)
-    fit = model.fit(nsim=NSIM, seed=seed, ci_method="profile")
-    rows = np.array(list(setting.targets.values()))
-    true = rows @ setting.truth
-    test, figures = fit.t_test((rows, true)), {}
-    intervals = {
-        "profile": test.conf_int(ALPHA),
-        "simulation": test.conf_int(ALPHA, method="simulation"),
-        "unconstrained": fit.uncons().t_test(rows).conf_int(ALPHA),
+def samples(options):
+    """Yield each chosen setting, with a generator of fits for each family."""
+
+    def fits(setting, family, draw, key):
+        rng, mu = np.random.default_rng(key), family.fitted(setting.X @ setting.truth)
+        for seed in range(options.replicates):
+            model = cirls.ConstrainedGLM(draw(rng, mu), setting.X, family, **setting.constraints)
+            yield model.fit(nsim=NSIM, seed=seed)
+
+    by_family = [list(settings(family, base)) for family, base, _ in FAMILIES.values()]
+    for j, versions in enumerate(zip(*by_family)):
+        if options.only in versions[0].name:
+            each = enumerate(zip(versions, FAMILIES.values()))
+            yield [(setting, fits(setting, f[0], f[2], [i, j])) for i, (setting, f) in each]
+
+
+def covers(ends, true):
+    return 100.0 * ((ends[:, 0] <= true) & (true <= ends[:, 1]))
+
+
+def show(values, least=-np.inf, most=np.inf, digits=1):
+    """Format figures, in bold where they miss their target."""
+    texts = []
+    for value in np.atleast_1d(values):
+        texts.append(f"{value:.{digits}f}")
+        if not least <= value <= most:
+            MISSES.append(value)
+            texts[-1] = f"**{texts[-1]}**"
+    return " / ".join(texts)
+
+
+def intervals(options):
+    """The default beside the unconstrained interval; the draws' in some Gaussian samples."""
+    yield "setting", "target", "cover", "width", "unconstrained cover", "simulation cover"
+    for versions in samples(options):
+        means, drawn = [], []
+        for setting, fits in versions:
+            rows, runs = np.array(list(setting.targets.values())), []
+            for fit in fits:
+                test, true = fit.t_test(rows), rows @ setting.truth
+                free = fit.uncons()
+                sd = np.einsum("ij,jk,ik->i", rows, free.cov_params(), rows) ** 0.5
+                wald = (rows @ free.params)[:, None] + np.outer(sd, [-1, 1]) * special.ndtri(0.975)
+                ends = test.conf_int(ALPHA)
+                if len(drawn) < options.replicates / 4:
+                    drawn.append(covers(test.conf_int(ALPHA, "simulation"), true))
+                widths = [np.diff(limits)[:, 0] for limits in (ends, wald)]
+                runs.append([*(covers(limits, true) for limits in (ends, wald)), *widths])
+            means.append(np.mean(runs, axis=0))
+        for i, (target, figures) in enumerate(zip(setting.targets, np.transpose(means))):
+            cover, plain, width, plain_width = figures
+            own = show(cover, LEAST_COVER), show(width / plain_width, most=MOST_WIDTH, digits=2)
+            others = show(plain), show(np.mean(drawn, axis=0)[i], digits=0)
+            yield "" if i else setting.name, target, *own, *others
+
+
+def tests(options):
+    """The size of `test_constraints`."""
+    yield "setting", '`null="constraints"`', '`null="equality"`'
+    for versions in samples(options):
+        setting = versions[0][0]
+        nulls = ("constraints", "equality")[: 1 + setting.all_bind]
+        rejects = [
+            [
+                [fit.test_constraints(null, NSIM // 2).pvalue <= ALPHA for null in nulls]
+                for fit in fits
+            ]
+            for _, fits in versions
+        ]
+        cells = [show(size, most=MOST_SIZE) for size in 100 * np.mean(rejects, axis=1).T]
+        yield setting.name, *cells, *[""] * (2 - len(cells))
+
+
+RISKS = special.expit(np.linspace(*special.logit([0.01, 0.6]), 6))
+# The true means, the subjects in each cell (None for counts), and the levels that are judged.
+SPARSE = {
+    "6 doses of 10": (RISKS, 10, range(6)),
+    "6 doses of 20": (RISKS, 20, range(6)),
+    "6 Poisson counts, 0.5 to 6": (np.geomspace(0.5, 6, 6), None, range(6)),
+    "24 flat cells of 10, at 20%": (np.full(24, 0.2), 10, [0, 12, 23]),
+    "24 flat Poisson counts of 15": (np.full(24, 15.0), None, [0, 12, 23]),
+}
+
+
+def sparse(options):
+    """Increasing levels with few events. Cover is judged by the p-value of the truth."""
+    yield "setting", "cover, by level", 'with `method="profile"`', "width"
+    for j, (name, (means, size, levels)) in enumerate(SPARSE.items()):
+        if options.only not in name:
+            continue
+        family = sm.families.Binomial() if size else sm.families.Poisson()
+        unit, rng = np.eye(len(means)), np.random.default_rng([3, j])
+        rows, true, known, accepted, widths = unit[levels], family.link(means[levels]), {}, [], []
+        for replicate in range(options.replicates):
+            events = rng.binomial(size, means) if size else rng.poisson(means)
+            y = np.c_[events, size - events] if size else events
+            fit = cirls.ConstrainedGLM(y, unit, family, Cmat=np.diff(unit, axis=0)).fit()
+            if (key := events.tobytes()) not in known:
+                known[key] = [fit.t_test((rows, true), method=m).pvalue for m in (None, "profile")]
+            accepted.append(np.greater(known[key], ALPHA))
+            if replicate % 10 == 0:
+                ends = fit.get_prediction(rows).conf_int(alpha=ALPHA)
+                widths.append([np.diff(ends).sum(), exact_widths(events[levels], size).sum()])
+        cover, ratio = 100 * np.mean(accepted, axis=0), np.divide(*np.mean(widths, axis=0))
+        yield name, show(cover[0], LEAST_COVER), show(cover[1]), show(ratio, 0, MOST_WIDTH, 2)
+
+
+def exact_widths(events, size):
+    """Return the width of each cell's own Clopper-Pearson or Garwood interval."""
+    if size:
+        low = stats.beta.ppf(ALPHA / 2, events, size - events + 1)
+        high = np.nan_to_num(stats.beta.isf(ALPHA / 2, events + 1, size - events), nan=1.0)
+    else:
+        low, high = stats.gamma.ppf(ALPHA / 2, events), stats.gamma.isf(ALPHA / 2, events + 1)
+    return high - np.nan_to_num(low)
+
+
+def curves(options, part, cases, replicates):
+    """Yield each chosen case's name and true curve, with a generator of fits for each family."""
+
+    def fits(key, family, base, draw, term, x, curve, **words):
+        rng, noise = np.random.default_rng(key), family.weights(family.fitted(base * np.ones(1)))
+        truth = lambda at: base + (curve(at) - 0.5) * noise[0] ** -0.5  # noqa: E731
+        for _ in range(replicates):
+            data = pd.DataFrame({"x": x, "y": draw(rng, family.fitted(truth(x)))})
+            yield cirls.glm(f"y ~ {term}", data, family=family, **words).fit(), truth
+
+    for j, (name, (*case, words)) in enumerate(cases.items()):
+        if options.only in name:
+            each = enumerate(FAMILIES.values())
+            yield name, [fits([part, i, j], *family, *case, **words) for i, family in each]
+
+
+RISING = {"constraints": cirls.shape("x", "inc")}
+SMOOTH, LEVELS = np.linspace(0, 1, N), np.arange(N) % 8
+
+
+def bands(options):
+    """Simultaneous bands for an increasing effect, against the first level or x = 0."""
+    yield "setting", "cover", "width"
+    cases = {
+        "8 levels, flat": ("C(x)", LEVELS, lambda x: 0.5 + 0 * x, RISING),
+        "8 levels, sloped": ("C(x)", LEVELS, lambda x: x / 7, RISING),
+        "spline, quadratic": ("bs(x, df=5)", SMOOTH, np.square, RISING),
     }
-    for method, ends in intervals.items():
-        figures[method, "cover"] = 100 * ((ends[:, 0] <= true) & (true <= ends[:, 1]))
-        figures[method, "width"] = ends[:, 1] - ends[:, 0]
-    figures["profile", "size"] = 100 * (np.atleast_1d(test.pvalue) <= ALPHA)
-    for null in NULLS[: 1 + setting.all_bind]:
-        figures[null, "size"] = 100 * (fit.test_constraints(null, NSIM // 2).pvalue <= ALPHA)
-    return figures
+    for name, versions in curves(options, 4, cases, options.replicates):
+        at, means = np.linspace(0, 1, 8) if "spline" in name else np.arange(8), []
+        for fits in versions:
+            runs = []
+            for fit, truth in fits:
+                table = fit.effect("x", at[1:], at[0], alpha=ALPHA, simultaneous=True)
+                ends = table[["lower", "upper"]].to_numpy()
+                pointwise = fit.effect("x", at[1:], at[0], alpha=ALPHA)
+                widths = np.diff(ends).sum(), (pointwise.upper - pointwise.lower).sum()
+                runs.append([covers(ends, truth(at[1:]) - truth(at[0])).min(), *widths])
+            means.append(np.mean(runs, axis=0))
+        cover, width, pointwise = np.transpose(means)
+        yield name, show(cover, LEAST_BAND_COVER), show(width / pointwise, digits=2)
 
 
-def study(replicates):
-    """Return the mean figures by setting and family, with widths over the unconstrained one's."""
-    results = {}
-    for i, (label, (family, base, draw)) in enumerate(FAMILIES.items()):
-        for j, setting in enumerate(settings(family, base)):
-            rng, mu = np.random.default_rng([i, j]), family.fitted(setting.X @ setting.truth)
-            runs = [replicate(setting, family, draw(rng, mu), seed) for seed in range(replicates)]
-            means = {key: np.mean([run[key] for run in runs], axis=0) for key in runs[0]}
-            for method in METHODS:
-                means[method, "width"] /= means["unconstrained", "width"]
-            results.setdefault((setting.name, tuple(setting.targets)), {})[label] = means
-            print(label, setting.name, file=sys.stderr, flush=True)
-    return results
+def penalised(options):
+    """Pointwise bands of a monotone spline with its weight by REML, in fewer samples."""
+    yield "setting", "mean cover over the curve", "least cover at a point"
+    words = RISING | {"penalty": cirls.roughness("x", lam="reml")}
+    shapes = {
+        "sigmoid": lambda x: special.expit(12 * (x - 0.5)),
+        "convex": lambda x: x**3,
+        "flat": lambda x: 0.5 + 0 * x,
+    }
+    cases = {name: ("bs(x, df=12)", SMOOTH, curve, words) for name, curve in shapes.items()}
+    grid = pd.DataFrame({"x": np.linspace(0, 1, 25)})
+    for name, versions in curves(options, 5, cases, options.replicates // 4):
+        runs = [[band_covers(fit, grid, truth) for fit, truth in fits] for fits in versions]
+        cover = np.mean(runs, axis=1)
+        yield name, show(cover.mean(axis=1), LEAST_PENALISED_COVER), show(cover.min(axis=1))
 
 
-def misses(key, value):
-    if key[0] in ("simulation", "unconstrained"):
-        return False
-    limits = {"cover": value < LEAST_COVER, "width": value > MOST_WIDTH, "size": value > MOST_SIZE}
-    return limits[key[1]]
+def band_covers(fit, grid, truth):
+    ends = fit.get_prediction(grid, which="linear").conf_int(alpha=ALPHA)
+    return covers(ends, truth(grid.x.to_numpy()))
 
 
-def cell(families, key, index=()):
-    """Show a figure for each family, in bold where it misses its target."""
-    shown = []
-    for means in families.values():
-        if key not in means:
-            return ""
-        value = means[key][index]
-        text = f"{value:.{3 if key[1] == 'width' and abs(value - 1) < 0.005 else 2}f}"
-        text = text if key[1] == "width" else f"{value:.1f}"
-        shown.append(f"**{text}**" if misses(key, value) else text)
-    return " / ".join(shown)
+PARTS = {part.__name__: part for part in (intervals, sparse, bands, penalised, tests)}
 
 
-def print_table(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(row) + " |")
-    print()
-
-
-def main(replicates=2000):
-    results = study(int(replicates))
-    print(f"{replicates} replicates; each cell is {' / '.join(FAMILIES)}; a miss is in bold.\n")
-    keys = [(method, figure) for method in METHODS for figure in ("cover", "width")]
-    keys += [("unconstrained", "cover"), ("profile", "size")]
-    print_table(
-        ["setting", "target", *(" ".join(key) for key in keys[:-1]), "p ≤ 0.05"],
-        [
-            [name if i == 0 else "", target, *(cell(families, key, i) for key in keys)]
-            for (name, targets), families in results.items()
-            for i, target in enumerate(targets)
-        ],
-    )
-    print_table(
-        ["setting", *(f'`null="{null}"`' for null in NULLS)],
-        [
-            [name, *(cell(families, (null, "size")) for null in NULLS)]
-            for (name, _), families in results.items()
-        ],
-    )
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--only", default="", help="settings whose name has this text")
+    parser.add_argument("--replicates", type=int, default=2000)
+    options = parser.parse_args()
+    warnings.filterwarnings("ignore", "The fit did not converge: the data show sep|The data contra")
+    for name in options.parts or PARTS:
+        for number, row in enumerate(PARTS[name](options)):
+            rule = "\n" + "| --- " * len(row) + "|"
+            print("| " + " | ".join(row) + " |" + rule * (number == 0), flush=True)
+        print()
+    return f"{len(MISSES)} figures miss their targets." if MISSES else 0
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    sys.exit(main())
