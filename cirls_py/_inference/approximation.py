@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._utils.linalg import restricted
+from .._utils.packing import packed, unpacked
 from .._utils.typing import Array
 from .functionals import row_lengths
 
@@ -105,10 +106,13 @@ class Approximation:
             return replace(self, factor=none, fixed_basis=everything, scale=scale)
         return replace(self, factor=none, unidentified_basis=everything, scale=scale)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"factor": packed(self.factor)}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         renamed = {"held": "fixed_basis", "blind": "unidentified_basis"}  # format 1's names
         vars(self).update({renamed.get(name, name): value for name, value in state.items()})
-        vars(self)["substitute"] = Substitute(self.substitute)
+        vars(self).update(substitute=Substitute(self.substitute), factor=unpacked(self.factor))
 
 
 def conditioned(

@@ -7,8 +7,12 @@ from scipy.linalg import solve_triangular
 
 from .._utils.limits import require_fits
 from .._utils.typing import Array
+from .functionals import row_lengths
 from .samplers.sampling import Draws, sample
 from .truncated_normal import FAR, UNTIED, TruncatedNormal
+
+# Beyond the region's dimension, a chain watches only this many coefficients: the most restricted.
+_MOST_MONITORED = 100
 
 
 def require_drawable(nsim: int, width: int) -> None:
@@ -24,8 +28,11 @@ class Simulation:
         self.needed = law.clearance < FAR
         if self.needed:
             self.tied, self.free = law.tied, law.free
-            varying = np.linalg.norm(law.tied, axis=1) > UNTIED * np.linalg.norm(law.free, axis=1)
-            self.sample = sample(law.region, nsim, self._rng, law.tied[varying])
+            tied, free = row_lengths(law.tied), row_lengths(law.free)
+            varying = np.flatnonzero(tied > UNTIED * free)
+            most_tied = np.argsort(free[varying] / tied[varying], kind="stable")
+            monitored = np.sort(varying[most_tied[: len(law.region.C.T) + _MOST_MONITORED]])
+            self.sample = sample(law.region, nsim, self._rng, law.tied[monitored])
         else:
             self.tied, self.free = law.tied[:, :0], law.normal.factor
             self.sample = Draws(np.empty((nsim, 0)), "exact normal draws", nsim)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -68,6 +68,7 @@ class Expansions:
     scale: Scale
     meat: Meat | None = None
     df: float | None = None
+    _known: dict[Variant, Approximation] = field(default_factory=dict)
 
     @cached_property
     def free_fit(self) -> irls.Fit:
@@ -92,16 +93,20 @@ class Expansions:
 
         With equalities alone the constrained estimate is itself normal, and its law is used.
         """
-        rows = self.polyhedron if variant.constrained else self._everywhere
-        held = implied_equalities(rows)[0] != 0 if len(rows) else rows.is_equality
         restricts = self.polyhedron.restricts
-        if held[restricts].all() if variant.constrained else not restricts.any():
+        if self._held[restricts].all() if variant.constrained else not restricts.any():
             variant = variant._replace(centred=True)
-        substitute = Substitute.NONE if variant.centred else self._why_no_free_estimate()
-        at = self.estimate if variant.centred or substitute else self.free
-        normal = self.expand(at, rows.C[held & rows.restricts], variant)
-        normal = replace(normal, substitute=substitute)
-        return self._judged(normal) if variant == USUAL else normal
+        # Variants that differ in nothing are one object, to be computed and saved once.
+        if not (variant.constrained or self._held.any() or self.free_fit.identification.null.size):
+            variant = variant._replace(constrained=True)
+        variant = variant._replace(robust=variant.robust or self.meat is None)
+        if variant not in self._known:
+            substitute = Substitute.NONE if variant.centred else self._why_no_free_estimate()
+            at = self.estimate if variant.centred or substitute else self.free
+            equalities = self.polyhedron.C[self._held & restricts & variant.constrained]
+            normal = replace(self.expand(at, equalities, variant), substitute=substitute)
+            self._known[variant] = self._judged(normal) if variant == USUAL else normal
+        return self._known[variant]
 
     def expand(self, at: Estimate, equalities: Array, variant: Variant) -> Approximation:
         """Expand at an estimate, with its scale; a centred variant keeps its centre there."""
@@ -190,11 +195,19 @@ class Expansions:
         return root, solve_triangular(root, score, trans="T")
 
     @cached_property
+    def _held(self) -> Array:
+        """Which rows are equalities, written or implied."""
+        rows = self.polyhedron
+        return implied_equalities(rows)[0] != 0 if len(rows) else rows.is_equality
+
+    @cached_property
     def _everywhere(self) -> Polyhedron:
         return self.polyhedron.take(np.zeros(len(self.polyhedron), dtype=bool))
 
     def _identification_for(self, at: Estimate, constrained: bool) -> Identification:
-        if constrained and (at is self.estimate or self.free_fit.identification.null.size):
+        """Return the free fit's where it serves and is at hand: another costs a pass."""
+        at_hand = at is not self.estimate or ("free_fit" in vars(self) and not self._held.any())
+        if constrained and (not at_hand or self.free_fit.identification.null.size):
             return self.identification
         return self.free_fit.identification
 

@@ -21,6 +21,7 @@ from .._fit.likelihood import Likelihood, valid_predictor
 from .._inference.approximation import Variant
 from .._polyhedron import Polyhedron
 from .._utils.errors import quiet, warn
+from .._utils.packing import packed, unpacked
 from .._utils.typing import Array
 from ..qp._backends.registry import find_backend
 from . import tables
@@ -150,6 +151,10 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
         rows = self.model._all_rows()._replace(design=DenseMatrix(np.ones((len(self._endog), 1))))
         if rows.offset is None:
             return np.full(len(rows.endog), np.average(rows.endog, weights=rows.prior))
+        if likelihood.derivatives.canonical and type(self.family) is families.Poisson:
+            exposure = np.exp(rows.offset - np.max(rows.offset)) * np.ones(len(rows.endog))
+            totals = np.average([rows.endog, exposure], axis=1, weights=rows.prior)
+            return exposure * (totals[0] / totals[1])
         null = Likelihood(rows, likelihood.derivatives)
         fit = irls.fit(null, Polyhedron.whole_space(1), irls.Options(find_backend("hinge")))
         return self.family.fitted(valid_predictor(rows, null.derivatives, null.typical, fit.params))
@@ -362,7 +367,12 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
         return np.where(used, score, 0.0), np.where(used, 1.0 if weight is None else weight, 0.0)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | ({} if self.model._design is None else {"_cache": {}})
+        state = super().__getstate__() | {"_penalty": packed(self._penalty)}
+        return state if self.model._design is None else state | {"_cache": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._penalty = unpacked(self._penalty)
 
 
 class ConstrainedGLMResultsWrapper(GLMResultsWrapper):

@@ -34,7 +34,7 @@ CONTRADICTED = (
 )
 # The default refits if the work for all the coefficients is within the first of these, and that
 # for the functionals of one call within the second. A unit is one functional of a tiny model.
-_MODEL_WORK, _CALL_WORK = 60, 500
+_MODEL_WORK, _CALL_WORK = 60, 150
 _MULTIPLICATIONS_IN_A_UNIT = 3e6
 
 

@@ -29,6 +29,9 @@ class Profile(QuadraticProfile):
     def interval(self, a, free, alpha):
         return self.intervals(a[None], np.array([free]), alpha)[0]
 
+    def deviate(self, a, free, value):
+        return self.deviates(a[None], np.array([free]), np.array([value]))[0]
+
     def pvalue(self, a, free, value):
         return self.reference.pvalue(self.deviate(a, free, value))
 
@@ -139,13 +142,15 @@ def test_a_batch_of_paths_gives_what_each_gives_alone(kind, monkeypatch):
     region, L = KINDS[kind](rng)
     tied, free = rng.normal(size=(60, len(L))) ** 3 @ L, rng.exponential(size=60)
     profile = Profile(region)
-    together = profile.intervals(tied, free, 0.03)
+    values = tied @ profile.first.x + rng.normal(size=60) * 2 * np.linalg.norm(tied, axis=1)
+    together = profile.intervals(tied, free, 0.03), profile.deviates(tied, free, values)
     if kind in ("increasing", "bounded", "simplex"):
         monkeypatch.setattr(Profile, "_reach", None)  # none is handed back
         profile.intervals(tied, free + 0.1 * np.abs(tied).max(), 0.03)
         monkeypatch.undo()
     monkeypatch.setattr(quadratic, "_FEWEST_IN_BATCH", INF)
-    np.testing.assert_allclose(together, profile.intervals(tied, free, 0.03), 1e-8, 1e-9)
+    np.testing.assert_allclose(together[0], profile.intervals(tied, free, 0.03), 1e-8, 1e-9)
+    np.testing.assert_allclose(together[1], profile.deviates(tied, free, values), 1e-8, 1e-9)
 
 
 def test_a_deviate_goes_on_where_its_p_value_underflows():

@@ -9,9 +9,13 @@ difficulty is handed back.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._utils.typing import Array
+from .path import Piece
+from .reference import CUT_SHARE, UNDERFLOW, Reference
 
 # Pivots between this and its inverse keep ten digits.
 _SAFE_PIVOT = 1e-6
@@ -21,11 +25,21 @@ _TINY = 1e-100
 _MOST_ROWS, _MOST_BREAKPOINTS = 1000, 100
 _BATCH_NUMBERS = 40_000  # a batch's slacks and their rates stay in cache
 
+# From the paths that are left, their pieces and their degrees of freedom: which of them are done.
+_Visitor = Callable[[Array, Piece, Array], Array]
+
 
 class PathBatch:
-    """The swept system at the first fit, whose `held` rows have multipliers and the rest slacks."""
+    """The swept system at the first fit, whose `held` rows have multipliers and the rest slacks.
+
+    Functionals have unit length and a free part. NaN is the answer for a path handed back.
+    """
 
     def __init__(self, A: Array, held: Array, lagrange: Array, slack: Array) -> None:
+        well_conditioned = not held.any() or np.linalg.cond(A[held]) ** -2 > _SAFE_PIVOT
+        self.applies = len(A) <= _MOST_ROWS and well_conditioned
+        if not self.applies:
+            return
         self.held, self.sign = held, np.where(held, -1.0, 1.0)
         self.values = self.sign * np.maximum(lagrange + slack, _TINY)
         gram = A @ A.T
@@ -35,39 +49,62 @@ class PathBatch:
         self.rates = A.T - A[held].T @ inverse @ border.T
         self.normals = np.linalg.qr(A[held].T)[0]
 
-    @staticmethod
-    def applies(A: Array, held: Array) -> bool:
-        well_conditioned = not held.any() or np.linalg.cond(A[held]) ** -2 > _SAFE_PIVOT
-        return 0 < len(A) <= _MOST_ROWS and bool(well_conditioned)
-
     def reach(self, a: Array, cap: Array, critical: Array) -> Array:
-        """Return `QuadraticProfile`'s reach for unit functionals with a free part, or NaN."""
-        size = _BATCH_NUMBERS // len(self.held) + 1
-        parts = (slice(first, first + size) for first in range(0, len(a), size))
-        with np.errstate(all="ignore"):
-            return np.concatenate([self._follow(a[part], cap[part], critical) for part in parts])
+        """Return how far above each estimate the last accepted value lies; the cut is at `cap`."""
+        reach = np.zeros(len(a))
 
-    def _follow(self, a: Array, cap: Array, critical: Array) -> Array:
-        found, paths = np.full(len(a), np.nan), np.arange(len(a))
+        def visit(paths: Array, piece: Piece, k: Array) -> Array:
+            limit = critical[np.minimum(k, len(critical)) - 1]
+            last = piece.distance + np.minimum(piece.gain_at(limit), piece.length)
+            reach[paths] = np.where(piece.statistic <= limit, last, reach[paths])
+            past = piece.distance + piece.length >= cap[paths]
+            return past | (piece.statistic_after(piece.length) > critical[-1])
+
+        return np.where(self._follow(a, visit), np.minimum(reach, cap), np.nan)
+
+    def deviates(
+        self, a: Array, distance: Array, lead: Array, reference: Reference, most_degrees: int
+    ) -> Array:
+        """Test values `distance` above the estimates, which are `lead` above the cut's centre."""
+        best = np.zeros(len(a))
+
+        def visit(paths: Array, piece: Piece, k: Array) -> Array:
+            gain = np.maximum(distance[paths] - piece.distance, 0.0)
+            reached, statistic = gain < piece.length, piece.statistic_after(gain)
+            wald = np.maximum(lead[paths] + piece.distance + gain, 0.0)
+            cut = reference.pvalue(wald) / CUT_SHARE
+            pvalue = np.minimum(reference.tail(statistic, k), cut)
+            best[paths] = np.where(reached, np.maximum(best[paths], pvalue), 0.0)
+            hope = np.minimum(reference.tail(statistic, most_degrees), cut)
+            return reached & (hope <= best[paths]) | (piece.length == np.inf)
+
+        done = self._follow(a, visit)
+        return np.where(done & (best > UNDERFLOW), np.abs(reference.quantile(best)), np.nan)
+
+    def _follow(self, a: Array, visit: _Visitor) -> Array:
+        """Show `visit` each path's pieces until it is done with it; say for which it was."""
+        done, size = np.zeros(len(a), dtype=bool), _BATCH_NUMBERS // len(self.held) + 1
+        with np.errstate(all="ignore"):
+            for paths in np.split(np.arange(len(a)), range(size, len(a), size)):
+                self._follow_some(a[paths], paths, visit, done)
+        return done
+
+    def _follow_some(self, a: Array, paths: Array, visit: _Visitor, done: Array) -> None:
         values, rates = np.tile(self.values, (len(a), 1)), a @ self.rates
-        # For each path that is left, the quantities of a `_Piece`, its answer so far, and the
-        # number of rows that it has gained; then its sweeps.
-        state = np.zeros((6, len(a)))
+        # For each path that is left: the start of its piece, the rows it has gained, its sweeps.
+        state = np.zeros((5, len(a)))
         state[0] = 1 - np.square(a @ self.normals).sum(axis=1)
         updates, pivots = np.empty((len(a), 0, len(self.held))), np.empty((len(a), 0))
         for _ in range(_MOST_BREAKPOINTS):
-            slope, distance, statistic, multiplier, reach, gained = state
+            slope, distance, statistic, multiplier, gained = state
             each, closing = np.arange(len(paths)), rates / values
             row = closing.argmin(axis=1)
             step = 1 / np.abs(np.minimum(closing[each, row], 0.0))
-            rise = critical[np.clip(gained, 0, len(critical) - 1).astype(int)] - statistic
-            accepted = rise / (multiplier + np.sqrt(multiplier**2 + rise / slope))
-            np.copyto(reach, distance + np.minimum(accepted, slope * step), where=rise >= 0)
-            distance += slope * step
-            statistic += slope * step * (2 * multiplier + step)
+            piece = Piece(distance, statistic, multiplier, slope, slope * step)
+            done[paths] = visit(paths, piece, np.maximum(gained, 0).astype(int) + 1)
+            statistic[:] = piece.statistic_after(piece.length)
+            distance += piece.length
             multiplier += step
-            done = (distance >= cap[paths]) | (statistic > critical[-1])
-            found[paths[done]] = reach[done]
 
             side = np.sign(values[each, row])  # 1 to hold a free row, -1 to release a held one
             weights, rate = updates[each, :, row] / pivots, rates[each, row]
@@ -76,7 +113,7 @@ class PathBatch:
             slope -= rate**2 / pivot
             gained += side
             safe = (side * pivot > _SAFE_PIVOT) & (side * pivot < 1 / _SAFE_PIVOT)
-            if not len(left := np.flatnonzero(safe & ~done)):
+            if not len(left := np.flatnonzero(safe & ~done[paths])):
                 break
             paths, state, row, updates = paths[left], state[:, left], row[left], updates[left]
             values, rates, each = values[left], rates[left], each[: len(left)]
@@ -87,4 +124,3 @@ class PathBatch:
             rates -= update * (rate / pivot)[left, None]
             updates = np.concatenate([updates, update[:, None]], axis=1)
             pivots = np.column_stack([pivots, pivot])[left]
-        return np.minimum(found, cap)

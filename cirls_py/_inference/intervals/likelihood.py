@@ -229,7 +229,13 @@ class _Ray:
 
     def _at(self, value: float) -> Refit:
         if value not in self._fits:
-            start = self._fits[min(self._fits, key=lambda x: abs(x - value))].params
+            # The line through the two nearest fits is nearly the path of the optimum.
+            fitted = (x for x, refit in self._fits.items() if refit.statistic < inf)
+            near, *others = sorted(fitted, key=lambda x: abs(x - value))
+            start = self._fits[near].params
+            if apart := [x for x in others if abs(x - near) > abs(value - near) / 4][:1]:
+                slope = (self._fits[apart[0]].params - start) / (apart[0] - near)
+                start = start + slope * (value - near)
             at_end = value == self.end
             self._fits[value] = self.refits.under(self.row[None], np.array([value]), start, at_end)
         return self._fits[value]

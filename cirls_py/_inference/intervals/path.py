@@ -8,6 +8,8 @@ that leave a point share its cubic cost.
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
@@ -19,6 +21,27 @@ ANGLE = 1e-8
 _SAFE_LENGTH = 1e-4
 # A multiplier, or a slack relative to the speed, that falls more slowly than this is constant.
 _MULTIPLIER_NOISE, _SLACK_NOISE = 1e-11, 1e-10
+
+
+class Piece(NamedTuple):
+    """A stretch over which the rise in ``|z|^2`` is one quadratic in the rise in ``a @ z``.
+
+    Those two are `statistic` and `distance`, and `multiplier` is t, all at the start. `slope` is
+    the distance gained for a unit of t. Each is a number, or an array for a batch of paths.
+    """
+
+    distance: Any
+    statistic: Any
+    multiplier: Any
+    slope: Any
+    length: Any
+
+    def statistic_after(self, gain: Any) -> Any:
+        return self.statistic + gain * (2 * self.multiplier + gain / self.slope)
+
+    def gain_at(self, statistic: Any) -> Any:
+        rise = statistic - self.statistic
+        return rise / (self.multiplier + (self.multiplier**2 + rise / self.slope) ** 0.5)
 
 
 class Face:

@@ -35,8 +35,8 @@ class ProfileMethod(IntervalMethod):
         # Between the estimate and the quadratic's own minimum, every interval holds the value.
         minimum = rows @ centre + tied @ self._profile.first.x
         sizes = np.zeros(len(rows))
-        for i in np.flatnonzero((values - minimum) * (values - rows @ self.law.estimate) > 0):
-            sizes[i] = self._profile.deviate(tied[i], free[i], values[i] - rows[i] @ centre)
+        out = (values - minimum) * (values - rows @ self.law.estimate) > 0
+        sizes[out] = self._profile.deviates(tied[out], free[out], (values - rows @ centre)[out])
         return sizes
 
     def _joint_test(self, rows: Array, values: Array) -> tuple[float, int]:

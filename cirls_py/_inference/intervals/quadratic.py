@@ -14,9 +14,8 @@ value's p-value is the greatest of any value from there outwards.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
-from math import hypot, inf, sqrt
+from math import inf
 
 import numpy as np
 
@@ -26,7 +25,7 @@ from ..._utils.typing import Array
 from ...qp._core import nearest_point
 from ..functionals import row_lengths
 from .batch import PathBatch
-from .path import ANGLE, Face, Path
+from .path import ANGLE, Face, Path, Piece
 from .reference import Reference
 
 # Rows that merely touch the first fit are moved off it by this much. A path then meets them in the
@@ -34,28 +33,6 @@ from .reference import Reference
 _LEAST_SLACK = 1e-15
 # Paths go in a batch if there are this many whose free part is at least this share of their length.
 _FEWEST_IN_BATCH, _LEAST_FREE = 8, 1e-3
-
-
-@dataclass(frozen=True)
-class _Piece:
-    """A stretch over which T is one quadratic in the functional's distance from the estimate.
-
-    The functional's `multiplier` is half the derivative of T. All but `length` are taken
-    at the start. `slope` is the distance gained for a unit of it.
-    """
-
-    distance: float
-    statistic: float
-    multiplier: float
-    slope: float
-    length: float
-
-    def statistic_after(self, gain: float) -> float:
-        return self.statistic + gain * (2 * self.multiplier + gain / self.slope)
-
-    def gain_at(self, statistic: float) -> float:
-        rise = statistic - self.statistic
-        return rise / (self.multiplier + sqrt(self.multiplier**2 + rise / self.slope))
 
 
 class QuadraticProfile:
@@ -77,16 +54,14 @@ class QuadraticProfile:
 
     def intervals(self, tied: Array, free: Array, alpha: float) -> Array:
         """Return the interval of each functional ``tied[i] @ z + free[i] * w``."""
-        scale = np.hypot(row_lengths(tied), free)
-        a, free = tied / scale[:, None], np.where(free > ANGLE * scale, free / scale, 0.0)
+        scale, a, free = _standardised(tied, free)
         critical = self.reference.critical(alpha, np.arange(1, self._most_degrees + 1))
         estimate, cut = a @ self.first.x, self.reference.cut(alpha)
         ends = np.full((len(a), 2), np.nan)
         for side, reach in zip((-1, 1), ends.T):
-            batch = np.flatnonzero(free > _LEAST_FREE)
             if not len(self.region):
                 reach[:] = critical[0] ** 0.5
-            elif len(batch) >= _FEWEST_IN_BATCH and self._batch is not None:
+            elif len(batch := self._batched(free)):
                 caps = np.maximum(cut - side * estimate[batch], 0.0)
                 reach[batch] = self._batch.reach(side * a[batch], caps, critical)
             for i in np.flatnonzero(np.isnan(reach)):
@@ -94,30 +69,21 @@ class QuadraticProfile:
                 reach[i] = self._reach(side * a[i], free[i], critical, cap)
         return (estimate[:, None] + ends * [-1, 1]) * scale[:, None]
 
-    def deviate(self, a: Array, free: float, value: float) -> float:
-        """Return the deviate of a value's p-value, which is infinite if it is impossible."""
-        scale, gap = hypot(float(np.linalg.norm(a)), free), value - a @ self.first.x
-        a, free = a / (scale if gap >= 0 else -scale), free / scale if free > ANGLE * scale else 0.0
-        if (distance := abs(gap) / scale) <= 1e-3 * self._tol or not len(self.region):
-            return distance
-        path, lead, reference = self._path(a), self._lead(a, free), self.reference
-        best, statistic, reached = inf, 0.0, 0.0
-        for piece in self._pieces(path, free):
-            gain = max(distance - piece.distance, 0.0)
-            if gain < piece.length:
-                statistic = piece.statistic_after(gain)
-                cut = reference.cut_deviate(lead + piece.distance + gain)
-                if (free and cut >= best) or reference.deviate(
-                    statistic, self._most_degrees
-                ) >= best:
-                    return best
-                if cut < best:
-                    k = self._degrees(path, free, gain / piece.slope)
-                    best = min(best, max(cut, reference.deviate(statistic, k)))
-            statistic, reached = piece.statistic_after(piece.length), piece.distance + piece.length
-        if reached == inf or distance - reached > 10 * self._tol + 1e-12 * distance:
-            return best
-        return min(best, reference.deviate(statistic, self._degrees(path, free)))
+    def deviates(self, tied: Array, free: Array, values: Array) -> Array:
+        """Return the deviate of each value's p-value, which is infinite if it is impossible."""
+        scale, a, free = _standardised(tied, free)
+        gaps = values / scale - a @ self.first.x
+        a, distances = a * np.copysign(1.0, gaps)[:, None], np.abs(gaps)
+        if not len(self.region):
+            return distances
+        found = np.full(len(a), np.nan)
+        if len(batch := self._batched(free)):
+            tested = a[batch], distances[batch], a[batch] @ self.first.x
+            found[batch] = self._batch.deviates(*tested, self.reference, self._most_degrees)
+        found[distances <= self._tol / 1000] = 0.0
+        for i in np.flatnonzero(np.isnan(found)):
+            found[i] = self._deviate(a[i], free[i], distances[i])
+        return found
 
     def extent(self, a: Array, enough: float = inf) -> float:
         """Return how far ``a @ z`` can rise from the first fit, up to `enough`."""
@@ -163,11 +129,15 @@ class QuadraticProfile:
             return rise, max(1, int(binding) - self._rank)
         return inf, max(rank, 1)
 
+    def _batched(self, free: Array) -> Array:
+        """Return the functionals whose paths are to be followed together."""
+        batch, held = np.flatnonzero(free > _LEAST_FREE), self._face.held
+        regular = len(batch) >= _FEWEST_IN_BATCH and self._rank == held.sum()
+        return batch if regular and self._batch.applies else batch[:0]
+
     @cached_property
-    def _batch(self) -> PathBatch | None:
-        A, held = self._face.A, self._face.held
-        applies = self._rank == held.sum() and PathBatch.applies(A, held)
-        return PathBatch(A, held, self._lagrange, self._slack) if applies else None
+    def _batch(self) -> PathBatch:
+        return PathBatch(self._face.A, self._face.held, self._lagrange, self._slack)
 
     def _lead(self, a: Array, free: float) -> float:
         """Return how far the estimate is above the centre of the cut."""
@@ -177,13 +147,13 @@ class QuadraticProfile:
     def _path(self, a: Array) -> Path:
         return Path(self._face, self._lagrange, self._slack, a, self._tol)
 
-    def _pieces(self, path: Path, free: float) -> Iterator[_Piece]:
+    def _pieces(self, path: Path, free: float) -> Iterator[Piece]:
         """Yield the pieces in turn, with `path` at the start of each and at last at the end."""
         distance = statistic = multiplier = 0.0
         for _ in range(1000 + 100 * len(path.held)):
             (step, row), slope = path.next_breakpoint(), path.speed**2 + free**2
             if slope and step:
-                yield _Piece(distance, statistic, multiplier, slope, slope * step)
+                yield Piece(distance, statistic, multiplier, slope, slope * step)
             if step == inf:
                 return
             distance += slope * step
@@ -226,6 +196,32 @@ class QuadraticProfile:
             statistic = end
         return distance if statistic <= limit() else min(reach, cap)
 
+    def _deviate(self, a: Array, free: float, distance: float) -> float:
+        path, lead, reference = self._path(a), self._lead(a, free), self.reference
+        best, statistic, reached = inf, 0.0, 0.0
+        for piece in self._pieces(path, free):
+            gain = max(distance - piece.distance, 0.0)
+            if gain < piece.length:
+                statistic = piece.statistic_after(gain)
+                cut = reference.cut_deviate(lead + piece.distance + gain)
+                if (free and cut >= best) or reference.deviate(
+                    statistic, self._most_degrees
+                ) >= best:
+                    return best
+                if cut < best:
+                    k = self._degrees(path, free, gain / piece.slope)
+                    best = min(best, max(cut, reference.deviate(statistic, k)))
+            statistic, reached = piece.statistic_after(piece.length), piece.distance + piece.length
+        if reached == inf or distance - reached > 10 * self._tol + 1e-12 * distance:
+            return best
+        return min(best, reference.deviate(statistic, self._degrees(path, free)))
+
     def _degrees(self, path: Path, free: float, lookahead: float = 0.0) -> int:
         rows, with_functional = path.ranks(path.touching(lookahead))
         return max(1, (rows + 1 if free else with_functional) - self._rank)
+
+
+def _standardised(tied: Array, free: Array) -> tuple[Array, Array, Array]:
+    """Return the functionals' standard errors, and both their parts divided by those."""
+    scale = np.hypot(row_lengths(tied), free)
+    return scale, tied / scale[:, None], np.where(free > ANGLE * scale, free / scale, 0.0)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from scipy import special, stats
 
-_UNDERFLOW = 1e-300
+UNDERFLOW = 1e-300
 # The cut keeps an interval inside the unconstrained one that has this share of its alpha.
 CUT_SHARE = 0.5
 
@@ -19,11 +19,11 @@ class Reference(NamedTuple):
 
     df: float | None = None
 
-    def quantile(self, alpha: float) -> float:
+    def quantile(self, alpha: Any) -> Any:
         """Return the deviate whose two-sided p-value is `alpha`."""
-        if self.df is None:
-            return -float(special.ndtri(alpha / 2))
-        return -float(special.stdtrit(self.df, alpha / 2))
+        return (
+            -special.ndtri(alpha / 2) if self.df is None else -special.stdtrit(self.df, alpha / 2)
+        )
 
     def pvalue(self, deviate: Any) -> Any:
         """Return the two-sided p-value of a deviate."""
@@ -34,17 +34,17 @@ class Reference(NamedTuple):
         """Return the statistic on `k` degrees of freedom whose p-value is `alpha`."""
         return special.chdtri(k, alpha) if self.df is None else k * stats.f.isf(alpha, k, self.df)
 
-    def tail(self, statistic: float, k: int) -> float:
+    def tail(self, statistic: Any, k: Any) -> Any:
         """Return the p-value of a statistic on `k` degrees of freedom."""
         if self.df is None:
-            return float(special.chdtrc(k, statistic))
-        return float(special.fdtrc(k, self.df, statistic / k))
+            return special.chdtrc(k, statistic)
+        return special.fdtrc(k, self.df, statistic / k)
 
     def deviate(self, statistic: float, k: int) -> float:
         """Return the deviate with the p-value of a statistic on `k` degrees of freedom."""
         if k == 1 or statistic == inf:
             return sqrt(statistic)
-        if (tail := self.tail(statistic, k)) > _UNDERFLOW:
+        if (tail := self.tail(statistic, k)) > UNDERFLOW:
             return self.quantile(tail)
         # The leading terms of the incomplete gamma function's expansion for a large argument.
         shape, x = k / 2, statistic / 2
@@ -58,4 +58,4 @@ class Reference(NamedTuple):
     def cut_deviate(self, unconstrained: float) -> float:
         """Return the deviate of the least `alpha` whose cut excludes an unconstrained deviate."""
         tail = self.pvalue(max(unconstrained, 0.0)) / CUT_SHARE
-        return self.quantile(min(tail, 1.0)) if tail > _UNDERFLOW else unconstrained
+        return self.quantile(min(tail, 1.0)) if tail > UNDERFLOW else unconstrained

@@ -44,7 +44,7 @@ class Refits:
     ) -> None:
         self.likelihood, self.polyhedron = likelihood, polyhedron.take(polyhedron.restricts)
         self._start, self._units, self._scale = law.estimate, law.normal.units, law.normal.scale
-        self._options = irls.Options(find_backend("hinge"))
+        self._options, self._warned = irls.Options(find_backend("hinge")), False
 
     @cached_property
     def first(self) -> Refit:
@@ -61,9 +61,12 @@ class Refits:
         both = self.polyhedron.stack(Polyhedron(rows, values, values))
         try:
             fit = irls.fit(self.likelihood, both, self._options, start)
+            if not _is_optimal(fit):  # a start among vanishing weights can stall the loop
+                fit = min(fit, irls.fit(self.likelihood, both, self._options), key=self._deviance)
         except ValueError:  # infeasible, or outside the link's domain
             return Refit(inf, 1, start)
-        if not fit.converged and fit.separation_direction is None:
+        if not (_is_optimal(fit) or self._warned):
+            self._warned = True
             warn(
                 "A refit for method='likelihood' did not converge, so an interval may be too "
                 "narrow and a p-value too small. Compare method='profile'.",
@@ -140,6 +143,10 @@ class Refits:
             fit.solution.active
         ]
         return row_space(rows[binds])[0].shape[1]
+
+
+def _is_optimal(fit: irls.Fit) -> bool:
+    return fit.converged or fit.separation_direction is not None
 
 
 def greatest_value(row: Array, polyhedron: Polyhedron, units: Array) -> float:
