@@ -13,7 +13,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from .._utils.typing import Array
 from . import checks, design, inputs, prediction
 from .container import ArrayData, HoldsDesign, LabelledData
-from .convert import LABELLED, column_names, has_sparse_columns, to_pandas
+from .convert import LABELLED, as_design, column_names, has_sparse_columns, to_pandas
 from .matrix import CompactMatrix, DenseMatrix, DesignMatrix
 from .names import caller_scopes
 from .rows import RowSelection
@@ -47,9 +47,15 @@ class CompactGLM(HoldsDesign, GLM):
 
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Predict from coefficients and rows of the design, as in statsmodels' `GLM`."""
-        if exog is not None or self._design is None:
+        # statsmodels takes the product of `exog` and `params`, so 1 and the product will do.
+        if (
+            sparse.issparse(exog)
+            or has_sparse_columns(exog)
+            or isinstance(exog, DenseMatrix | CompactMatrix)
+        ):
+            params, exog = as_design(exog, "exog").matvec(np.asarray(params)), 1.0
+        if exog is not None or not isinstance(self._design, CompactMatrix):
             return super().predict(params, exog, *args, **kwargs)
-        # statsmodels takes the product of `exog` and `params`, and adds the model's own offset.
         stand_in = object.__new__(GLM)
         vars(stand_in).update(vars(self), exog=1.0)
         return stand_in.predict(self._design.matvec(np.asarray(params)), None, *args, **kwargs)
@@ -248,6 +254,14 @@ class CheckedGLM(CompactGLM):
         -------
         model
             An instance of this class, on which later changes to ``data`` have no effect.
+
+        Examples
+        --------
+        >>> import cirls_py as cirls
+        >>> data = {"y": [1.0, 3.0, 2.0], "dose": [0, 1, 2]}
+        >>> model = cirls.glm("y ~ C(dose)", data, constraints=cirls.shape("dose", "inc"))
+        >>> model.fit().fittedvalues.round(2).tolist()
+        [1.0, 2.5, 2.5]
         """
         for name, value in zip(("family", *_EXTRAS, "missing"), args):
             if name in kwargs:
@@ -307,22 +321,6 @@ class CheckedGLM(CompactGLM):
                 exog, self.data.given_names, len(self.data.xnames)
             )
         return prediction.at_new_rows(matrix, index, exog, self.family, exposure, offset)
-
-    def predict(
-        self,
-        params: Any,
-        exog: Any = None,
-        exposure: Any = None,
-        offset: Any = None,
-        *args: Any,
-        **kwargs: Any,
-    ) -> Any:
-        """Predict from coefficients and rows of the design, as in statsmodels' `GLM`."""
-        compact = sparse.issparse(exog) or isinstance(exog, DenseMatrix | CompactMatrix)
-        if exog is not None and not compact and not has_sparse_columns(exog):
-            return super().predict(params, exog, exposure, offset, *args, **kwargs)
-        rows = self._prediction_rows(exog, False, exposure, offset)
-        return rows.predict(params, self.family, *args, **kwargs)
 
     def _plain_glm(self, rank: int | None = None) -> GLM:
         """Return a plain GLM on the same arrays. Passing the design's rank saves finding it."""

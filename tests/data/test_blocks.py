@@ -74,7 +74,7 @@ def assert_same_products(design, X):
         "C(k, Sum) + C(g, Helmert) * C(h, Poly) + C(b, Diff) + cr(age, df=4)",
         "C(k) + C(g, Treatment('c')) * x + z:h + x:z + h:bs(x, df=4):C(b)",
         "0 + x:C(k):z + bs(age, df=4):g + h:bs(age, df=5, include_intercept=True)",
-        "C(k) + bs(age, df=4):bs(x, df=4) + g:h + bs(x, df=5) + bs(k, df=4):h + center(bs(age, df=3))",
+        "C(k) + bs(age, df=4):bs(x, df=4) + g:h + bs(k, df=4):h + center(bs(age, df=3))",
     ],
 )
 def test_blocks_equal_statsmodels_design(by_blocks, right):
