@@ -14,7 +14,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRe
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import cirls_py as cirls
 from cirls_py.sklearn import ConstrainedGLMClassifier, ConstrainedGLMRegressor
@@ -30,8 +30,13 @@ LABELS = np.where(RNG.logistic(size=300) < 2 * ETA - 1, "yes", "no")
 
 # The checks' data are often separated, or have more columns than rows.
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
-@parametrize_with_checks(
-    [ConstrainedGLMRegressor(constraints="x1 >= -100"), ConstrainedGLMClassifier()]
+@pytest.mark.parametrize(
+    "estimator, check",
+    [
+        pytest.param(*pair, id=f"{type(model).__name__}-{pair[1].func.__name__}")
+        for model in (ConstrainedGLMRegressor(constraints="x1 >= -100"), ConstrainedGLMClassifier())
+        for pair in estimator_checks_generator(model)
+    ],
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
