@@ -147,9 +147,7 @@ class ConstrainedGLM(CheckedGLM):
         if str(method).lower() != "irls":
             self._refuse_constraints(f"method={method!r}", "It would ignore them; use 'IRLS'.")
             common = (tol, scale, cov_type, cov_kwds, use_t, full_output, disp, max_start_irls)
-            return self._plain_with_known_alpha().fit(
-                start_params, maxiter, method, *common, **kwargs
-            )
+            return self._delegate().fit(start_params, maxiter, method, *common, **kwargs)
         for name in kwargs.keys() - set(_IRLS_KEYWORDS):
             raise unknown_keyword(name, [*inspect.signature(self.fit).parameters, *_IRLS_KEYWORDS])
         if kwargs:
@@ -161,55 +159,18 @@ class ConstrainedGLM(CheckedGLM):
         sandwich = choose_sandwich(cov_type, cov_kwds, self._align_rows, self.freq_weights)
 
         likelihood = Likelihood(rows, first_derivatives(self.family))
-        outcome = fit_model(
-            likelihood,
-            self.family,
-            polyhedron,
-            self._penalties,
-            options,
-            start,
-            self.wnobs,
-            rule,
-            lambda: ModelTerms.of(self).defects(),
-        )
-        found, self.family = outcome.estimate, outcome.family
-        self.scaletype, self.scale, self._last_params = rule, found.scale, found.params
+        problem = polyhedron, self._penalties, options, start, self.wnobs, rule
+        outcome = fit_model(likelihood, self.family, *problem, self._defects)
+        self.family, self.scaletype = outcome.family, rule
+        self.scale, self._last_params = outcome.estimate.scale, outcome.estimate.params
         for name in ("mu", "weights"):
             self.__dict__.pop(name, None)
-        results = ConstrainedGLMResults(
-            # A twin keeps this fit's alpha when the model is fitted again.
-            self._twin() if isinstance(self.family, NegativeBinomial) else self,
-            found,
-            history=outcome.history,
-            scale_rule=rule,
-            sandwich=sandwich,
-            use_t=bool(use_t),
-            settings=settings,
-            penalty=outcome.likelihood.penalty,
-            smoothing=outcome.smoothing,
-        )
+        # A twin keeps this fit's alpha when the model is fitted again.
+        model = self._twin() if isinstance(self.family, NegativeBinomial) else self
+        results = ConstrainedGLMResults(model, outcome, sandwich, bool(use_t), settings)
         if kwargs.get("attach_wls"):
             results.results_wls = self._working_regression(results)
         return ConstrainedGLMResultsWrapper(results)
-
-    def _working_regression(self, results: ConstrainedGLMResults) -> Any:
-        """Return the weighted least-squares fit of the last iteration, under what binds in it."""
-        rows = self._all_rows()
-        score, weight = results._row_terms(results.params, False)
-        weights = weight if rows.prior is None else weight * rows.prior
-        response = rows.design.matvec(results.params) + score / np.where(weight > 0, weight, 1.0)
-        if not (len(results.active_cons) or self._penalties):
-            return WLS(response, rows.design.toarray(), weights).fit()
-        working = ConstrainedGLM(response, rows.design.toarray(), var_weights=weights)
-        working._polyhedron = self._polyhedron
-        working._penalties = self._weighted_penalties(results._smoothing)
-        return working.fit()
-
-    def _weighted_penalties(self, smoothing: Sequence[Smoothing]) -> list[Penalty]:
-        """Return the penalties with their weights fixed at those of a fit."""
-        return [
-            (label, root, lam) for (label, root, _), (_, lam, _) in zip(self._penalties, smoothing)
-        ]
 
     def fit_constrained(self, constraints: Any, start_params: Any = None, **fit_kwds: Any) -> Any:
         """Fit under these equalities, written as for `t_test`, as well as the model's own rows."""
@@ -223,7 +184,7 @@ class ConstrainedGLM(CheckedGLM):
         self._refuse_constraints(
             "fit_regularized", "It would ignore them; for a ridge, use penalty=."
         )
-        return self._plain_with_known_alpha().fit_regularized(*args, **kwargs)
+        return self._delegate().fit_regularized(*args, **kwargs)
 
     def score_test(self, *args: Any, **kwargs: Any) -> Any:
         """Run statsmodels' score test, if there are no constraints."""
@@ -261,7 +222,28 @@ class ConstrainedGLM(CheckedGLM):
             self._design, self.endog, offset, prior if np.count_nonzero(prior != 1) else None
         )
 
-    def _plain_with_known_alpha(self) -> Any:
+    def _working_regression(self, results: ConstrainedGLMResults) -> Any:
+        """Return the weighted least-squares fit of the last iteration, under what binds in it."""
+        rows = self._all_rows()
+        score, weight = results._row_terms(results.params, False)
+        weights = weight if rows.prior is None else weight * rows.prior
+        response = rows.design.matvec(results.params) + score / np.where(weight > 0, weight, 1.0)
+        if not (len(results.active_cons) or self._penalties):
+            return WLS(response, rows.design.toarray(), weights).fit()
+        working = ConstrainedGLM(response, rows.design.toarray(), var_weights=weights)
+        working._polyhedron = self._polyhedron
+        working._penalties = self._weighted_penalties(results._smoothing)
+        return working.fit()
+
+    def _weighted_penalties(self, smoothing: Sequence[Smoothing]) -> list[Penalty]:
+        """Return the penalties with their weights fixed at those of a fit."""
+        return [(*penalty[:2], lam) for penalty, (_, lam, _) in zip(self._penalties, smoothing)]
+
+    def _defects(self) -> list[str]:
+        return ModelTerms.of(self).defects()
+
+    def _delegate(self) -> Any:
+        """Return a plain GLM, for the ways of fitting that are left to statsmodels."""
         if isinstance(self.family, NegativeBinomial):
             raise NotImplementedError(
                 "Only fit() by IRLS estimates alpha. Use that, or fix alpha with "

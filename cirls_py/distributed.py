@@ -30,7 +30,6 @@ from ._fit.likelihood import Likelihood
 from ._fit.procedure import first_derivatives, fit_model
 from ._inference.intervals.registry import checked_method
 from ._polyhedron import Polyhedron
-from ._results.expansions import Expansions
 from ._results.uncertainty import checked_nsim, checked_seed
 from ._utils.typing import Array
 from ._validation.options import checked_options, checked_start, unknown_keyword
@@ -119,10 +118,8 @@ def fit(
     family, missing = own_family(family), missing_option(missing)
     if isinstance(family, families.Binomial):
         family.n = 1  # statsmodels leaves the trials of its last model here
-    options, rule = (
-        checked_options(maxiter, tol, qp_solver, qp_pars, trace),
-        scale_rule(family, scale),
-    )
+    options = checked_options(maxiter, tol, qp_solver, qp_pars, trace)
+    rule = scale_rule(family, scale)
     extras = {"offset": offset, "exposure": exposure}
     extras |= {"freq_weights": freq_weights, "var_weights": var_weights}
     given = {"exog": exog, "endog": endog} | {k: x for k, x in extras.items() if x is not None}
@@ -144,9 +141,8 @@ def fit(
     early = read(columns) if columns and not factors else None
     source, likelihood, survey = first_pass(factors)
     if factors and not np.nan_to_num(survey.constants).any():
-        source, likelihood, survey = first_pass(
-            factors := find_factors(exog._meta, intercept=False)
-        )
+        factors = find_factors(exog._meta, intercept=False)
+        source, likelihood, survey = first_pass(factors)
     constants = np.flatnonzero(~np.isnan(survey.constants)).tolist()
     names = coefficient_names(columns, factors) if columns else default_names(width, constants)
     polyhedron, blocks, start = early or read(names)
@@ -159,7 +155,6 @@ def fit(
     return DistributedResults(
         outcome,
         polyhedron,
-        Expansions(outcome.likelihood, polyhedron, outcome.estimate, rule).approximation(),
         survey,
         settings=settings,
         use_t=bool(use_t),

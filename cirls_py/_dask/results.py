@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from .._fit.procedure import Outcome
-from .._inference.approximation import USUAL, Approximation
+from .._inference.approximation import USUAL
 from .._polyhedron import Polyhedron
 from .._results import tables
 from .._results.base import TITLE, InferenceMixin
 from .._results.effects import EffectsMixin
+from .._results.expansions import Expansions
 from .._results.hyperparameters import HyperparameterMixin
 from .._results.summary import wrapped
 from .._results.uncertainty import Uncertainty
@@ -48,7 +49,6 @@ class DistributedResults(HyperparameterMixin, EffectsMixin, InferenceMixin):
         self,
         outcome: Outcome,
         polyhedron: Polyhedron,
-        approximation: Approximation,
         survey: Survey,
         *,
         settings: tuple[int, int, str | None],
@@ -59,12 +59,13 @@ class DistributedResults(HyperparameterMixin, EffectsMixin, InferenceMixin):
         pooled: frozenset[str],
         labelled: bool,
     ) -> None:
-        known = {USUAL: approximation}
-        self._adopt(Uncertainty(outcome.estimate, polyhedron, self._expand, *settings, known))
+        estimate, _, likelihood, smoothing, self.family, rule = outcome
+        known = {USUAL: Expansions(likelihood, polyhedron, estimate, rule).approximation()}
+        self._adopt(Uncertainty(estimate, polyhedron, self._expand, *settings, known))
         self._response, self._level_weights = survey.response, survey.level_weights
         self._columns, self._factors, self._pooled = columns, factors, pooled
-        self._labelled, self._smoothing = labelled, tuple(outcome.smoothing)
-        self.family, self.nobs, self.use_t = outcome.family, survey.nobs, use_t
+        self._labelled, self._smoothing = labelled, tuple(smoothing)
+        self.nobs, self.use_t = survey.nobs, use_t
         self.deviance, self.pearson_chi2, self.llf = statistics
         self.Cmat, self.lb, self.ub = map(np.copy, (polyhedron.C, polyhedron.lb, polyhedron.ub))
 
@@ -115,10 +116,8 @@ class DistributedResults(HyperparameterMixin, EffectsMixin, InferenceMixin):
         self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
     ) -> tables.Summary:
         """Return the summary of an in-memory fit, less the pseudo R-squared."""
-        names = {
-            "yname": yname or self._response,
-            "xname": self._xnames if xname is None else xname,
-        }
+        xname = self._xnames if xname is None else xname
+        names = {"yname": yname or self._response, "xname": xname}
         left = [
             ("Dep. Variable:", None),
             ("Model:", ["ConstrainedGLM"]),

@@ -32,6 +32,7 @@ class Outcome(NamedTuple):
     likelihood: Likelihood
     smoothing: list[Smoothing]
     family: Any
+    scale_rule: Scale
 
 
 def first_derivatives(family: Any) -> FamilyDerivatives:
@@ -76,7 +77,7 @@ def fit_model(
     warn_of_troubles(fit, polyhedron.names, defects)
     if isinstance(family, NegativeBinomial):
         found = _with_verdict(found, alpha, settled)
-    return Outcome(found, fit.history, likelihood, smoothing, family)
+    return Outcome(found, fit.history, likelihood, smoothing, family, scale)
 
 
 def _with_verdict(found: Estimate, alpha: float, settled: bool) -> Estimate:

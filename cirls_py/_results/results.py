@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, wraps
 from typing import Any
@@ -15,9 +15,10 @@ from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWr
 
 from .._data.matrix import DenseMatrix
 from .._fit import irls
-from .._fit.estimate import Estimate, Scale, warn_of_troubles
+from .._fit.estimate import warn_of_troubles
 from .._fit.freedom import face_factor
 from .._fit.likelihood import Likelihood, valid_predictor
+from .._fit.procedure import Outcome
 from .._inference.approximation import Variant
 from .._polyhedron import Polyhedron
 from .._utils.errors import quiet, warn
@@ -32,7 +33,7 @@ from .hyperparameters import HyperparameterMixin
 from .inference import InferenceResults
 from .prediction import Prediction, predict_with_uncertainty
 from .robust import Sandwich
-from .summary import Smoothing, wrapped
+from .summary import wrapped
 from .uncertainty import Uncertainty
 
 _NONROBUST = (
@@ -95,16 +96,12 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
     def __init__(
         self,
         model: Any,
-        estimate: Estimate,
-        *,
-        history: Sequence[tuple[Array, float]],
-        scale_rule: Scale,
+        outcome: Outcome,
         sandwich: Sandwich | None,
         use_t: bool,
         settings: tuple[int, int, str | None],
-        penalty: Array | None,
-        smoothing: Sequence[Smoothing],
     ) -> None:
+        estimate, history, likelihood, smoothing, _, self._scale_rule = outcome
         # GLMResults.__init__ would ask the model for the rank of the design.
         self.model, self.params, self.family = model, estimate.params.copy(), model.family
         self._use_t, self._cache = use_t, {}  # type: ignore[var-annotated]
@@ -119,7 +116,7 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
         self._freq_weights, self._var_weights = model.freq_weights, model.var_weights
         self._n_trials = model.n_trials if isinstance(self.family, families.Binomial) else 1
         self.nobs = model._weighted_rows
-        self._scale_rule, self._penalty, self._smoothing = scale_rule, penalty, tuple(smoothing)
+        self._penalty, self._smoothing = likelihood.penalty, tuple(smoothing)
         self._adopt(Uncertainty(estimate, model._polyhedron, self._expand, *settings))
         self._use_sandwich(sandwich)
 
