@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import cirls_py as cirls
-from cirls_py._data import matrix
+from cirls_py._data import matrix, products
 
 from ..fit.test_statsmodels import converged
 from ..models import simulate
@@ -65,3 +66,15 @@ def test_gaps_are_kept_in_whole_numbers_of_any_type():
     assert_allclose(groupsum(pd.to_datetime(GAPS, unit="D")), closed)
     with pytest.warns(UserWarning, match="number the periods from 0"):
         assert_allclose(groupsum(GAPS + 2000), closed)
+
+
+@pytest.mark.parametrize("cov_type, cov_kwds", [CASES[j] for j in (0, 1, 4, 7, 9)])
+def test_a_design_by_blocks_is_never_expanded(cov_type, cov_kwds, monkeypatch):
+    data = pd.DataFrame({"y": Y, "x": X[:, 1], "g": MIXED % 20})
+    options = {"cov_type": cov_type, "cov_kwds": cov_kwds}
+    theirs = converged(smf.glm("y ~ C(g) + x", data, family=FAMILY), **options)
+    monkeypatch.setattr(products, "_FEWEST_BLOCK_NUMBERS", 0)
+    model = cirls.glm("y ~ C(g) + x", data, family=FAMILY)
+    monkeypatch.setattr(type(model._design), "toarray", lambda self: pytest.fail("expanded"))
+    assert not isinstance(model._design, matrix.DenseMatrix)
+    assert_allclose(model.fit(**options).bse, theirs.bse, 1e-6)
