@@ -105,6 +105,25 @@ def test_the_edge_of_the_domain_is_a_limit():
     with pytest.warns(Warning, match="edge"):
         results = model.fit(ci_method="likelihood")
     assert_allclose(results.conf_int()[0], [0, CRITICAL / 4], atol=1e-6)
+    shifted = ConstrainedGLM(
+        [0, 0, 5, 7], model.exog, model.family, offset=np.ones(4), Cmat=[-1, 1]
+    )
+    with pytest.warns(Warning, match="edge"):
+        test = shifted.fit(ci_method="likelihood").t_test(([1, 0], -1.001))
+    assert test.pvalue == 0 and test.conf_int()[0, 0] == pytest.approx(-1, abs=1e-9)
+
+
+def test_a_spline_on_rare_events_is_followed_where_the_weights_underflow():
+    x = np.linspace(1, 9, 400)
+    data = {"x": x, "y": np.isin(np.arange(400), [146, 246, 264, 324, 329, 346, 347, 356, 378]) * 1}
+    model = cirls.glm(
+        "y ~ ns(x, 4)", data, family=F.Binomial(), constraints=cirls.shape("x", "inc")
+    )
+    results = model.fit()
+    row = model.exog[-1] - model.exog[0]
+    limit = results.t_test(row).conf_int()[0, 1]
+    rise = model.fit_constrained((row, limit)).deviance - results.deviance
+    assert limit > 50 and rise > CRITICAL - 1e-5
 
 
 def test_the_joint_test_is_the_likelihood_ratio():

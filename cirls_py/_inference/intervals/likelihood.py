@@ -214,7 +214,9 @@ class _Ray:
                 self._step = (value - last) * min(wanted / max(rise, 1e-9), 3.0)
                 return True
             self._step = (value - last) / 3
-            self._finished = self._step < _PRECISION * self._first_step  # the edge of the domain
+            self._finished = (
+                self._step < _PRECISION * self._first_step
+            )  # the deviance is infinite beyond
         return False
 
     def _crossing(

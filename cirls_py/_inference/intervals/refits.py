@@ -24,6 +24,8 @@ from ..truncated_normal import TruncatedNormal
 # Among coefficients at infinity a row is tight by accident. It binds only if its multiplier, in
 # standard errors of the score, is above this.
 _LEAST_MULTIPLIER = 1e-4
+# A refit that stalls at this statistic would be rejected at any level if it went on.
+_HOPELESS = 200.0
 # Ten times the tolerance of HiGHS, for unit rows and directions.
 _LP_TOLERANCE = 1e-6
 
@@ -50,7 +52,7 @@ class Refits:
     def first(self) -> Refit:
         """The fit with nothing added; its members are the deviance and the rank that binds."""
         rank = self._rank(self._first_fit, self.polyhedron)
-        return Refit(self._deviance(self._first_fit), rank, self._first_fit.params)
+        return Refit(self._first_fit.deviance / self._scale, rank, self._first_fit.params)
 
     @cached_property
     def most_degrees(self) -> int:
@@ -62,10 +64,15 @@ class Refits:
         try:
             fit = irls.fit(self.likelihood, both, self._options, start)
             if not _is_optimal(fit):  # a start among vanishing weights can stall the loop
-                fit = min(fit, irls.fit(self.likelihood, both, self._options), key=self._deviance)
+                fit = min(
+                    fit,
+                    irls.fit(self.likelihood, both, self._options),
+                    key=lambda fit: fit.deviance,
+                )
         except ValueError:  # infeasible, or outside the link's domain
             return Refit(inf, 1, start)
-        if not (_is_optimal(fit) or self._warned):
+        rise = max(fit.deviance / self._scale - self.first.statistic, 0.0)
+        if not (_is_optimal(fit) or self._warned or rise > _HOPELESS):
             self._warned = True
             warn(
                 "A refit for method='likelihood' did not converge, so an interval may be too "
@@ -73,11 +80,10 @@ class Refits:
                 ConvergenceWarning,
             )
         degrees = (fit.solution.rank if at_end else self._rank(fit, both)) - self.first.degrees
-        rise = max(self._deviance(fit) - self.first.statistic, 0.0)
         return Refit(rise, max(min(degrees, self.most_degrees + len(rows) - 1), 1), fit.params)
 
     def greatest(self, row: Array) -> float:
-        return greatest_value(row, self.polyhedron, self._units)
+        return greatest_value(row, self._feasible, self._units)
 
     def runs_to_infinity(self, row: Array) -> bool:
         """Say whether a functional can rise for ever with no observation's likelihood falling.
@@ -125,11 +131,21 @@ class Refits:
         return np.where(down, -1e30, 0.0), np.where(up, 1e30, 0.0)
 
     @cached_property
+    def _feasible(self) -> Polyhedron:
+        """The constraints, and those of the link's domain."""
+        source, derivatives = self.likelihood.source, self.likelihood.derivatives
+        if not derivatives.limited:
+            return self.polyhedron
+        assert isinstance(source, Observations)
+        source = source if source.prior is None else source.take(source.prior > 0)
+        offset = np.zeros(len(source.endog)) + (0.0 if source.offset is None else source.offset)
+        table = np.unique(np.column_stack([source.design.toarray(), offset]), axis=0)
+        low, high = (edge - table[:, -1] for edge in derivatives.domain)
+        return self.polyhedron.stack(Polyhedron(table[:, :-1], low, high))
+
+    @cached_property
     def _first_fit(self) -> irls.Fit:
         return irls.fit(self.likelihood, self.polyhedron, self._options, self._start)
-
-    def _deviance(self, fit: irls.Fit) -> float:
-        return self.likelihood.expand(fit.params, Curvature.NONE).deviance / self._scale
 
     def _rank(self, fit: irls.Fit, polyhedron: Polyhedron) -> int:
         if self._first_fit.separation_direction is None:
