@@ -1,12 +1,14 @@
 """How many parameters a fit spends: those of the face that it lies on, less the penalty's share."""
 
 import numpy as np
+from scipy.linalg.blas import dtrsm
 
 from .._polyhedron import Polyhedron
-from .._utils.linalg import restricted
+from .._utils.linalg import restricted, row_space
 from .._utils.typing import Array
 from .hessian import Identification
 from .irls import Fit
+from .likelihood import Curvature
 
 
 def dimension(fit: Fit, polyhedron: Polyhedron) -> float:
@@ -18,6 +20,14 @@ def dimension(fit: Fit, polyhedron: Polyhedron) -> float:
     binding = polyhedron.C[solution.active]
     if penalty is None:
         return len(fit.params) - solution.rank - _unidentified(identification, binding).shape[1]
+    if not identification.null.size and identification.kind is Curvature.GRAM:
+        # In whitened coordinates the hat matrix is the projection on the face, less the penalty.
+        root = identification.at(fit.params).root
+        shrinkage, across = (dtrsm(1.0, root, rows.T, trans_a=True) for rows in (penalty, binding))
+        across = row_space(across.T)[0]
+        if across.shape[1] == solution.rank:
+            share = np.square(shrinkage).sum() - np.square(across.T @ shrinkage).sum()
+            return len(root) - solution.rank - float(share)
     factor = face_factor(identification, fit.params, binding)
     return factor.shape[1] - float(np.square(penalty @ factor).sum())
 

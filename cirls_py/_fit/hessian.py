@@ -23,8 +23,8 @@ from .likelihood import Curvature, Expansion, Likelihood
 # Normal equations square the condition number; past this one they keep under seven digits.
 _WORST_FOR_GRAM = 3e4
 # Multiplications in a QR pass above which it takes many seconds. Such a design's dependences are
-# sought in its Gram matrix, and weights that vanish may cost that matrix all but two digits.
-_COSTLY_QR, _WORST_FOR_COSTLY = 1e10, 1e7
+# sought in its Gram matrix, and weights that vanish are replaced by this share of their start.
+_COSTLY_QR, _GRAM_DAMPING = 1e10, 1e-10
 # Singular values below the largest by this factor count as zero, however many rows there are.
 _RANK_TOLERANCE = 1e-12
 # The ridge on unidentified directions, beside columns of unit length, is lightened between these.
@@ -88,9 +88,11 @@ class Identification:
 
     def factor(self, expansion: Expansion, observed: bool) -> HessianFactor:
         """Factor an expansion, with another pass if normal equations will not do."""
-        worst = _WORST_FOR_COSTLY if self._costly else _WORST_FOR_GRAM
-        if expansion.kind is Curvature.GRAM and (hessian := self._from_gram(expansion, worst)):
-            return hessian
+        if expansion.kind is Curvature.GRAM:
+            if hessian := self._from_gram(expansion):
+                return hessian
+            if self._costly and (hessian := self._from_gram(expansion, _GRAM_DAMPING)):
+                return hessian
         if expansion.kind is not Curvature.QR:
             expansion = self.likelihood.expand(expansion.params, Curvature.QR, observed)
         hessian = self._from_qr(expansion)
@@ -152,12 +154,13 @@ class Identification:
             gram, score = gram + rows.T @ rows, score + extra[:, -1] @ rows
         return gram if penalty is None else gram + penalty, score
 
-    def _from_gram(
-        self, expansion: Expansion, worst: float = _WORST_FOR_GRAM
-    ) -> HessianFactor | None:
+    def _from_gram(self, expansion: Expansion, damping: float = 0.0) -> HessianFactor | None:
         gram, score = self._gram(expansion)
+        if damping:
+            gram = gram + damping * self.reference.root.T @ self.reference.root
         root, cond = cholesky(gram)
-        return HessianFactor(root, dtrsv(root, score, trans=True), cond) if cond <= worst else None
+        usable = cond < np.inf if damping else cond <= _WORST_FOR_GRAM
+        return HessianFactor(root, dtrsv(root, score, trans=True), cond) if usable else None
 
     def _from_qr(self, expansion: Expansion, damping: Array | None = None) -> HessianFactor:
         factor, params, penalty = expansion.curvature, expansion.params, self.likelihood.penalty

@@ -29,6 +29,8 @@ from .stopping import Progress, StoppingRule
 _THREADED_WIDTH = 32
 # A pilot fit takes one row in this many, if that leaves enough rows for each coefficient.
 _STRIDE, _ROWS_PER_COEFFICIENT = 17, 200
+# The rise in its deviance, in dispersions for each coefficient, that chance can easily explain.
+_PLAUSIBLE = 5
 # The loop gives up when this many points that seemed final have failed the certificate.
 _MOST_FAILURES = 5
 # Putting a point exactly on its bounds may raise the deviance by this share.
@@ -192,7 +194,12 @@ def _pilot_start(
     identification = pilot.identification
     if not pilot.converged or identification.kind is Curvature.QR or identification.null.size:
         return None
-    here = likelihood.expand(pilot.params, Curvature.NONE)
+    # A start that the thinned data cannot tell from their own optimum is the nearer to the whole's.
+    given, deviance = pilot.history[0]
+    if start is not None and deviance < pilot.deviance * (1 + _PLAUSIBLE * width / thinned.count):
+        here = likelihood.expand(given, Curvature.GRAM, observed=True)
+    else:
+        here = likelihood.expand(pilot.params, Curvature.NONE)
     if here.deviance == np.inf:
         return None
     root = pilot.hessian.root * sqrt(likelihood.size / thinned.size)

@@ -24,7 +24,7 @@ _COLLAPSED = 1e-8
 # Steps that shrink no faster than this suggest levels with no events, which give the rate 1 / e.
 _SLOW_RATE = 0.2
 # The share of its starting weight that a separated row keeps, so that the curvature stays regular.
-_KEPT_WEIGHT = 1e-6
+_KEPT_WEIGHT = 1e-3
 
 
 class SeparationWatch:
@@ -42,9 +42,16 @@ class SeparationWatch:
     def follow(self, step: Step, here: Expansion, progress: Progress) -> Expansion | None:
         """Return a point much further along a drift, if there is one, or else set `ends_fit`."""
         at_start = self.identification.reference.root.dot(step.move)
-        if not progress.decrement < _COLLAPSED * at_start.dot(at_start):
-            slow = progress.exact and (progress.rate or 0.0) > _SLOW_RATE and not progress.is_last
-            return self._leave_empty_levels(here) if slow and not self._levels_tried else None
+        drifts = progress.decrement < _COLLAPSED * at_start.dot(at_start)
+        slow = progress.exact and (progress.rate or 0.0) > _SLOW_RATE and not progress.is_last
+        if (
+            (drifts or slow)
+            and not self._levels_tried
+            and (ahead := self._leave_empty_levels(here))
+        ):
+            return ahead
+        if not drifts:
+            return None
         if not self._drifted and (direction := self._direction(here.params)) is not None:
             self.direction, self.ends_fit = direction, True
             return None

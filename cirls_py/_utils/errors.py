@@ -59,7 +59,9 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and (
         frame.f_code.co_filename.startswith(_PACKAGE)
-        or frame.f_globals.get("__name__", "").startswith(("statsmodels.", "functools"))
+        or frame.f_globals.get("__name__", "").startswith(
+            ("statsmodels.", "functools", "contextlib")
+        )
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -1,7 +1,9 @@
 """A progress bar that appears only for long work that somebody is watching."""
 
 import sys
+from contextlib import nullcontext
 from importlib.util import find_spec
+from types import SimpleNamespace
 from typing import Any
 
 DELAY_SECONDS = 3.0
@@ -11,9 +13,7 @@ def progress(total: int | None, description: str, unit: str) -> Any:
     """Return a tqdm bar, silent except on a terminal or in a notebook."""
     in_notebook = "ipykernel" in sys.modules
     if not (in_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())):
-        from tqdm import tqdm as plain
-
-        return plain(disable=True)
+        return nullcontext(SimpleNamespace(n=0, total=total, update=lambda count=1: None))
     from tqdm import tqdm
 
     # Without ipywidgets, tqdm's notebook bar warns; its text bar works there too.
