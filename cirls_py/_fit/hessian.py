@@ -25,6 +25,9 @@ _WORST_FOR_GRAM = 3e4
 # Multiplications in a QR pass above which it takes many seconds. Such a design's dependences are
 # sought in its Gram matrix, and weights that vanish are replaced by this share of their start.
 _COSTLY_QR, _GRAM_DAMPING = 1e10, 1e-10
+# A step that promises this many times the deviance comes from rows that have lost their weight on
+# the wrong side, which only the QR pass puts a floor under.
+_ABSURD = 1e12
 # Singular values below the largest by this factor count as zero, however many rows there are.
 _RANK_TOLERANCE = 1e-12
 # The ridge on unidentified directions, beside columns of unit length, is lightened between these.
@@ -86,17 +89,18 @@ class Identification:
             other.equalities = self.equalities[0] * ratio, self.equalities[1] * ratio
         return other
 
-    def factor(self, expansion: Expansion, observed: bool) -> HessianFactor:
+    def factor(self, expansion: Expansion, observed: bool, damped: bool = True) -> HessianFactor:
         """Factor an expansion, with another pass if normal equations will not do."""
         if expansion.kind is Curvature.GRAM:
-            if hessian := self._from_gram(expansion):
+            hessian = self._from_gram(expansion)
+            if hessian and hessian.target.dot(hessian.target) <= _ABSURD * (expansion.deviance + 1):
                 return hessian
             if self._costly and (hessian := self._from_gram(expansion, _GRAM_DAMPING)):
                 return hessian
         if expansion.kind is not Curvature.QR:
             expansion = self.likelihood.expand(expansion.params, Curvature.QR, observed)
         hessian = self._from_qr(expansion)
-        if not hessian.cond < min(1e6 * self.reference.cond, 1e15):
+        if damped and not hessian.cond < min(1e6 * self.reference.cond, 1e15):
             # Some weights have all but vanished, and the step along them would be rounding.
             level = (np.linalg.norm(hessian.root, axis=0) / self.scale).max() or 1.0
             hessian = self._from_qr(expansion, 3e-7 * level * self.reference.root)
@@ -117,6 +121,12 @@ class Identification:
         self._ridge /= 30
         self.reference = self._reference()
         return True
+
+    def without_ridge(self) -> Identification:
+        """Return a copy whose ridge is below rounding, and only keeps the root regular."""
+        other = copy.copy(self)
+        other._ridge = EPS / 100
+        return other
 
     def _hold(self, polyhedron: Polyhedron, sides: Array) -> None:
         self.equalities: tuple[Array, Array] | None = None

@@ -20,7 +20,7 @@ from .curvature import CurvatureSchedule
 from .domain import Stepper
 from .hessian import HessianFactor, Identification
 from .likelihood import Curvature, Expansion, Likelihood
-from .line_search import lengthened, line_search
+from .line_search import lengthened, line_search, past_the_ridge
 from .separation import SeparationWatch
 from .start import starting_point
 from .stopping import Progress, StoppingRule
@@ -142,6 +142,10 @@ class _Newton:
     def _certify(self, step: Step, progress: Progress) -> bool:
         """Test the end of a step that seems the last; if it fails, go on with more care."""
         identification, hessian = self.identification, self.curvature.hessian
+        if further := past_the_ridge(self.curvature, self.stepper, self.here, progress):
+            self.separation.suspected = True
+            self._move_to(further, restart=True)
+            return False
         solution = self.stepper.settled(step.point, identification.scale)
         there = identification.likelihood.expand(solution.x, Curvature.NONE)
         allowed = self.stopping.certifiable(self.here)

@@ -211,7 +211,8 @@ def _usable_weights(request: _Request, y: Array, eta: Array, score: Array, weigh
     if kind is Curvature.GRAM:
         return weight
     floor = np.maximum(_LEAST_SHARE * expected, score * score / (_LARGEST_RESIDUAL**2 * unit))
-    return np.maximum(weight, np.minimum(floor, _LEAST_SHARE * first))
+    # A weight is NaN where the mean is so far out that its variance overflows.
+    return np.nan_to_num(np.maximum(weight, np.minimum(floor, _LEAST_SHARE * first)))
 
 
 def _stack(first: tuple, second: tuple) -> tuple:

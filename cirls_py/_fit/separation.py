@@ -23,6 +23,8 @@ from .stopping import Progress
 _COLLAPSED = 1e-8
 # Steps that shrink no faster than this suggest levels with no events, which give the rate 1 / e.
 _SLOW_RATE = 0.2
+# Where the deviance is all rounding, landings could otherwise go back and forth.
+_MOST_LANDINGS = 20
 # The share of its starting weight that a separated row keeps, so that the curvature stays regular.
 _KEPT_WEIGHT = 1e-3
 
@@ -37,6 +39,7 @@ class SeparationWatch:
         self.curvature, self.stepper = curvature, stepper
         self.identification = curvature.identification
         self.direction: Array | None = None
+        self._landings = 0
         self.ends_fit = self.suspected = self._drifted = self._levels_tried = False
 
     def follow(self, step: Step, here: Expansion, progress: Progress) -> Expansion | None:
@@ -56,7 +59,12 @@ class SeparationWatch:
             self.direction, self.ends_fit = direction, True
             return None
         self._drifted = self.suspected = True
-        return self._land_on_bound(step, here, progress.noise)
+        self._landings += 1
+        return (
+            self._land_on_bound(step, here, progress.noise)
+            if self._landings <= _MOST_LANDINGS
+            else None
+        )
 
     def conclude(self, params: Array, certified: bool) -> Array | None:
         """Return the direction of separation, if any, for a fit that has ended here."""

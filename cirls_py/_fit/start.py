@@ -1,5 +1,6 @@
 """A feasible point with a finite deviance, from which a fit can start."""
 
+import copy
 from math import inf
 
 import numpy as np
@@ -8,6 +9,9 @@ from .._utils.typing import Array
 from .domain import Stepper
 from .hessian import Identification
 from .likelihood import Curvature, Expansion
+
+# A deviance this many times its usual size makes a poor start.
+_FAR = 1e3
 
 
 def starting_point(
@@ -22,12 +26,19 @@ def starting_point(
             return here, 0
     if likelihood.derivatives.quadratic and kind is Curvature.GRAM:
         kind = Curvature.NONE  # the reference is its curvature everywhere
-    first = params = stepper.step(reference, zero, valid=False).point
+    first = stepper.step(reference, zero, valid=False).point
+    here = likelihood.expand(first, kind, observed=True)
+    # The constraints may call for a long move in an unidentified direction, and the ridge on it
+    # would rather move the other coefficients.
+    lighter = copy.copy(identification) if identification.null.size else None
+    while lighter and not here.deviance < _FAR * likelihood.size and lighter.lighten_ridge():
+        first = stepper.step(lighter.reference, zero, valid=False).point
+        here = likelihood.expand(first, kind, observed=True)
     for halvings in range(1, 60):
-        if (here := likelihood.expand(params, kind, observed=True)).deviance < inf:
+        if here.deviance < inf:
             return here, 1
         modest = stepper.project(reference, zero)
-        params = modest + (first - modest) / 2**halvings
+        here = likelihood.expand(modest + (first - modest) / 2**halvings, kind, observed=True)
     raise ValueError(
         "The deviance is infinite at every starting point tried: the constraints or the "
         "offset force means far from the data. Check their units, or give start_params."

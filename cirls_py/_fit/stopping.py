@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.linalg import EPS
+from .._utils.typing import Array
 from ..qp._core import Step
 from .hessian import HessianFactor, Identification
 from .likelihood import Curvature, Expansion
@@ -42,6 +43,11 @@ class Progress(NamedTuple):
     is_last: bool
 
 
+def predictor_rounding(scale: Array, params: Array) -> float:
+    """Return the weighted length of the rounding error in the linear predictor."""
+    return 2 * EPS * float(scale.dot(np.abs(params)))
+
+
 class StoppingRule:
     def __init__(self, identification: Identification, tol: float) -> None:
         self.likelihood, self.scale = identification.likelihood, identification.scale
@@ -57,7 +63,7 @@ class StoppingRule:
         rate = min(decrement / self._previous, 1.0) if self._previous else None
         self._previous, fresh = decrement, here.kind is not Curvature.NONE
         exact = fresh or likelihood.derivatives.quadratic
-        self._blur = blur = 2 * EPS * float(self.scale.dot(np.abs(here.params)))
+        self._blur = blur = predictor_rounding(self.scale, here.params)
         noise = _ROUNDING * (likelihood.size + deviance) + blur * (blur + 2 * sqrt(deviance))
         noise += _PRESSED * min(hessian.target.dot(hessian.target), deviance)
 

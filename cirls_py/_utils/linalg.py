@@ -28,13 +28,14 @@ def cholesky(gram: Array) -> tuple[Array, float]:
     return root, condition(root, np.sqrt(gram.diagonal()))
 
 
-def semidefinite_root(matrix: Array) -> tuple[Array, float, float] | None:
+def semidefinite_root(matrix: Array, worst: float = inf) -> tuple[Array, float, float] | None:
     """Return `cholesky` of a matrix plus the least share of its diagonal that rounding calls for.
 
-    The third value is that share. None means that the matrix is indefinite beyond rounding.
+    The third value is that share, which is zero below the `worst` condition number. None
+    means that the matrix is indefinite beyond rounding.
     """
     root, cond = cholesky(matrix)
-    if cond < EPS**-0.5:
+    if cond < worst:
         return root, cond, 0.0
     diagonal = matrix.diagonal()
     diagonal = np.where(diagonal == 0, diagonal.max() or 1.0, diagonal)

@@ -10,6 +10,7 @@ time, and so starts from a backend's answer.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import qr
 from scipy.linalg.blas import dtrsv
 
 from .._polyhedron import Polyhedron
@@ -83,9 +84,14 @@ def _cleaned_sum(first: Array, second: Array) -> Array:
 
 def _along_face(root: Array, directions: Array, residual: Array) -> tuple[Array, Array, Array]:
     """Return the best move along these directions, its effect on the fit, and the new residual."""
-    if not directions.size:
+    rank = 0
+    if directions.size:
+        Q, R, order = qr(root @ directions, mode="economic", pivoting=True, check_finite=False)
+        rank = np.count_nonzero(np.abs(R.diagonal()) > _CANCELLED / 2)
+    if not rank:
         return np.zeros(len(directions)), np.zeros(len(residual)), residual
-    Q, R = np.linalg.qr(root @ directions)
+    # A direction whose effect is all rounding stays where it is.
+    Q, R, directions = Q[:, :rank], R[:rank, :rank], directions[:, order[:rank]]
     coordinates = residual @ Q
     change = Q @ coordinates
     left = residual - change
@@ -109,7 +115,9 @@ class _Basis:
         self.released, self.limit = -1, _EXCHANGES_PER_ROW * (len(rows) + len(scale))
 
     def directions(self) -> Array:
-        return self.edges[:, self.held < 0]
+        """Return the edges along the face, scaled so that their terms add up to one."""
+        edges = self.edges[:, self.held < 0]
+        return edges / (self.scale @ np.abs(edges))
 
     def hold(self, row: int, side: float) -> bool:
         """Hold a row in place of a coefficient, unless the held rows determine it."""

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.linalg.blas import dtrsv
 
 from .._polyhedron import Polyhedron
-from .._utils.linalg import cholesky, semidefinite_root
+from .._utils.linalg import EPS, cholesky, semidefinite_root
 from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
 from .._validation.labels import aligned, aligned_bounds, labelled_like
@@ -72,7 +72,7 @@ def solve(
     root, cond = cholesky(Q)
     if cond > _WEAKLY_CURVED:
         Q, c = _with_equalities(Q, c, polyhedron)
-        if (factored := semidefinite_root(Q)) is None:
+        if (factored := semidefinite_root(Q, EPS**-0.5)) is None:
             raise ValueError(
                 "Q is not positive semi-definite on the set that the equalities leave, so the "
                 "programme is not convex."
