@@ -88,10 +88,10 @@ class Likelihood:
         """Expand at `params`. None expands about the data themselves, as a step from zero."""
         observed = observed and not self.derivatives.canonical
         combine = _stack if kind is Curvature.QR else add
-        request = _Request(
+        settings = _PassSettings(
             self.derivatives, self.typical, self._unit, kind, observed, self.reweighting
         )
-        deviance, score, curvature = self.source.reduce(_expand, combine, request, params)
+        deviance, score, curvature = self.source.reduce(_expand, combine, settings, params)
         deviance += self._constant
         if self.penalty is not None and params is not None:
             rough = self.penalty @ params
@@ -154,7 +154,7 @@ def _dispersion(
         return derivatives.dispersion(rows.endog, eta, rows.prior)
 
 
-class _Request(NamedTuple):
+class _PassSettings(NamedTuple):
     """All that a pass needs besides the coefficients; `unit` is a usual row's deviance."""
 
     derivatives: FamilyDerivatives
@@ -167,9 +167,9 @@ class _Request(NamedTuple):
 
 @np.errstate(all="ignore")
 def _expand(
-    rows: Observations, request: _Request, params: Array | None
+    rows: Observations, settings: _PassSettings, params: Array | None
 ) -> tuple[float, Array, Array | None]:
-    (X, y, offset, prior), (derivatives, typical, _, kind, observed, _) = rows, request
+    (X, y, offset, prior), (derivatives, typical, _, kind, observed, _) = rows, settings
     if params is None:
         eta = derivatives.start(y, typical)
         deviance, score, weight = derivatives.terms(y, eta, prior, False)
@@ -181,7 +181,7 @@ def _expand(
             y, eta, prior, observed and kind is not Curvature.NONE
         )
         if weight is not None and kind is not Curvature.NONE:
-            weight = _usable_weights(request, y, eta, score, weight)
+            weight = _usable_weights(settings, y, eta, score, weight)
     if prior is not None:
         score, weight = score * prior, prior if weight is None else weight * prior
     if kind is Curvature.NONE:
@@ -196,8 +196,10 @@ def _expand(
     return deviance, X.rmatvec(score), factor
 
 
-def _usable_weights(request: _Request, y: Array, eta: Array, score: Array, weight: Array) -> Array:
-    derivatives, typical, unit, kind, observed, reweighting = request
+def _usable_weights(
+    settings: _PassSettings, y: Array, eta: Array, score: Array, weight: Array
+) -> Array:
+    derivatives, typical, unit, kind, observed, reweighting = settings
     if reweighting is not None:
         weight = reweighting(derivatives, y, eta, derivatives.start(y, typical), weight)
     if not (kind is Curvature.QR or (observed and derivatives.limited)):

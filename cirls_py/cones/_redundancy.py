@@ -92,11 +92,6 @@ def check_cmat(Cmat: Any, lb: Any = None, ub: Any = None) -> CmatCheck:
     )
 
 
-def irredundant(polyhedron: Polyhedron) -> Polyhedron:
-    """Return the same set without its redundant rows; raise InfeasibleError if it is empty."""
-    return polyhedron.take(_examine(polyhedron)[0])
-
-
 def without_units(polyhedron: Polyhedron) -> tuple[Polyhedron, Array]:
     """Equilibrate, also where units drift along a chain so slowly that no one row shows it."""
     largest = np.abs(polyhedron.C).max(axis=0, initial=0)
@@ -123,10 +118,8 @@ def _needed(scaled: Polyhedron, point: Array) -> Array:
     needed = scaled.restricts
     if not needed.any():
         return needed
-    lower, upper = (np.flatnonzero(needed & np.isfinite(bound)) for bound in (scaled.lb, scaled.ub))
-    owner = np.concatenate([lower, upper])
-    A = np.concatenate([scaled.C[lower], -scaled.C[upper]])
-    b = np.concatenate([scaled.lb[lower], -scaled.ub[upper]])
+    A, b, source = scaled.take(needed).half_spaces()
+    owner = np.flatnonzero(needed)[source]
     used = A.any(axis=0)
     simplex = SimplexMethod(A[:, used], b, point[used])
     for row in np.flatnonzero(needed)[::-1]:

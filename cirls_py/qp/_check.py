@@ -9,8 +9,15 @@ from .._utils.typing import Array
 from ._backends import hinge
 from ._problem import Answer, Failure, Infeasible, Problem
 
+# Multiples of a row's rounding error within which it holds, is tight, and may inherit tightness.
+_HOLDS, _TIGHT, _DOUBTFUL = 4, 8, 1e4
+# Stationarity, relative to the multipliers' length.
+_STATIONARY = 1e-12
+# What an inexact backend may leave: a slack relative to the move, a multiplier to the largest.
+_NEAR, _PRESSED = 1e-4, 1e-9
 
-def certify(problem: Problem, answer: Answer) -> Answer:
+
+def verified(problem: Problem, answer: Answer) -> Answer:
     """Return an exact answer with independent working rows, or raise `Failure`."""
     if answer.basic and _is_optimal(problem, answer):
         return answer
@@ -23,9 +30,9 @@ def certify(problem: Problem, answer: Answer) -> Answer:
 def tight_rows(problem: Problem, answer: Answer) -> Array:
     """Mark the rows that sit on a bound, to within rounding."""
     working = answer.lagrange != 0
-    slack, tol = -problem.violation(answer.x), 8 * problem.tolerance(answer.x)
+    slack, tol = -problem.violation(answer.x), _TIGHT * problem.tolerance(answer.x)
     tight = working | (slack <= tol)
-    doubtful = (slack <= 1e4 * tol) & ~tight
+    doubtful = (slack <= _DOUBTFUL * tol) & ~tight
     if doubtful.any():
         # At a degenerate vertex, a row inherits the rounding of the working rows that make it up.
         weights = np.linalg.lstsq(problem.A[working].T, problem.A[doubtful].T, rcond=None)[0]
@@ -40,10 +47,10 @@ def _is_optimal(problem: Problem, answer: Answer) -> bool:
     value = A.dot(x)
     # A row with a multiplier must sit on the bound that the multiplier's sign names.
     low, high = np.where(lagrange < 0, ub, lb), np.where(lagrange > 0, lb, ub)
-    if not largest(np.maximum(low - value, value - high) - 4 * problem.tolerance(x)) <= 0:
+    if not largest(np.maximum(low - value, value - high) - _HOLDS * problem.tolerance(x)) <= 0:
         return False
     residual = x - lagrange.dot(A)
-    return bool(residual.dot(residual) <= 1e-24 * lagrange.dot(lagrange))
+    return bool(residual.dot(residual) <= _STATIONARY**2 * lagrange.dot(lagrange))
 
 
 def _polish(problem: Problem, answer: Answer) -> Answer:
@@ -51,8 +58,8 @@ def _polish(problem: Problem, answer: Answer) -> Answer:
     x, lagrange = answer.x, answer.lagrange
     if not (np.isfinite(x).all() and np.isfinite(lagrange).all()):
         raise Failure("its answer was not finite")
-    near = np.abs(problem.violation(x)) <= 1e-4 * sqrt(x @ x) + 4 * problem.tol
-    pressed = np.abs(lagrange) > 1e-9 * np.abs(lagrange).max()
+    near = np.abs(problem.violation(x)) <= _NEAR * sqrt(x @ x) + _HOLDS * problem.tol
+    pressed = np.abs(lagrange) > _PRESSED * np.abs(lagrange).max()
     rows = np.flatnonzero(near | pressed)
     if not len(rows):
         return Answer(np.zeros(len(x)), np.zeros(len(lagrange)), answer.iterations, True)

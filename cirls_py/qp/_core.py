@@ -16,9 +16,9 @@ from .._utils.errors import ConstraintError, InfeasibleError, warn
 from .._utils.linalg import EPS, largest, triangular_factor
 from .._utils.typing import Array
 from ._backends.registry import Backend, find_backend
-from ._check import certify, tight_rows
+from ._check import tight_rows, verified
 from ._interior import require_feasible
-from ._primal import Contradiction, Face, minimise, nearest_feasible
+from ._primal import Contradiction, FaceMinimum, minimise, nearest_feasible
 from ._problem import Answer, Failure, Infeasible, Problem
 from ._repeat import Repeat
 from ._scaling import equilibrate
@@ -100,7 +100,7 @@ class Minimiser:
         self._magnitude = np.abs(self._used.C)
         self._lagrange = np.zeros(len(self._rows)) if start is None else start[self._rows]
         self.iterations = 0
-        self._last: Repeat | _Projection | Face | None = None
+        self._last: Repeat | _Projection | FaceMinimum | None = None
 
     def step(self, root: Array | None, target: Array, origin: Array, cond: float = 1.0) -> Step:
         """Minimise ``|root @ move - target|`` with ``origin + move`` in the polyhedron.
@@ -214,7 +214,7 @@ class Minimiser:
         for backend, widening in attempts + [(_HINGE, 1)] * (self.backend is not _HINGE):
             widened = problem if widening == 1 else problem.relaxed(widening)
             try:
-                answer = certify(widened, backend.solve(widened, start))
+                answer = verified(widened, backend.solve(widened, start))
             except (Failure, Infeasible, InfeasibleError) as error:
                 if reason is None and not self._used.contains(origin):
                     require_feasible(self.polyhedron)

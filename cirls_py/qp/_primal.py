@@ -24,7 +24,7 @@ _CONSISTENT = 1e-10
 _EXCHANGES_PER_ROW = 8
 
 
-class Face(NamedTuple):
+class FaceMinimum(NamedTuple):
     """A minimiser with its multipliers, the rows that it lies on, and their rank."""
 
     x: Array
@@ -42,7 +42,7 @@ class Contradiction(Exception):
 
 def minimise(
     rows: Polyhedron, root: Array, target: Array, origin: Array, guess: Array, sides: Array
-) -> Face:
+) -> FaceMinimum:
     """Minimise ``|root @ (x - origin) - target|`` over non-zero rows.
 
     The search starts near `guess`, on the rows where `sides` is +1 (at the lower bound) or -1.
@@ -87,7 +87,7 @@ def _along_face(root: Array, directions: Array, residual: Array) -> tuple[Array,
     rank = 0
     if directions.size:
         Q, R, order = qr(root @ directions, mode="economic", pivoting=True, check_finite=False)
-        rank = np.count_nonzero(np.abs(R.diagonal()) > _CANCELLED / 2)
+        rank = int(np.count_nonzero(np.abs(R.diagonal()) > _CANCELLED / 2))
     if not rank:
         return np.zeros(len(directions)), np.zeros(len(residual)), residual
     # A direction whose effect is all rounding stays where it is.
@@ -183,7 +183,7 @@ class _Basis:
             excused[row] = True
         raise Contradiction
 
-    def face(self, x: Array, descent: Array) -> Face:
+    def face(self, x: Array, descent: Array) -> FaceMinimum:
         """Describe the point; this holds every tight row, and so ends the search."""
         rows, places = self.rows, self.held >= 0
         held, lagrange = self.held[places], np.zeros(len(rows))
@@ -194,7 +194,7 @@ class _Basis:
         touching = slack <= _ACCUMULATED * (self.sizes @ np.abs(x))
         touching[held] = False
         rank = len(held) + sum(self.hold(row, 1.0) for row in self._sparsest_first(touching))
-        return Face(x, lagrange, np.union1d(held, np.flatnonzero(touching)), rank)
+        return FaceMinimum(x, lagrange, np.union1d(held, np.flatnonzero(touching)), rank)
 
     def _sparsest_first(self, wanted: Array) -> list[int]:
         rows = np.flatnonzero(wanted)

@@ -1,6 +1,6 @@
 """The one problem that every backend is given, and the one answer that it returns.
 
-A backend is a module ``_<name>.py`` with ``solve(problem, start, **qp_pars) -> Answer``.
+A backend is a module in ``_backends`` with ``solve(problem, start, **qp_pars) -> Answer``.
 `start` is None or the multipliers of a similar problem. It raises `Infeasible` or `Failure`
 when it has no answer. Nothing that it says is trusted: `_core` checks all three outcomes.
 """

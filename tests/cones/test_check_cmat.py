@@ -5,8 +5,6 @@ from scipy import sparse
 from scipy.optimize import linprog, nnls
 
 import cirls_py as cirls
-from cirls_py._polyhedron import Polyhedron
-from cirls_py.cones._redundancy import irredundant
 
 from ..shapes import differences, increasing_convex, s_shape
 
@@ -184,13 +182,6 @@ def test_rounding_noise_in_place_of_zeros_changes_nothing():
         plain, noisy = cirls.check_cmat(C), cirls.check_cmat(C + noise)
         assert noisy.redundant.tolist() == plain.redundant.tolist(), seed
         assert not noisy.equality.size, seed
-
-
-def test_irredundant_keeps_order_and_labels():
-    C = increasing_convex(4)
-    reduced = irredundant(Polyhedron(C, np.zeros(5), np.full(5, INF), list("abcde")))
-    assert list(reduced.labels) == ["a", "d", "e"]
-    assert_array_equal(reduced.C, C[[0, 3, 4]])
 
 
 def test_input_is_checked_and_left_alone():

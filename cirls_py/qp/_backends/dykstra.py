@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy, ddot
 
 from ..._utils.typing import Array
-from .._face import ActiveSet, admissible
+from .._active_set import ActiveSet, admissible
 from .._problem import Answer, Failure, Problem
 
 

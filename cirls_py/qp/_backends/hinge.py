@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dpotrs, dpstrf
 
 from ..._utils.linalg import largest
 from ..._utils.typing import Array
-from .._face import ActiveSet
+from .._active_set import ActiveSet
 from .._problem import Answer, Failure, Problem
 
 # Rounds of block exchange allowed without a new lowest count of wrong rows.

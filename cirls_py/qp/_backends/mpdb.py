@@ -16,8 +16,9 @@ import numpy as np
 from scipy.linalg import lstsq
 from scipy.optimize import linprog
 
+from ..._polyhedron import Polyhedron
 from ..._utils.typing import Array
-from .._face import ActiveSet, admissible
+from .._active_set import ActiveSet, admissible
 from .._problem import Answer, Failure, Problem
 
 _SIGNS = np.array([[1.0], [-1.0]])
@@ -51,17 +52,16 @@ def solve(problem: Problem, start: Array | None = None, *, maxiter: int | None =
 def interior_point(problem: Problem) -> Array:
     """Return a point that meets the equalities and clears every other bound, or else a near one."""
     A, lb, ub, _ = problem
-    # Unequal margins keep symmetric data from reaching two walls at once.
+    # Unequal margins keep symmetric data from reaching two boundaries at once.
     margin = np.minimum(1, (ub - lb) / 2) * np.random.default_rng(0).uniform(0.5, 1, len(A))
     target = np.clip(0, lb + margin, ub - margin)
     point = lstsq(A, target, cond=1e-9, lapack_driver="gelsy", check_finite=False)[0]
     if (problem.violation(point) < 1e-9 - margin / 100).all():
         return point
     # Least squares suffices for independent rows. Otherwise maximise the share of the margins.
-    bounds = np.concatenate([-lb, ub])
-    rows = np.column_stack([np.vstack([-A, A]), np.tile(margin, 2)])[bounds < np.inf]
+    normals, bounds, rows = Polyhedron(A, lb, ub).half_spaces()
     cost, limits = np.append(0 * point, -1.0), [(None, None)] * len(point) + [(0, 1)]
-    found = linprog(cost, rows, bounds[bounds < np.inf], bounds=limits)
+    found = linprog(cost, np.column_stack([-normals, margin[rows]]), -bounds, bounds=limits)
     return found.x[:-1] if found.status == 0 else point
 
 
@@ -95,8 +95,8 @@ def walk(problem: Problem, point: Array | None, lagrange: Array) -> Iterator[Leg
             yield Leg(here.copy(), x, final, np.inf)
             return
         now = np.concatenate([side[falling] * here[falling], slack[crossed]])
-        # A tie leaves a second wall underfoot, where steps of length zero could cycle. Moving off
-        # by a random hair makes every step positive, and a line meets no convex sector twice.
+        # After a tie the walk starts on a second boundary, where steps of length zero could cycle.
+        # A tiny random shift makes every step positive, and a line meets no convex sector twice.
         tied = now <= 0
         if tied.any():
             now[tied] = rng.uniform(1e-10, 1e-9, tied.sum()) * -ends[tied]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._polyhedron import Polyhedron
 from ..._utils.typing import Array
 from .._problem import Answer, Failure, Infeasible, Problem
 
@@ -11,18 +12,16 @@ def solve(problem: Problem, start: Array | None = None) -> Answer:
     import quadprog
 
     A, lb, ub, tol = problem
-    lower, upper = np.flatnonzero(lb > -np.inf), np.flatnonzero(ub < np.inf)
-    rows = np.concatenate([lower, upper])
-    sign = np.repeat([1.0, -1.0], [len(lower), len(upper)])
+    normals, bounds, rows = Polyhedron(A, lb, ub).half_spaces()
+    sign = np.where(np.arange(len(rows)) < np.isfinite(lb).sum(), 1.0, -1.0)
     # quadprog has no tolerance: at a degenerate vertex or a repeated equality, rounding makes it
-    # cycle or report a contradiction. Moving each bound out by a different hair leaves neither;
-    # the polish then puts the answer back on the true bounds.
-    hair = (tol[rows] + 1e-10) * np.random.default_rng(0).uniform(1, 2, len(rows))
-    bounds = np.concatenate([lb[lower], -ub[upper]]) - hair
+    # cycle or report a contradiction. Relaxing each bound by a different random amount, just above
+    # rounding, leaves neither; the polish then puts the answer back on the true bounds.
+    bounds -= (tol[rows] + 1e-10) * np.random.default_rng(0).uniform(1, 2, len(rows))
     width = A.shape[1]
     try:
         x, _, _, counts, multipliers, _ = quadprog.solve_qp(
-            np.eye(width), np.zeros(width), A[rows].T * sign, bounds, factorized=True
+            np.eye(width), np.zeros(width), normals.T, bounds, factorized=True
         )
     except ValueError as error:
         if "inconsistent" in str(error):

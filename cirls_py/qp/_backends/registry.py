@@ -13,6 +13,7 @@ from ..._utils.errors import did_you_mean
 from ..._utils.typing import Array
 from .._problem import Answer, Problem
 
+# Each is a module of this package, imported when it is first chosen.
 _NAMES = ("hinge", "quadprog", "osqp", "mpdb", "dykstra")
 _R_NAMES = {"coneproj": "hinge"}
 
@@ -40,9 +41,9 @@ def find_backend(solver: Any, qp_pars: Mapping[str, Any] | None = None) -> Backe
                 f"The {backend.name} solver has no option {key!r}; it takes "
                 f"{', '.join(known) or 'none'}.{did_you_mean(key, known)}"
             )
-        # Every option of our own backends is a count.
+        counts = [p.name for p in parameters if p.annotation in (int, int | None)]
         for key, value in qp_pars.items():
-            if not isinstance(value, Integral) or value < 1:
+            if key in counts and (not isinstance(value, Integral) or value < 1):
                 raise ValueError(
                     f"The {backend.name} solver's {key} must be a positive integer, not {value!r}."
                 )
