@@ -70,7 +70,7 @@ def assert_same_products(design, X):
     "right",
     [
         "C(k) + g + h + b + x + np.log(w) + bs(age, df=6)",
-        "0 + C(k) * g + z",
+        "0 + C(k) * g + bs(z, df=5)",
         "C(k, Sum) + C(g, Helmert) * C(h, Poly) + C(b, Diff) + cr(age, df=4)",
         "C(k) + C(g, Treatment('c')) * x + z:h + x:z + h:bs(x, df=4):C(b)",
         "0 + x:C(k):z + bs(age, df=4):g + h:bs(age, df=5, include_intercept=True)",

@@ -63,6 +63,12 @@ def test_tariff_by_blocks_equals_the_dense_one(never_dense, monkeypatch, options
         assert_allclose(value, expected, rtol=1e-6, atol=1e-7)
 
 
+def test_level_with_no_claims_is_found_without_expanding(never_dense):
+    table = TABLE.assign(claims=TABLE.claims * (TABLE.postcode != "P0007"))
+    with pytest.warns(Warning, match="P0007"):
+        assert not tariff_data.model(table, True).fit().converged
+
+
 def test_only_the_data_layer_names_the_dense_design():
     package = Path(cirls.__file__).parent
     found = [
