@@ -17,6 +17,9 @@ from .approximation import Approximation
 from .chibar import binding_ranks, chibar_weights, mixture_tail
 from .truncated_normal import TruncatedNormal
 
+# Relative to the terms in them: a slack, and a distance between two projections, that are zero.
+_TIGHT, _SAME_POINT = 1e-10, 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class DegreesOfFreedom:
@@ -70,7 +73,7 @@ def expected_dimension(
         shrunk = [np.square(shrinkage @ row_space(region.C[rows])[0]).sum() for rows in sets]
         spent = normal.dimension - ranks.mean() + counts @ shrunk / nsim
     value, size = whole.C @ law.estimate, np.abs(whole.C) @ np.abs(law.estimate)
-    tight = np.minimum(value - whole.lb, whole.ub - value) <= 1e-10 * size
+    tight = np.minimum(value - whole.lb, whole.ub - value) <= _TIGHT * size
     frequency = np.where(normal.identifies(whole.C), tight, np.nan)
     frequency[law.sources] = binds.mean(axis=0)[: len(law.sources)]
     return float(spent), frequency
@@ -91,7 +94,7 @@ def test_all_bind(
         )
     weights = chibar_weights(cone, nsim, np.random.default_rng(seed))
     gap, dfs = law.mode.x - apex, np.arange(len(weights))
-    statistic = float(gap @ gap) if gap @ gap > 1e-18 * (1 + apex @ apex) else 0.0
+    statistic = float(gap @ gap) if gap @ gap > _SAME_POINT**2 * (1 + apex @ apex) else 0.0
     if not (estimated and statistic):
         return ConstraintTest(statistic, mixture_tail(statistic, weights, dfs, df), weights)
     # The unconstrained residual sum of squares, in units of the scale, and its degrees of freedom.
@@ -101,7 +104,7 @@ def test_all_bind(
         residual_df -= law.mode.rank
     # The share of the null model's residual sum of squares that the constrained model explains.
     share = min(statistic / (residual + apex @ apex), 1.0)
-    rest = np.maximum(residual_df + len(apex) - dfs[1:], 1e-12)
+    rest = np.maximum(residual_df + len(apex) - dfs[1:], 1e-12)  # a beta law's shape is positive
     tails = special.betainc(rest / 2, dfs[1:] / 2, 1 - share)
     return ConstraintTest(statistic, float(weights[1:] @ tails), weights)
 
@@ -146,6 +149,6 @@ def _as_cone(region: Polyhedron) -> tuple[Polyhedron, Array | None]:
     lower = np.isfinite(region.lb)
     bounds = np.where(lower, region.lb, region.ub)
     apex = np.linalg.lstsq(region.C, bounds, rcond=None)[0]
-    missed = np.abs(region.C @ apex - bounds).max() > 1e-8 * (1 + np.linalg.norm(apex))
+    missed = np.abs(region.C @ apex - bounds).max() / (1 + np.linalg.norm(apex)) > 10 * _SAME_POINT
     cone = replace(region, lb=np.where(lower, 0.0, -np.inf), ub=np.where(lower, np.inf, 0.0))
     return cone, None if missed or (lower & np.isfinite(region.ub)).any() else apex

@@ -14,11 +14,13 @@ from .._utils.typing import Array
 from ..qp._core import Solution, nearest_point
 from .approximation import Approximation
 from .elimination import eliminate_unidentified
+from .functionals import row_lengths
 
 # Beyond this many standard errors, truncation changes no moment in its first ten digits.
 FAR = 7.5
 # A functional is free of the region if its tied part is under this share of its free part.
 UNTIED = 1e-8
+_ROUNDING = 1e-9  # relative to an estimate, or to a unit row
 
 
 class TruncatedNormal:
@@ -58,7 +60,7 @@ class TruncatedNormal:
         gap = self.normal.centre + self.tied @ self.mode.x - self.estimate
         sd = np.linalg.norm(self.normal.factor, axis=1)
         known = (sd > 0) & self.normal.identifies()
-        excess = np.abs(gap) - 1e-9 * np.abs(self.estimate)
+        excess = np.abs(gap) - _ROUNDING * np.abs(self.estimate)
         return float((excess[known] / sd[known]).max(initial=0.0))
 
 
@@ -78,5 +80,5 @@ def _identified_rows(normal: Approximation, whole: Polyhedron) -> tuple[Polyhedr
     rest = Polyhedron(scaled - part @ basis.T, others.lb / length, others.ub / length)
     implied, exact = eliminate_unidentified(rest, part)
     implied = Polyhedron(implied.C * normal.units, implied.lb, implied.ub)
-    varies = ~normal.fixes(implied.C) & (np.linalg.norm(implied.C / normal.units, axis=1) > 1e-9)
+    varies = ~normal.fixes(implied.C) & (row_lengths(implied.C / normal.units) > _ROUNDING)
     return rows.take(sources).stack(implied.take(varies)), sources, exact

@@ -151,20 +151,13 @@ class InferenceResults(InferenceMixin, GLMResults):
         tests.df_constraints = tests.table["df_constraint"] = [test.df_denom for test in each]
         return tests
 
-    def get_margeff(
-        self,
-        at: str = "overall",
-        method: str = "dydx",
-        atexog: Any = None,
-        dummy: bool = False,
-        count: bool = False,
-    ) -> Any:
+    def get_margeff(self, *args: Any, **kwargs: Any) -> Any:
         """Return statsmodels' marginal effects, with intervals that respect the constraints."""
         self._expand()  # raises if the data were removed
         if not self._uncertainty.has_inequalities:
-            return super().get_margeff(at, method, atexog, dummy, count)
+            return super().get_margeff(*args, **kwargs)
         super().get_margeff("all")  # for its checks of the offset and the weights
-        return Margins(self, (at, method, atexog, dummy, count))
+        return Margins(self, args, kwargs)
 
     def edf(self, nsim: int | None = None, seed: Any = None) -> binding.DegreesOfFreedom:
         """Count the parameters that the fit spends, and expects to spend.

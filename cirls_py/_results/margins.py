@@ -17,15 +17,10 @@ class Margins(discrete_margins.DiscreteMargins):
     """The result of `get_margeff`, with intervals and p-values that respect the constraints."""
 
     def get_margeff(
-        self,
-        at: str = "overall",
-        method: str = "dydx",
-        atexog: Any = None,
-        dummy: bool = False,
-        count: bool = False,
+        self, at: str = "overall", method: str = "dydx", atexog: Any = None, *args: Any, **kwds: Any
     ) -> None:
         """Compute the effects and their derivatives by the coefficients."""
-        super().get_margeff(at, method, atexog, dummy, count)
+        super().get_margeff(at, method, atexog, *args, **kwds)
         if at.lower() == "all":
             return
         model, params = self.results.model, self.results.params

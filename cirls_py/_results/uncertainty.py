@@ -174,18 +174,12 @@ class Uncertainty:
         return _in_batches(rows, chosen.batch, lambda part, at: chosen.deviates(part, values[at]))
 
     def intervals(
-        self,
-        rows: Array | DesignMatrix,
-        alpha: Any,
-        use_t: bool,
-        method: Any,
-        nsim: Any = None,
-        seed: Any = None,
+        self, rows: Array | DesignMatrix, alpha: Any, use_t: bool, method: Any, *draws: Any
     ) -> Array:
-        """Return the lower and upper limit of each functional."""
+        """Return the lower and upper limit of each functional; `draws` are `nsim` and `seed`."""
         alpha, chosen = checked_alpha(alpha), self._method(method, rows.shape[0], use_t)
-        if nsim is not None or seed is not None:
-            settings = self.settings(nsim, seed)
+        if any(setting is not None for setting in draws):
+            settings = self.settings(*draws)
             chosen = replace(chosen, simulation=cache(lambda: self.simulation(*settings)))
         return _in_batches(rows, chosen.batch, lambda part, _: chosen.intervals(part, alpha))
 

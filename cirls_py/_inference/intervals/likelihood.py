@@ -211,7 +211,7 @@ class _Ray:
             rise = self._root(value) - root
             if rise <= 2 * wanted:
                 self.nodes.append(value)
-                self._step = (value - last) * min(wanted / max(rise, 1e-9), 3.0)
+                self._step = (value - last) * wanted / max(rise, wanted / 3)
                 return True
             self._step = (value - last) / 3
             self._finished = (

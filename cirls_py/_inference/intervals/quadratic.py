@@ -31,6 +31,7 @@ from .reference import Reference
 # Rows that merely touch the first fit are moved off it by this much. A path then meets them in the
 # order in which it closes on them; as ties, hundreds of them could stall it for good.
 _LEAST_SLACK = 1e-15
+_DRIFT = 1e-12  # the rounding that a path gathers, relative to its length
 # Paths go in a batch if there are this many whose free part is at least this share of their length.
 _FEWEST_IN_BATCH, _LEAST_FREE = 8, 1e-3
 
@@ -109,8 +110,7 @@ class QuadraticProfile:
         if clash > ANGLE * (1 + np.abs(values).max()):
             return inf, max(rank, 1)
         # A hypothesis on the boundary may miss the region by rounding alone.
-        give = 10 * self._tol + 1e-12 * float(np.linalg.norm(target))
-        for margin in (0.0, give):
+        for margin in (0.0, 10 * self._tol + _DRIFT * float(np.linalg.norm(target))):
             both = Polyhedron(padded.C, padded.lb - margin, padded.ub + margin).stack(
                 Polyhedron(right[:rank], target, target)
             )
@@ -212,7 +212,7 @@ class QuadraticProfile:
                     k = self._degrees(path, free, gain / piece.slope)
                     best = min(best, max(cut, reference.deviate(statistic, k)))
             statistic, reached = piece.statistic_after(piece.length), piece.distance + piece.length
-        if reached == inf or distance - reached > 10 * self._tol + 1e-12 * distance:
+        if reached == inf or distance - reached > 10 * self._tol + _DRIFT * distance:
             return best
         return min(best, reference.deviate(statistic, self._degrees(path, free)))
 

@@ -52,7 +52,7 @@ def choose_axes(A: Array, b: Array) -> Axes:
         # A sweep over a normal law forgets at about the least eigenvalue of its unit precision.
         pace = min(eigvalsh(bent.T @ bent, subset_by_index=(0, 0))[0], _FULL_PACE)
         directions = shape @ bent
-        crosses = np.abs(A @ directions) > 1e-12 * slack[:, None]
+        crosses = np.abs(A @ directions) > 1e-12 * slack[:, None]  # by more than rounding
         by_last_axis = np.argsort((crosses * np.arange(r)).max(axis=1), kind="stable")
         for order in (by_last_axis, np.arange(len(A))):
             first, stop = (

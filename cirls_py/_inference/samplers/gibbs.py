@@ -30,6 +30,7 @@ _INSIDE = 1 - 1e-9
 # How far from the mirror image a move may land, as a share of its interval.
 _JITTER = 0.5
 _BLOCK = 32
+_TINY = 1e-200  # keeps a divisor positive
 
 
 def gibbs_draws(
@@ -99,7 +100,7 @@ class _Chains:
         if length == 1:
             return states, 1.0, True
         means = halves.sum(axis=0) / length
-        variance = np.maximum(squares / length - means.mean(axis=1) ** 2, 1e-300)
+        variance = np.maximum(squares / length - means.mean(axis=1) ** 2, _TINY)
         change = halves[1] / (length // 2) - halves[0] / (length - length // 2)
         steady = np.abs(change.mean(axis=1)) <= _DRIFT * change.std(axis=1) / np.sqrt(self.count)
         autocorrelation_time = length * (means.var(axis=1, ddof=1) / variance).max()
@@ -112,7 +113,7 @@ class _Chains:
         for first in range(0, len(self.axes), _BLOCK):
             block = slice(first, first + _BLOCK)
             components = self.gram[block] @ self.position + self.offset[block, None]
-            depths = 2 * self.rng.standard_exponential(components.shape) + 1e-100
+            depths = 2 * self.rng.standard_exponential(components.shape) + _TINY
             jitters = self.rng.uniform(-_JITTER, _JITTER, components.shape)
             moves = np.empty_like(components)
             for j, faces in enumerate(self.faces[block]):
@@ -133,13 +134,13 @@ class _Chains:
             self.position[block] += moves
 
     def _slack(self) -> Array:
-        return np.maximum(self.rates.T @ self.position + self.slack[:, None], 1e-200)
+        return np.maximum(self.rates.T @ self.position + self.slack[:, None], _TINY)
 
     def _monitored(self) -> Array:
         """Return the monitored directions, the axes, and two sums that show a shared drift."""
         radius = ((self.position / self.spread[:, None]) ** 2).sum(axis=0)
-        crowding = np.log(self._slack() / self.slack[:, None] + 1e-3).sum(axis=0)
-        return np.vstack([self.monitor @ self.position, self.position, radius, crowding])
+        barrier = np.log(self._slack() / self.slack[:, None] + 1e-3).sum(axis=0)  # kept bounded
+        return np.vstack([self.monitor @ self.position, self.position, radius, barrier])
 
 
 def _slice(here: Array, depth: Array) -> tuple[Array, Array]:

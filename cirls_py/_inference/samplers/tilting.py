@@ -24,6 +24,9 @@ MIN_ACCEPTANCE = 0.05
 _PILOT = 500
 _BATCH_NUMBERS = 4_000_000
 _BLOCK = 32
+_DEPENDENT = 1e-12  # what is left of a unit row that the basis spans
+# The saddle is found when a step changes it by this little, and its height by only rounding.
+_CONVERGED = 1e-6
 
 
 def tilted_draws(region: Polyhedron, nsim: int, rng: np.random.Generator) -> Array | None:
@@ -110,7 +113,7 @@ def _order_rows(region: Polyhedron) -> tuple[Array, Array, Array] | None:
     basis, frame, means = np.empty(r, dtype=int), np.empty((r, r)), np.empty(r)
     for k in range(r):
         sd = np.sqrt(np.einsum("ij,ij->i", residual, residual))
-        if sd.max() < 1e-12:
+        if sd.max() < _DEPENDENT:
             return None
         rows = np.flatnonzero(sd > 1e-3 * sd.max())  # a nearly dependent row is a poor pivot
         low, high = ((bound - value)[rows] / sd[rows] for bound in (region.lb, region.ub))
@@ -138,23 +141,22 @@ def _saddle_point(
     precision = inverse.T @ inverse
 
     def evaluate(t: Array) -> tuple[float, Array, Array, Array, Array]:
-        pull, variance = normal.moments(low - t, high - t)
-        x, log_mass = inverse @ (t + pull), normal.log_probability(low - t, high - t)
-        return (pull @ pull - x @ x) / 2 + log_mass.sum(), x, pull, variance, log_mass
+        bias, variance = normal.moments(low - t, high - t)
+        x, log_mass = inverse @ (t + bias), normal.log_probability(low - t, high - t)
+        return (bias @ bias - x @ x) / 2 + log_mass.sum(), x, bias, variance, log_mass
 
-    height, x, pull, variance, log_mass = evaluate(centre)
+    height, x, bias, variance, log_mass = evaluate(centre)
     for _ in range(60):
-        gradient = pull - inverse.T @ x
-        noise = 1e-9 + 1e-14 * (pull @ pull + x @ x)
+        gradient = bias - inverse.T @ x
+        noise = 1e-9 + 1e-14 * (bias @ bias + x @ x)  # the rounding of the height
         try:
             step = np.linalg.solve(precision * variance + np.diag(1 - variance), gradient)
         except np.linalg.LinAlgError:
             return None
-        # The second test sees thin rows, whose y hardly moves however wrong t is.
-        if abs(gradient @ (variance * step)) < 1e-13 + 1e-8 * noise and np.allclose(
-            centre + step, centre, rtol=1e-6, atol=1e-6
-        ):
-            return x - pull, x, log_mass
+        # A thin row's y hardly moves however wrong t is, so t itself must have settled too.
+        settled = np.allclose(centre + step, centre, rtol=_CONVERGED, atol=_CONVERGED)
+        if settled and abs(gradient @ (variance * step)) < 1e-13 + 1e-8 * noise:
+            return x - bias, x, log_mass
         for length in 0.5 ** np.arange(30):
             trial = evaluate(centre + length * step)
             if trial[0] >= height - noise:
@@ -162,5 +164,5 @@ def _saddle_point(
         else:
             return None
         centre = centre + length * step
-        height, x, pull, variance, log_mass = trial
+        height, x, bias, variance, log_mass = trial
     return None
