@@ -12,6 +12,7 @@ from statsmodels.regression.linear_model import WLS
 
 from ._constraints import ModelTerms, build_penalties, build_polyhedron
 from ._data import CheckedGLM
+from ._data.matrix import for_many_passes
 from ._fit.estimate import scale_rule
 from ._fit.family import FamilyDerivatives, derivatives_of
 from ._fit.likelihood import Likelihood
@@ -158,7 +159,9 @@ class ConstrainedGLM(CheckedGLM):
         start, rule = checked_start(start_params, polyhedron.names), scale_rule(self.family, scale)
         sandwich = choose_sandwich(cov_type, cov_kwds, self._align_rows, self.freq_weights)
 
-        likelihood = Likelihood(rows, first_derivatives(self.family))
+        likelihood = Likelihood(
+            rows._replace(design=for_many_passes(rows.design)), first_derivatives(self.family)
+        )
         problem = polyhedron, self._penalties, options, start, self.wnobs, rule
         outcome = fit_model(likelihood, self.family, *problem, self._defects)
         self.family, self.scaletype = outcome.family, rule

@@ -80,7 +80,9 @@ class Polyhedron:
     def contains(self, x: Array, precision: float = 1e-12) -> bool:
         """Say whether every row holds at `x`, to this share of the size of its terms."""
         value, size = self.C.dot(x), np.abs(self.C).dot(np.abs(x))
-        return bool((np.maximum(self.lb - value, value - self.ub) <= precision * size).all())
+        return np.count_nonzero(
+            np.maximum(self.lb - value, value - self.ub) <= precision * size
+        ) == len(value)
 
     def take(self, rows: Array) -> Polyhedron:
         """Return the rows at these indices, or under this mask."""

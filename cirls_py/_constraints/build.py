@@ -28,7 +28,8 @@ def build_polyhedron(
         raise ConstraintError(
             f"Cmat holds a {type(first).__name__}; expected numbers. Give it as constraints=."
         )
-    rows = replace(matrix_rows(terms, Cmat, lb, ub), names=terms.names)
+    rows = matrix_rows(terms, Cmat, lb, ub)
+    rows = Polyhedron(rows.C, rows.lb, rows.ub, rows.labels, terms.names, rows.groups)
     if constraints is None:
         return rows
     items = list(flatten(constraints))

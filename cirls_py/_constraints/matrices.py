@@ -36,7 +36,7 @@ def matrix_rows(terms: ModelTerms, Cmat: Any, lb: Any, ub: Any) -> Polyhedron:
 
 def grouped(rows: Polyhedron, group: str) -> Polyhedron:
     """Return the rows as one group, under which a summary counts those that bind."""
-    return replace(rows, groups=[group] * len(rows))
+    return Polyhedron(rows.C, rows.lb, rows.ub, rows.labels, rows.names, [group] * len(rows))
 
 
 def spread(rows: Array, columns: Sequence[int], width: int) -> Array:

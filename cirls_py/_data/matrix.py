@@ -20,6 +20,7 @@ _COMPACT_CHUNK_ROWS = 2**20
 _CACHED_SPARSE_ROWS = 2**15
 # Below this width a plain product beats the symmetric one and its square roots.
 _NARROW = 16
+_WHOLE = (slice(None),)
 
 
 class DesignMatrix(Protocol):
@@ -77,6 +78,12 @@ def group_indicators(weights: Array, groups: Array, count: int) -> Any:
     return sparse.csc_array((weights, groups, np.arange(len(groups) + 1)), (count, len(groups)))
 
 
+def for_many_passes(design: DesignMatrix) -> DesignMatrix:
+    """Copy a small dense design column by column, in which order weighting it is twice as fast."""
+    small = isinstance(design, DenseMatrix) and design.array.size <= _CHUNK_NUMBERS
+    return DenseMatrix(np.asfortranarray(design.array)) if small else design
+
+
 class DenseMatrix:
     """A `DesignMatrix` held as an array."""
 
@@ -120,7 +127,7 @@ class DenseMatrix:
         return self.array[:, position]
 
     def chunks(self) -> Sequence[slice]:
-        return dense_chunks(self.shape)
+        return _WHOLE if self.array.size <= _CHUNK_NUMBERS else dense_chunks(self.shape)
 
     def toarray(self) -> Array:
         return self.array

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.matrix import dense_chunks
-from .._utils.linalg import largest, triangular_factor
+from .._utils.linalg import triangular_factor
 from .._utils.typing import Array
 from .family import FLAT, FamilyDerivatives, total
 from .source import Observations, Source, add
@@ -96,7 +96,7 @@ class Likelihood:
         if self.penalty is not None and params is not None:
             rough = self.penalty @ params
             deviance, score = deviance + rough @ rough, score - rough @ self.penalty
-        if not abs(deviance + largest(np.abs(score))) < inf:
+        if not abs(deviance + sum(score.tolist())) < inf:
             deviance = inf
         origin = np.zeros(len(score)) if params is None else params
         return Expansion(max(deviance, 0.0), score, curvature, kind, origin)

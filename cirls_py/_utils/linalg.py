@@ -1,6 +1,6 @@
 """Small dense factorisations whose verdicts do not depend on the columns' units."""
 
-from math import inf, sqrt
+from math import e, inf, prod, sqrt
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
@@ -25,7 +25,12 @@ def cholesky(gram: Array) -> tuple[Array, float]:
     root, failed = dpotrf(gram)
     if failed:
         return root, inf
-    return root, condition(root, np.sqrt(gram.diagonal()))
+    # The least eigenvalue of a correlation matrix exceeds its determinant over e. For nearly
+    # orthogonal columns that bound is sharp enough, and cheaper than the estimate.
+    diagonal = gram.diagonal()
+    if (determinant := prod((root.diagonal() ** 2 / diagonal).tolist())) > 0.01:
+        return root, sqrt(e / determinant)
+    return root, condition(root, np.sqrt(diagonal))
 
 
 def semidefinite_root(matrix: Array, worst: float = inf) -> tuple[Array, float, float] | None:

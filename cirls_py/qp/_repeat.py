@@ -16,6 +16,8 @@ from .._utils.typing import Array
 
 # Slacks under this many rounding errors are left to the careful test of what is active.
 _CLEAR = 1e5
+# The least and the greatest slack, over its size, of a free row and of a held one.
+_SLACKS = np.array([[_CLEAR, -1.0], [np.inf, 1.0]]) * 8 * EPS
 
 
 class Repeat:
@@ -28,6 +30,7 @@ class Repeat:
         self._C, lb, ub = rows.C.take(held, axis=0), rows.lb[held], rows.ub[held]
         self._bounds, self._sign = np.where(weights > 0, lb, ub), np.sign(weights) * (lb != ub)
         self._root: Array | None = None
+        self._least, self._most = _SLACKS.take((lagrange != 0).view(np.int8), axis=1)
 
     def binding(self) -> tuple[Array, int]:
         return self.held, len(self.held)
@@ -45,16 +48,15 @@ class Repeat:
                 return None
             gap = self._bounds - self._C.dot(origin) - target.dot(self._A)
             weights = dpotrs(self._factor, gap)[0]
-            if np.count_nonzero(weights * self._sign < 0):
+            if min((weights * self._sign).tolist()) < 0:
                 return None
             whitened = target + self._A.dot(weights)
         move = dtrsv(root, whitened)
         value = rows.C.dot(point := origin + move)
         slack = np.minimum(value - rows.lb, rows.ub - value)
         size = (16 + cond) / 4 * sqrt(target.dot(target) + whitened.dot(whitened))
-        slack /= self._magnitude.dot(np.abs(origin)) + size * self._length + 1e-200
-        missed = np.count_nonzero(np.abs(slack[held]) > 8 * EPS)
-        if missed or np.count_nonzero(slack > _CLEAR * 8 * EPS) != len(slack) - len(held):
+        slack /= self._magnitude.dot(np.abs(origin)) + (size + 1e-200) * self._length
+        if np.count_nonzero((slack < self._least) | ~(slack <= self._most)):
             return None
         self.weights = weights
         return point, move, whitened
