@@ -6,6 +6,7 @@ import numpy as np
 
 from .._utils.typing import Array
 from .matrix import DesignMatrix, dense_chunks
+from .qr import weighted_factor
 
 # A constant column's mean, or a combination that is constant, is off by far less than this share.
 _CONSTANT_TOLERANCE = 1e-6
@@ -78,10 +79,7 @@ def rank(design: DesignMatrix, used: Array) -> int:
     if (np.linalg.eigvalsh(gram[np.ix_(filled, filled)]) > _CLEAR_EIGENVALUE * p).all():
         return len(filled)
     # The Gram matrix has lost half the digits, so a doubtful case needs a QR factor.
-    factor: Any = np.zeros((1, p))
-    for rows in dense_chunks(design.shape):
-        scaled = design.take(rows).toarray()[used[rows]] / norms
-        factor = np.linalg.qr(np.vstack([factor, scaled]), mode="r")
+    factor = weighted_factor(design, weights, np.zeros(len(used)))[:, :p] / norms
     return int(np.linalg.matrix_rank(factor, tol=_ZERO_SINGULAR_VALUE * p))
 
 

@@ -66,10 +66,11 @@ class DesignMatrix(Protocol):
 
 def dense_chunks(shape: tuple[int, int]) -> Sequence[slice]:
     """Return runs of rows that are small enough to hold densely."""
-    return _runs(shape[0], max(_CHUNK_NUMBERS // max(shape[1], 1), _FEWEST_CHUNK_ROWS))
+    return runs(shape[0], max(_CHUNK_NUMBERS // max(shape[1], 1), _FEWEST_CHUNK_ROWS))
 
 
-def _runs(count: int, size: int) -> Sequence[slice]:
+def runs(count: int, size: int) -> Sequence[slice]:
+    """Cut some rows into runs of a size; no rows make one empty run."""
     return [slice(first, first + size) for first in range(0, max(count, 1), size)]
 
 
@@ -150,12 +151,12 @@ class CompactMatrix:
         return self.select([position]).matvec(np.ones(1))
 
     def chunks(self) -> Sequence[slice]:
-        return _runs(self.shape[0], _COMPACT_CHUNK_ROWS)
+        return runs(self.shape[0], _COMPACT_CHUNK_ROWS)
 
     @cached_property
     def array(self) -> Array:
         array = np.empty(self.shape)
-        for rows in _runs(self.shape[0], _CACHED_SPARSE_ROWS):
+        for rows in runs(self.shape[0], _CACHED_SPARSE_ROWS):
             array[rows] = self.take(rows).toarray()
         array.flags.writeable = False  # a change to this copy would not reach the fit
         return array
@@ -179,7 +180,7 @@ class SparseMatrix(CompactMatrix):
     def gram(self, weights: Array | None = None) -> Array:
         weights = np.ones(self.shape[0]) if weights is None else weights
         total = sparse.csr_array((self.shape[1], self.shape[1]))
-        for rows in _runs(self.shape[0], _CACHED_SPARSE_ROWS):
+        for rows in runs(self.shape[0], _CACHED_SPARSE_ROWS):
             X = self.entries[rows]
             data = X.data * weights[rows].repeat(np.diff(X.indptr))
             total = total + X.T.tocsr() @ sparse.csr_array((data, X.indices, X.indptr), X.shape)

@@ -14,6 +14,7 @@ import cirls_py as cirls
 from cirls_py._data import products
 from cirls_py._data.blocks import BlockMatrix
 from cirls_py._data.matrix import DenseMatrix, SparseMatrix
+from cirls_py._data.qr import weighted_factor
 
 from . import design_rows
 
@@ -95,6 +96,32 @@ def test_incomplete_new_rows_are_nan(by_blocks):
     model, gaps = cirls.glm("y ~ C(k) + g + x", DATA), np.isin(DATA.index, [0, 4, N - 1])
     design = model._prediction_rows(DATA.assign(x=DATA.x.mask(gaps))).design
     assert_same_products(design, np.where(gaps[:, None], np.nan, model.exog))
+
+
+@pytest.mark.parametrize(
+    ("extra", "lost"),
+    [
+        ("z", 0),
+        ("I(2000 + age / 4) + I((2000 + age / 4) ** 2)", 0),
+        ("I(x + 1e-9 * z)", 0),
+        ("C(k // 6) + I(3 * x - 1)", 4),
+        ("C(g, levels=list('abcdef'))", 5),
+    ],
+)
+def test_triangular_factor_equals_householders(by_blocks, extra, lost):
+    model, rng = cirls.glm(f"y ~ C(k) + g + x + {extra}", DATA), np.random.default_rng(2)
+    root, last = np.exp(rng.normal(size=N) - 9 * (DATA.k == 0).to_numpy()), rng.normal(size=N)
+    whole = np.column_stack([model.exog * root[:, None], last])
+    norms = np.linalg.norm(whole, axis=0) + 1e-300
+    expected = np.linalg.svd(whole / norms, compute_uv=False)
+    assert model.df_model + 1 == model.exog.shape[1] - lost
+    for design in (model._design, SparseMatrix(sparse.csr_array(model.exog))):
+        factor = weighted_factor(design, root, last)
+        assert not np.tril(factor, -1).any()
+        unit = factor / norms
+        assert_allclose(unit.T @ unit, (whole / norms).T @ (whole / norms), atol=1e-12)
+        sizes = np.linalg.svd(unit, compute_uv=False)
+        assert_allclose(np.r_[sizes, 0][: len(expected)], expected, rtol=1e-7, atol=1e-14)
 
 
 def test_small_models_and_those_of_numbers_stay_dense():
