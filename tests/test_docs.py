@@ -1,6 +1,10 @@
 """The manual's code runs, its links lead somewhere, and public names are documented."""
 
+import ast
+import doctest
+import importlib
 import inspect
+import pkgutil
 import re
 from pathlib import Path
 
@@ -47,3 +51,39 @@ def test_public_functions_describe_their_parameters():
     assert [thing for thing in public if not thing.__doc__] == []
     functions = [thing for thing in public if inspect.isroutine(thing)]
     assert [f.__name__ for f in functions if "Parameters\n" not in f.__doc__] == []
+
+
+MODULES = [
+    module.name
+    for module in pkgutil.walk_packages(cirls.__path__, "cirls_py.")
+    if ">>> " in Path(module.module_finder.find_spec(module.name).origin).read_text()
+]
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_examples_in_docstrings_run(name):
+    module, runner = importlib.import_module(name), doctest.DocTestRunner()
+    kinds = ast.Module | ast.ClassDef | ast.FunctionDef
+    for node in ast.walk(ast.parse(inspect.getsource(module))):
+        if isinstance(node, kinds) and (text := ast.get_docstring(node)):
+            runner.run(doctest.DocTestParser().get_doctest(text, vars(module), name, None, 0))
+    assert runner.tries and not runner.failures
+
+
+def test_the_api_reference_names_everything_public():
+    text = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in cirls.__all__ if f"cirls.{name}" not in text] == []
+
+
+def test_links_lead_to_headings():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    broken = [
+        (page.name, link, anchor)
+        for page in PAGES
+        for link, anchor in re.findall(r"\]\(([^)#:]*)#([^)]+)\)", page.read_text())
+        if anchor not in anchors(page.parent / link if link else page)
+    ]
+    assert broken == []

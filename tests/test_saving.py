@@ -145,3 +145,4 @@ if __name__ == "__main__":
         json.dump(report(fitted())[0][0], file)
     fitted().save(SAVED / f"format{FORMAT}-whole.pickle")
     fitted().save(SAVED / f"format{FORMAT}-small.pickle", remove_data=True)
+    kinds.write(FORMAT)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.matrix import dense_chunks
+from .._data.qr import weighted_factor
 from .._utils.linalg import triangular_factor
 from .._utils.typing import Array
 from .family import FLAT, FamilyDerivatives, total
@@ -189,11 +189,7 @@ def _expand(
     if kind is Curvature.GRAM:
         return deviance, X.rmatvec(score), X.gram(weight)
     root = np.ones(len(y)) if weight is None else np.sqrt(np.maximum(weight, 1e-300))
-    factor, residual = np.empty((0, X.shape[1] + 1)), score / root
-    for part in dense_chunks(X.shape):
-        weighted = np.column_stack([X.take(part).toarray() * root[part, None], residual[part]])
-        factor = triangular_factor(np.concatenate([factor, weighted]) if len(factor) else weighted)
-    return deviance, X.rmatvec(score), factor
+    return deviance, X.rmatvec(score), weighted_factor(X, root, score / root)
 
 
 def _usable_weights(

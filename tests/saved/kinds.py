@@ -1,11 +1,7 @@
-"""One object of each kind that users save, and the figures by which it is recognised.
-
-``python -m tests.saved.kinds N`` writes the files of format N, and never replaces one.
-"""
+"""One object of each kind that users save, and the figures by which it is recognised."""
 
 import json
 import pickle
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +13,7 @@ import cirls_py as cirls
 
 FOLDER = Path(__file__).parent
 FORMULA = "y ~ bs(x, df=4) + C(dose) + z"
+ROWS = 3000
 NEW = pd.DataFrame({"x": [0.2, 0.8], "dose": [1, 3], "z": [0.0, 1.0], "const": 1.0})
 
 
@@ -96,7 +93,47 @@ def of_geometry(saved):
     return check.redundant, rows.x, rows.lagrange, edges.coefs, convex.x, error.rows
 
 
+def series():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"x": rng.random(400), "date": pd.date_range("2020-01-01", periods=400)})
+    data["town"] = rng.integers(0, 25, 400)
+    return data.assign(y=rng.negative_binomial(8, 8 / (8 + np.exp(3 + data.x + data.town % 3 / 4))))
+
+
+def with_new_terms(remove_data=False):
+    results = cirls.glm(
+        "y ~ crossbasis(x, 3) + ns(date, df=4) + C(town)",
+        series(),
+        family=cirls.NegativeBinomial(),
+        constraints=cirls.shape("x", "pos", along="lag"),
+        penalty=[cirls.ridge("town"), cirls.roughness("date", lam="reml")],
+    ).fit()
+    if remove_data:
+        results.remove_data()
+    return results
+
+
+def of_new_terms(results):
+    predicted = results.predict(series().head(8).assign(town=[1, 2, 3, 4, 5, 6, 7, 99]))[3:]
+    weights = list(results.lam.values())
+    return results.params, results.conf_int(), predicted, results.family.alpha, weights, results.aic
+
+
+def by_blocks():
+    from cirls_py._data.matrix import CompactMatrix
+
+    rng = np.random.default_rng(2)
+    data = pd.DataFrame({"x": rng.integers(0, 9, ROWS) / 8, "dose": rng.integers(0, 200, ROWS)})
+    data = data.assign(z=rng.integers(0, 3, ROWS), y=rng.poisson(np.exp(2 + data.x)))
+    built = cirls.glm(FORMULA, data, family=sm.families.Poisson(), constraints="z >= 0")
+    assert isinstance(built._design, CompactMatrix)
+    return built
+
+
 KINDS = {
+    "terms": (with_new_terms, of_new_terms),
+    "terms-small": (lambda: with_new_terms(remove_data=True), of_new_terms),
+    "blocks": (by_blocks, lambda saved: (saved.exog.sum(axis=0), saved.fit().predict(NEW))),
     "formulaic": (with_formulaic, of_results),
     "formulaic-small": (lambda: with_formulaic(remove_data=True), of_results),
     "arrays": (from_arrays, of_results),
@@ -119,9 +156,10 @@ def figures(kind, saved):
     return np.concatenate([np.ravel(values) for values in KINDS[kind][1](saved)]).tolist()
 
 
-if __name__ == "__main__":
+def write(version):
+    """Add the files of a format; one that exists is never replaced."""
     for kind, (make, _) in KINDS.items():
-        path = FOLDER / f"format{sys.argv[1]}-{kind}"
+        path = FOLDER / f"format{version}-{kind}"
         with path.with_suffix(".pickle").open("xb") as file:
             pickle.dump(make(), file)
         path.with_suffix(".json").write_text(json.dumps(figures(kind, make())))
