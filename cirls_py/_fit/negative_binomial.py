@@ -49,9 +49,9 @@ class NegativeBinomial(families.NegativeBinomial):
     __module__ = "cirls_py"  # saved results name the class by its public path
 
     def __init__(self, link: Any = None) -> None:
-        super().__init__(link, alpha=1.0)
+        # The parent's constructor would set an alpha.
+        families.Family.__init__(self, families.links.Log() if link is None else link, _unestimated)
         self.alpha: Any = None
-        self.variance: Any = _unestimated
 
     def _at(self, alpha: float) -> NegativeBinomial:
         other = copy.copy(self)
@@ -89,7 +89,9 @@ def best_alpha(likelihood: Likelihood, params: Array, alpha: float) -> float:
     """Maximise the likelihood at these coefficients by Newton's method, from `alpha` if not 0."""
     state = likelihood.derivatives, likelihood.typical, params
     if not alpha:
-        gains, excess, squares = likelihood.source.reduce(_first_look, add, *state)
+        gains, excess, squares, events = likelihood.source.reduce(_first_look, add, *state)
+        if not events:  # an infinite alpha would explain them as well as a mean of zero
+            return 0.0
         # Otherwise the moment estimate, which has the sign of the score at 0.
         alpha = _STARTS[gains.argmax()] if gains.max() > 0 else excess / squares
     low, high = -inf, inf
@@ -133,10 +135,10 @@ def _means(rows: Observations, derivatives: FamilyDerivatives, *args: Any) -> Ar
     return derivatives.link.inverse(valid_predictor(rows, derivatives, *args))
 
 
-def _first_look(rows: Observations, *state: Any) -> tuple[Array, float, float]:
+def _first_look(rows: Observations, *state: Any) -> tuple[Any, ...]:
     y, mean = rows.endog, _means(rows, *state)
     gains = np.array([total(_over_poisson(y, mean, alpha), rows.prior) for alpha in _STARTS])
-    return gains, total((y - mean) ** 2 - y, rows.prior), total(mean * mean, rows.prior)
+    return gains, *(total(x, rows.prior) for x in ((y - mean) ** 2 - y, mean * mean, y))
 
 
 def _scores(rows: Observations, *state: Any) -> tuple[float, ...]:

@@ -77,6 +77,13 @@ def test_no_overdispersion_gives_the_poisson_fit_and_says_so():
     assert "no overdispersion" in str(ours.summary())
 
 
+def test_no_events_at_all_are_reported_as_separation():
+    with pytest.warns(UserWarning) as caught:
+        results = fit(table().assign(y=0))
+    assert not results.converged and results.family.alpha == 0
+    assert any("separation" in str(warning.message) for warning in caught)
+
+
 def test_one_large_exact_cell_does_not_hide_the_overdispersion():
     data = table().assign(cell=np.arange(500) == 0)
     data.loc[0, "y"] = 10**6
