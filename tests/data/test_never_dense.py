@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import cirls_py as cirls
@@ -67,6 +68,17 @@ def test_level_with_no_claims_is_found_without_expanding(never_dense):
     table = TABLE.assign(claims=TABLE.claims * (TABLE.postcode != "P0007"))
     with pytest.warns(Warning, match="P0007"):
         assert not tariff_data.model(table, True).fit().converged
+
+
+def test_ill_conditioned_design_is_fitted_without_expanding(never_dense):
+    def deviance(year):
+        formula = f"{tariff_data.FORMULA} + I({year}) + I(({year}) ** 2)"
+        res = cirls.glm(formula, table, family=sm.families.Poisson(), exposure="years").fit()
+        assert res.converged
+        return res.deviance
+
+    table = TABLE.assign(year=2000 + TABLE.index % 15)
+    assert_allclose(deviance("year"), deviance("year - 2007"), rtol=1e-10)
 
 
 def test_only_the_data_layer_names_the_dense_design():
