@@ -45,6 +45,8 @@ def derivatives_of(family: Any) -> "FamilyDerivatives":
             return _LogConcave(family) if concave else _Binomial(family)
         family = copy.copy(family)
         family.n = 1  # the trials are among the prior weights
+    if type(family) is families.Gamma and _is_same(variance, varfuncs.mu_squared):
+        return _Gamma(family)
     quasi = _QuasiLikelihood(family, variance)
     usable = hasattr(variance, "deriv") and quasi.is_own_deviance()
     return FamilyDerivatives(family) if usable else quasi
@@ -150,6 +152,17 @@ class _Binomial(FamilyDerivatives):
         deviance = 2 * total(special.rel_entr(y, mean) + special.rel_entr(1 - y, rest), prior)
         variance = np.maximum(mean * rest, _LEAST_WEIGHT)
         return deviance, y * rest - (1 - y) * mean, variance, rest - mean
+
+
+class _Gamma(FamilyDerivatives):
+    """statsmodels' deviance stops rising where a mean is 1e16 times its response; this goes on."""
+
+    def _moments(
+        self, y: Array, eta: Array, prior: Array | None
+    ) -> tuple[float, Array, Array, Array]:
+        mean = np.maximum(self.link.inverse(eta), _LEAST_MEAN)
+        deviance = 2 * total((y - mean) / mean - np.log(y / mean), prior)
+        return deviance, y - mean, mean * mean, 2 * mean
 
 
 class _QuasiLikelihood(FamilyDerivatives):

@@ -8,7 +8,6 @@ directions that remain unidentified, which leaves the optimum where it is.
 from __future__ import annotations
 
 import copy
-from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -203,8 +202,8 @@ class Identification:
                 return null
             self._start = self.likelihood.expand(None, Curvature.QR)
         root, _, cond = self._from_qr(self._start)
-        # A dependence that is exact but for rounding leaves about this much of a singular value.
-        tolerance = min(4 * EPS * sqrt(self.likelihood.count * len(root)), _RANK_TOLERANCE)
+        # As in NumPy's matrix_rank: an exact dependence leaves at most this much by rounding.
+        tolerance = min(EPS * max(self.likelihood.count, len(root), 8), _RANK_TOLERANCE)
         if cond < 1e-2 / tolerance:
             return self.null
         _, sizes, directions = np.linalg.svd(root / self.scale)

@@ -149,7 +149,10 @@ class _Newton:
         solution = self.stepper.settled(step.point, identification.scale)
         there = identification.likelihood.expand(solution.x, Curvature.NONE)
         allowed = self.stopping.certifiable(self.here)
-        if there.deviance <= self.here.deviance * (1 + _SETTLING) + progress.noise + allowed:
+        # A point that was slightly outside its bounds can have a lower deviance than any inside.
+        if there.deviance <= self.here.deviance * (1 + _SETTLING) + progress.noise + allowed or (
+            there.deviance < np.inf and not self.stepper.polyhedron.contains(self.here.params)
+        ):
             self.here, (rows, lagrange) = there, self.stepper.multipliers()
             if is_optimal(rows, lagrange, there, hessian, allowed, identification.scale):
                 self.certified = solution

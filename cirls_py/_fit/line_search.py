@@ -28,8 +28,10 @@ def line_search(
     length, trial, keep = 1.0, step.point, curvature.can_keep(here, progress)
     while length > _SHORTEST:
         there = curvature.expand(trial, keep or length < 1)
+        # Only a whole step may hide its gain in rounding, as the last ones do.
         promised = 2 * length * progress.decrement
-        if there.deviance <= here.deviance - _SUFFICIENT * promised + progress.noise:
+        fall = here.deviance - there.deviance
+        if fall > _SUFFICIENT * promised or (length == 1 and fall >= -progress.noise):
             return there if length == 1 else curvature.expand(trial)
         length /= 2 if there.deviance < 10 * here.deviance else 8
         trial = here.params + length * step.move

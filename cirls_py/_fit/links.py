@@ -170,8 +170,21 @@ def log_tails(link: Any) -> tuple[Tail, Tail] | None:
     """Return the log-probabilities of success at `eta` and of failure at `-eta`, if concave."""
     if type(link) is links.Probit and type(link.dbn) is type(stats.norm):
         return _log_normal, _log_normal
-    pairs = {links.CLogLog: (_log_cloglog, _log_loglog), links.LogLog: (_log_loglog, _log_cloglog)}
+    pairs = {
+        links.CLogLog: (_log_cloglog, _log_loglog),
+        links.LogLog: (_log_loglog, _log_cloglog),
+        links.Log: (_log_exponential, _log_complement),
+    }
     return pairs.get(type(link))
+
+
+def _log_exponential(eta: Array) -> tuple[Array, Array, Array]:
+    return eta, np.ones(len(eta)), np.zeros(len(eta))
+
+
+def _log_complement(eta: Array) -> tuple[Array, Array, Array]:
+    slope = 1 / np.expm1(eta)
+    return np.log(-np.expm1(-eta)), slope, slope * (1 + slope)
 
 
 def _log_normal(eta: Array) -> tuple[Array, Array, Array]:

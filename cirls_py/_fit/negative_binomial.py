@@ -43,7 +43,7 @@ class NegativeBinomial(families.NegativeBinomial):
     >>> import cirls_py as cirls
     >>> results = cirls.glm("y ~ 1", {"y": [0, 1, 2, 9, 0, 14]}, family=NegativeBinomial()).fit()
     >>> round(results.family.alpha, 2)
-    2.26
+    2.1
     """
 
     __module__ = "cirls_py"  # saved results name the class by its public path

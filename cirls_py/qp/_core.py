@@ -248,12 +248,11 @@ class Minimiser:
         # Terms that should all be zero are pure rounding. They pass if changing any one of the
         # row's coefficients would mend it with no effect on the objective.
         missed = ~(excess <= 0)
-        sizes = self._magnitude[missed]
-        if root is not None:
-            sizes = sizes / np.sqrt(np.einsum("ij,ij->j", root, root))
+        scale = 1.0 if root is None else np.sqrt(np.einsum("ij,ij->j", root, root))
+        sizes = self._magnitude[missed] / scale
         least = np.where(sizes > 0, sizes, np.inf).min(axis=1)
-        length = sqrt(target.dot(target) + step.whitened.dot(step.whitened))
-        return bool((excess[missed] <= _ACCURATE * length * least).all())
+        negligible = _ACCURATE * largest(size * scale) + _SETTLED * sqrt(target.dot(target))
+        return bool((excess[missed] <= negligible * least).all())
 
     def _refine(self, root: Array, target: Array, origin: Array, guess: Array) -> Step:
         sides = np.sign(self._lagrange)

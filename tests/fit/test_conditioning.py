@@ -156,6 +156,13 @@ def test_a_slice_of_the_stress_run(first):
     assert list(verdicts.values()).count("not converged") <= 1
 
 
+@pytest.mark.parametrize(
+    "seed", [257, 556, 2016, 2332, 3179, 3749, 4121, 8111, 12813, 15557, 18085]
+)
+def test_the_hardest_problems_of_the_stress_run(seed):
+    assert stress.verdict(seed) in ("converged", "separated")
+
+
 def test_the_stress_runs_judge_rejects_wrong_answers():
     pair, y, X, C, lb, ub = stress.problem(0)
     best = cirls.ConstrainedGLM(y, X, Cmat=C, lb=lb, ub=ub).fit().params
