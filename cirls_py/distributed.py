@@ -140,10 +140,10 @@ def fit(
     # depend on there being a constant column, which the first pass finds.
     early = read(columns) if columns and not factors else None
     source, likelihood, survey = first_pass(factors)
-    if factors and not np.nan_to_num(survey.constants).any():
+    if factors and not survey.extremes[0, np.equal(*survey.extremes)].any():
         factors = find_factors(exog._meta, intercept=False)
         source, likelihood, survey = first_pass(factors)
-    constants = np.flatnonzero(~np.isnan(survey.constants)).tolist()
+    constants = np.flatnonzero(np.equal(*survey.extremes)).tolist()
     names = coefficient_names(columns, factors) if columns else default_names(width, constants)
     polyhedron, blocks, start = early or read(names)
 

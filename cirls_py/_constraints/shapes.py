@@ -14,7 +14,7 @@ from scipy.optimize import nnls
 from .._bases.piecewise import ROUNDING, minus
 from .._polyhedron import Polyhedron
 from .._terms.effects import Effect
-from .._terms.finding import find_effect
+from .._terms.finding import find_effect, warn_of_lags_left_out
 from .._terms.lagged import LaggedEffect
 from .._terms.levels import Levels
 from .._terms.lookup import ModelTerms
@@ -99,6 +99,7 @@ def shape_rows(terms: ModelTerms, items: Sequence[Shape]) -> list[Polyhedron]:
         for request, rows in zip(members, _reduced(members)):
             parts[request.item] = parts[request.item].stack(rows)
     _warn_of_falling_link(terms.link, requests)
+    warn_of_lags_left_out(effects.values())
     return parts
 
 

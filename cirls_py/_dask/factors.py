@@ -8,11 +8,12 @@ import pandas as pd
 
 from .._data.checks import NonFiniteError
 from .._data.convert import LabelledDesign
-from .._data.matrix import DesignMatrix, with_missing_rows
+from .._data.matrix import DenseMatrix, DesignMatrix, with_missing_rows
 from .._data.operands import FactorCodes, coded
 from .._data.products import Interaction, Operand, assemble
 from .._terms.lookup import ModelTerms
 from .._utils.errors import listing
+from .._utils.typing import Array
 from .._validation.numbers import as_floats
 
 # By the name of its column, each factor's type and the positions of its coefficients. One with
@@ -49,16 +50,33 @@ def coefficient_names(columns: list[Any], factors: Factors) -> list[Any]:
 
 
 def model_terms(
-    names: list[Any], factors: Factors, family: Any, weights: dict[str, Any] | None = None
+    names: list[Any],
+    factors: Factors,
+    family: Any,
+    weights: dict[str, Any] | None = None,
+    extremes: Array | None = None,
 ) -> ModelTerms:
-    """Return the terms that constraints and effects refer to: the factors and the other columns."""
+    """Return the terms that constraints and effects refer to: the factors and the other columns.
+
+    `extremes` has the least and the greatest value of each column, and stands in for the design.
+    """
     categories = {str(name): factor for name, factor in factors.items()}
     return ModelTerms(
         [str(name) for name in names],
+        None if extremes is None else DenseMatrix(extremes),
         link=family.link,
         categories=categories,
         weights=weights or {},
     )
+
+
+def column_extremes(design: DesignMatrix, factors: Factors) -> Array:
+    """Return each column's least and greatest value, which for a level's are taken as 0 and 1."""
+    extremes = np.outer([0.0, 1.0], np.ones(design.shape[1]))
+    coded = {j for _, positions in factors.values() for j in positions}
+    for j in set(range(design.shape[1])) - coded:
+        extremes[:, j] = (column := design.column(j)).min(), column.max()
+    return extremes
 
 
 def level_totals(design: DesignMatrix, factors: Factors, weights: Any) -> dict[str, Any]:

@@ -40,9 +40,10 @@ class DistributedResults(HyperparameterMixin, EffectsMixin, InferenceMixin):
     """
 
     cov_type = "nonrobust"
-    # Results of format 1 have no factors.
+    # Results of format 1 have no factors, and do not know their columns' ranges.
     _factors: Factors = {}  # noqa: RUF012
     _pooled: frozenset[str] = frozenset()
+    _extremes: Array | None = None
     _level_weights: dict[str, Array] = {}  # noqa: RUF012
 
     def __init__(
@@ -64,6 +65,7 @@ class DistributedResults(HyperparameterMixin, EffectsMixin, InferenceMixin):
         self._adopt(Uncertainty(estimate, polyhedron, self._expand, *settings, known))
         self._response, self._level_weights = survey.response, survey.level_weights
         self._columns, self._factors, self._pooled = columns, factors, pooled
+        self._extremes = survey.extremes
         self._labelled, self._smoothing = labelled, tuple(smoothing)
         self.nobs, self.use_t = survey.nobs, use_t
         self.deviance, self.pearson_chi2, self.llf = statistics
@@ -75,7 +77,9 @@ class DistributedResults(HyperparameterMixin, EffectsMixin, InferenceMixin):
         return self._label(self._uncertainty.estimate.params.copy())
 
     def _terms(self) -> ModelTerms:
-        return model_terms(self._names, self._factors, self.family, self._level_weights)
+        return model_terms(
+            self._names, self._factors, self.family, self._level_weights, self._extremes
+        )
 
     def _response_name(self) -> str:
         return self._response if isinstance(self._response, str) else self._response[0]

@@ -14,7 +14,6 @@ import numpy as np
 from dask.delayed import Delayed
 from statsmodels.genmod import families
 
-from .._data import design
 from .._data.checks import NoRowsError
 from .._data.matrix import DenseMatrix
 from .._fit.family import FamilyDerivatives
@@ -23,7 +22,7 @@ from .._fit.procedure import Outcome
 from .._fit.source import Observations
 from .._model import ConstrainedGLM
 from .._utils.typing import Array
-from .factors import Factors, coded_design, level_totals
+from .factors import Factors, coded_design, column_extremes, level_totals
 
 T = TypeVar("T")
 
@@ -44,11 +43,11 @@ class Job(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """What the first pass learns. `constants` is NaN for a column that varies."""
+    """What the first pass learns. `extremes` has each column's least and greatest value."""
 
     nobs: int
     wnobs: float
-    constants: Array
+    extremes: Array
     response: Any
     level_weights: dict[str, Array]
     sample: list[Observations]
@@ -202,9 +201,7 @@ def _count(model: ConstrainedGLM) -> int:
 
 def _survey(model: ConstrainedGLM, quota: int, factors: Factors) -> Survey:
     rows = model._all_rows()
-    count, constants = len(rows.endog), np.full(rows.width, np.nan)
-    fixed = design.constant_columns(rows.design, design.column_sums(rows.design))
-    constants[list(fixed)] = list(fixed.values())
+    count, extremes = len(rows.endog), column_extremes(rows.design, factors)
     stride = max(_LEAST_STRIDE, -(-count // quota))
     # Positions make a copy, where a slice would keep the whole partition alive.
     sample = rows.take(np.arange(0, count, stride))
@@ -214,14 +211,14 @@ def _survey(model: ConstrainedGLM, quota: int, factors: Factors) -> Survey:
     exposure = getattr(model, "exposure", None)
     sizes = rows.prior if exposure is None else model.freq_weights * np.exp(exposure)
     totals = level_totals(rows.design, factors, np.ones(count) if sizes is None else sizes)
-    return Survey(_count(model), float(model.wnobs), constants, model.endog_names, totals, [sample])
+    return Survey(_count(model), float(model.wnobs), extremes, model.endog_names, totals, [sample])
 
 
 def _merge_surveys(a: Survey, b: Survey) -> Survey:
-    constants = np.where(a.constants == b.constants, a.constants, np.nan)
+    extremes = np.sort(np.concatenate([a.extremes, b.extremes]), axis=0)[[0, -1]]
     totals = {name: own + b.level_weights[name] for name, own in a.level_weights.items()}
     counts = a.nobs + b.nobs, a.wnobs + b.wnobs
-    return Survey(*counts, constants, a.response, totals, a.sample + b.sample)
+    return Survey(*counts, extremes, a.response, totals, a.sample + b.sample)
 
 
 @np.errstate(all="ignore")

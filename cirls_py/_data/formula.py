@@ -10,7 +10,7 @@ import pandas as pd
 import statsmodels.formula
 from pandas.api.types import infer_dtype
 
-from .._utils.errors import did_you_mean, listing
+from .._utils.errors import did_you_mean, listing, warn
 from .._utils.typing import Array
 from .._validation.numbers import as_floats
 from .checks import NonFiniteError
@@ -116,6 +116,8 @@ class Formula:
             bare = code in table.columns and not isinstance(table[code].dtype, pd.CategoricalDtype)
             if bare or code.startswith(("Q(", "I(")):
                 warn_of_dates(code, levels)
+        if "crossbasis" in self._needed and "group" not in self.text:
+            _warn_of_unsorted_dates(table)
         response = pd.DataFrame(assemble(outcome, complete).toarray(), columns=[*left.column_names])
         design, names = assemble(predictors, complete), list(spec.column_names)
         if len(names) != design.shape[1]:
@@ -220,6 +222,15 @@ class Formula:
 
     def __deepcopy__(self, memo: Any) -> "Formula":
         return self
+
+
+def _warn_of_unsorted_dates(table: pd.DataFrame) -> None:
+    for name, column in table.items():
+        if column.dtype.kind == "M" and not column.dropna().is_monotonic_increasing:
+            warn(
+                f"crossbasis() takes the rows as consecutive times, but the dates in {name!r} are "
+                "out of order. Sort the table by them, or give group= for several series."
+            )
 
 
 def _present(table: pd.DataFrame, names: list[str]) -> Array:

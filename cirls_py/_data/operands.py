@@ -43,6 +43,10 @@ class FactorCodes:
         position = {level: i for i, level in enumerate(levels)}
         other = len(position) if pooled else -1
         recode = np.array([*(position.get(x, other) for x in self.found.tolist()), -1], np.intp)
+        if pooled:  # "1" for the level 1 is a column of the wrong type, and not a new level
+            written = {str(level) for level in levels}
+            alike = [str(x) in written for x in self.found.tolist()]
+            recode[:-1][(recode[:-1] == other) & np.array(alike, dtype=bool)] = -1
         if (recode[:-1] < 0).any() and (
             unseen := [repr(x) for x in self.seen(rows).tolist() if x not in position]
         ):

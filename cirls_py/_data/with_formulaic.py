@@ -42,7 +42,15 @@ def expressions(formula: str) -> tuple[list[str], list[str]]:
 
 def _parsed(formula: str, ordering: Any = "degree") -> Any:
     parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
-    return formulaic.Formula(formula, _parser=parser, _ordering=ordering)
+    if quoted := re.search(r"""\b(?:bs|ns|cr|cc|crossbasis)\(\s*Q\(["']([^"']*)""", formula):
+        raise ValueError(f"Inside a spline, formulaic needs `{quoted[1]}` in backticks, not Q().")
+    try:
+        return formulaic.Formula(formula, _parser=parser, _ordering=ordering)
+    except SyntaxError as error:
+        raise ValueError(
+            f"formulaic cannot read {formula!r} ({error.msg}). Put a chain of methods inside I(), "
+            "as in I(x.rolling(4).mean())."
+        ) from None
 
 
 def _python(factor: Any) -> str:

@@ -11,7 +11,7 @@ from scipy import stats
 from .._constraints.items import as_target
 from .._data.matrix import DenseMatrix
 from .._inference.approximation import Variant
-from .._terms.finding import find_effect
+from .._terms.finding import find_effect, warn_of_lags_left_out
 from .._terms.lookup import ModelTerms
 from .._terms.table import EffectRows
 from .._utils.errors import quiet
@@ -156,6 +156,7 @@ class EffectsMixin:
 
     def _effect_rows(self, name: Any, at: Any, ref: Any, lag: Any, cumulative: bool) -> EffectRows:
         effect = find_effect(self._terms(), as_target(name, "effect"))
+        warn_of_lags_left_out([effect])
         return EffectRows.of(effect, at, ref, lag, bool(cumulative))
 
     def _row_weights(self) -> Array | None:

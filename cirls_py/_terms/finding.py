@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TypeAlias
 
 from .._bases.lags import CrossBasis
-from .._utils.errors import ConstraintError, listing
+from .._utils.errors import ConstraintError, listing, warn
 from .._validation.labels import squeezed
 from .curves import read_curve
 from .effects import Block, Effect, follows_its_variable, has_margin, is_direct
@@ -50,6 +50,19 @@ def find_effect(
     if follows_its_variable(factor) and has_margin(variable, readers := _readers(terms, variable)):
         return _effect_of_variable(terms, variable, readers, is_term=True)
     return _effect_of_factor(terms, factor)
+
+
+def warn_of_lags_left_out(effects: Collection[Effect]) -> None:
+    """Warn of a term such as ``x.shift(1)`` that is not in the effect of x, or in another here."""
+    covered = {factor for effect in effects for factor in effect.own}
+    for effect in effects:
+        readers = _readers(effect.terms, effect.variable) if effect.variable else []
+        lags = [f.code for f in readers if f not in covered and not follows_its_variable(f)]
+        if lags and all(map(follows_its_variable, effect.own)):
+            warn(
+                f"The shape or effect of {effect.name} leaves out {listing(lags)}. To cover all "
+                "its lags, name each term, list them as a block, or use crossbasis()."
+            )
 
 
 def _readers(terms: ModelTerms, variable: str) -> list[Factor]:

@@ -59,6 +59,8 @@ def test_factors_with_shapes_equal_the_formula(data, intercept, blocks, monkeypa
     lazy = pickle.loads(pickle.dumps(lazy))
     tables = [each.effect("band", exp=True).drop(columns="se") for each in (lazy, expected)]
     pd.testing.assert_frame_equal(*tables, atol=1e-6)
+    curves = [each.effect("x").drop(columns="se") for each in (lazy, expected)]
+    pd.testing.assert_frame_equal(*curves, atol=1e-6)
     assert "band increasing: 1 of 3 rows binds" in str(lazy.summary())
     frame = dd.from_pandas(data, npartitions=2)
     assert_allclose(lazy.predict(frame, exposure="time").compute(), expected.mu, 1e-6)

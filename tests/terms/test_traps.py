@@ -235,3 +235,34 @@ def test_a_tensor_product_is_refused_with_a_remedy(name):
 def test_an_overflow_is_refused():
     with warnings.catch_warnings(action="ignore"), pytest.raises(ValueError, match="overflow"):
         fit("I(year**7)", shape("year", "inc"))
+
+
+def test_a_shape_that_leaves_out_hand_written_lags_says_so():
+    with pytest.warns(UserWarning, match=r"leaves out .*t.shift\(1\)"):
+        model = cirls.glm("y ~ t + I(t.shift(1))", DATA, constraints=shape("t", "inc"))
+    assert model.Cmat.tolist() == [[0, 1, 0]]
+
+
+def test_a_cross_basis_on_rows_that_a_date_column_shows_to_be_unsorted():
+    data = DATA.assign(date=pd.date_range("2020-01-01", periods=N))
+    formula = "y ~ crossbasis(t, 2) + ns(date, df=3)"
+    assert cirls.glm(formula, data).nobs == N - 2
+    with pytest.warns(UserWarning, match="dates in 'date' are out of order"):
+        cirls.glm(formula, data.iloc[::-1].reset_index(drop=True))
+
+
+def test_a_level_of_the_wrong_type_is_not_taken_for_a_new_one():
+    data = DATA.assign(g=np.arange(N) % 4)
+    results = cirls.glm("y ~ C(g)", data, penalty=cirls.ridge("g", lam=1)).fit()
+    assert_allclose(results.predict({"g": [9]}), results.predict({"g": range(4)}).mean())
+    with pytest.raises(ValueError, match="no level '1'"):
+        results.predict({"g": ["1"]})
+
+
+@pytest.mark.skipif(ENGINE != "formulaic", reason="patsy reads these")
+@pytest.mark.parametrize(
+    ("term", "remedy"), [("t.rolling(4).mean()", "inside I"), ("ns(Q('my x'), 3)", "backticks")]
+)
+def test_what_formulaic_cannot_read_has_a_remedy(term, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        cirls.glm(f"y ~ {term}", DATA.assign(**{"my x": DATA.x}))
