@@ -20,7 +20,7 @@ from .matrix import CompactMatrix, DenseMatrix, dense_chunks, group_indicators
 _FEW_NUMBERS = 4
 
 
-class Block(NamedTuple):
+class ColumnBlock(NamedTuple):
     """The design's `columns`, as ``Z @ coding``.
 
     Row i of Z holds ``values[i]`` in the run of columns that belongs to level ``codes[i]``, of
@@ -38,7 +38,7 @@ class Block(NamedTuple):
         """The number of entries in a row of Z."""
         return 1 if self.values is None else self.values.shape[1]
 
-    def take(self, rows: slice | Array) -> Block:
+    def take(self, rows: slice | Array) -> ColumnBlock:
         codes, values = (
             None if part is None else np.ascontiguousarray(part[rows])
             for part in (self.codes, self.values)
@@ -68,7 +68,7 @@ class Block(NamedTuple):
             inner = sparse.bsr_array((np.stack(sums, axis=1), places[:-1], places)).tocsr()
         return self.coding.T @ inner @ self.coding
 
-    def cross(self, other: Block, weights: Array) -> Array:
+    def cross(self, other: ColumnBlock, weights: Array) -> Array:
         """Return the weighted product with another block, from their two-way table."""
         if self.depth > other.depth or (self.values is not None and other.values is None):
             return other.cross(self, weights).T
@@ -105,7 +105,7 @@ def _sums(codes: Any, levels: int, weights: Array, values: Array | None) -> Arra
 class BlockMatrix(CompactMatrix):
     """A `DesignMatrix` held as blocks, which share no column."""
 
-    def __init__(self, blocks: Sequence[Block], shape: tuple[int, int]) -> None:
+    def __init__(self, blocks: Sequence[ColumnBlock], shape: tuple[int, int]) -> None:
         self.blocks, self.shape = blocks, shape
         self._shared: dict[str, Any] = {}  # by every selection of rows
 
@@ -191,9 +191,9 @@ class BlockMatrix(CompactMatrix):
         return {"blocks": [tuple(block) for block in blocks], "shape": self.shape}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.blocks = [_with_codes_as(Block(*block), np.intp) for block in state["blocks"]]
+        self.blocks = [_with_codes_as(ColumnBlock(*block), np.intp) for block in state["blocks"]]
         self.shape, self._shared = state["shape"], {}
 
 
-def _with_codes_as(block: Block, dtype: Any) -> Block:
+def _with_codes_as(block: ColumnBlock, dtype: Any) -> ColumnBlock:
     return block if block.codes is None else block._replace(codes=block.codes.astype(dtype))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._utils.typing import Array
-from .blocks import Block, BlockMatrix
+from .blocks import BlockMatrix, ColumnBlock
 from .matrix import DenseMatrix, DesignMatrix
 
 # Up to this many numbers (4 MB), a dense product costs less than the calls that blocks need.
@@ -90,7 +90,7 @@ def _row_products(arrays: Sequence[Array], scale: float = 1.0) -> Any:
     return products if scale == 1 else scale * products
 
 
-def _block(part: Interaction, first: int, count: int, most: int) -> Block:
+def _block(part: Interaction, first: int, count: int, most: int) -> ColumnBlock:
     operands = list(part.operands)
     if math.prod(len(x.table) for x in operands if x.codes is not None) > most:
         # A basis at many more values than it has columns would multiply the levels to no gain.
@@ -111,7 +111,7 @@ def _block(part: Interaction, first: int, count: int, most: int) -> Block:
     if not operands:
         codes = np.zeros(count, np.intp)
     values = _row_products(numbers) if numbers else None
-    return Block(codes, levels, values, coding[rows], np.arange(first, first + part.width))
+    return ColumnBlock(codes, levels, values, coding[rows], np.arange(first, first + part.width))
 
 
 def _sparse(table: Array) -> Any:
@@ -119,12 +119,12 @@ def _sparse(table: Array) -> Any:
     return sparse.csr_array((table.ravel()[places], (rows, columns)), shape=table.shape)
 
 
-def _merged(blocks: Sequence[Block], most: int) -> Iterator[Block]:
+def _merged(blocks: Sequence[ColumnBlock], most: int) -> Iterator[ColumnBlock]:
     """Join the plain numbers into one block, and small factors into a few of up to `most` levels.
 
     The cost of ``X'WX`` goes with the square of the number of blocks.
     """
-    factors: list[Block] = []
+    factors: list[ColumnBlock] = []
     for block in sorted((b for b in blocks if b.values is None), key=lambda b: -b.levels):
         for i, other in enumerate(factors):
             if block.levels == 1 or other.levels * block.levels <= most:
@@ -143,12 +143,14 @@ def _merged(blocks: Sequence[Block], most: int) -> Iterator[Block]:
         arrays: list[Any] = [block.values for block in numbers]
         values = np.ascontiguousarray(np.hstack(arrays))
         coding = sparse.csr_array(sparse.block_diag([block.coding for block in numbers]))
-        yield Block(None, 1, values, coding, np.concatenate([block.columns for block in numbers]))
+        yield ColumnBlock(
+            None, 1, values, coding, np.concatenate([block.columns for block in numbers])
+        )
 
 
-def _crossed(first: Any, second: Any) -> Block:
+def _crossed(first: Any, second: Any) -> ColumnBlock:
     """Return two factors as one, whose levels are the pairs of theirs."""
     slow, fast = np.divmod(np.arange(first.levels * second.levels), second.levels)
     coding = sparse.csr_array(sparse.hstack([first.coding[slow], second.coding[fast]]))
     codes = first.codes if second.levels == 1 else first.codes * second.levels + second.codes
-    return Block(codes, len(slow), None, coding, np.r_[first.columns, second.columns])
+    return ColumnBlock(codes, len(slow), None, coding, np.r_[first.columns, second.columns])
