@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import cirls_py as cirls
 
@@ -202,26 +202,48 @@ SPARSE = {
 
 
 def sparse(options):
-    """Increasing levels with few events. Cover is judged by the p-value of the truth."""
+    """Increasing levels with few events. Cover is judged by the truth's p-value."""
     yield "setting", "cover, by level", 'with `method="profile"`', "width"
     for j, (name, (means, size, levels)) in enumerate(SPARSE.items()):
         if options.only not in name:
             continue
         family = sm.families.Binomial() if size else sm.families.Poisson()
         unit, rng = np.eye(len(means)), np.random.default_rng([3, j])
-        rows, true, known, accepted, widths = unit[levels], family.link(means[levels]), {}, [], []
+        rows, true, accepted, widths = unit[levels], family.link(means[levels]), [], []
         for replicate in range(options.replicates):
             events = rng.binomial(size, means) if size else rng.poisson(means)
             y = np.c_[events, size - events] if size else events
             fit = cirls.ConstrainedGLM(y, unit, family, Cmat=np.diff(unit, axis=0)).fit()
-            if (key := events.tobytes()) not in known:
-                known[key] = [fit.t_test((rows, true), method=m).pvalue for m in (None, "profile")]
-            accepted.append(np.greater(known[key], ALPHA))
-            if replicate % 10 == 0:
+            covered = np.array([surely_accepted(events, size, i, means[i]) for i in levels])
+            covered &= fit._uncertainty.default_method() == "likelihood"
+            if (doubtful := ~covered).any():
+                covered[doubtful] = fit.t_test((rows[doubtful], true[doubtful])).pvalue > ALPHA
+            accepted.append([covered, fit.t_test((rows, true), method="profile").pvalue > ALPHA])
+            if replicate % 20 == 0:
                 ends = fit.get_prediction(rows).conf_int(alpha=ALPHA)
+                assert (covers(ends, means[levels]) == 100 * covered).all()
                 widths.append([np.diff(ends).sum(), exact_widths(events[levels], size).sum()])
         cover, ratio = 100 * np.mean(accepted, axis=0), np.divide(*np.mean(widths, axis=0))
         yield name, show(cover[0], LEAST_COVER), show(cover[1]), show(ratio, 0, MOST_WIDTH, 2)
+
+
+def surely_accepted(events, size, level, mean):
+    """Say, with no refit, whether a mean passes the cut and the test on one degree of freedom."""
+    observed = events / (size or 1)
+
+    def deviance(means):
+        rest = special.xlogy(size - events, 1 - means) if size else -means
+        return -2 * (special.xlogy(events, means) + rest).sum()
+
+    def isotonic(values):
+        return optimize.isotonic_regression(values).x if len(values) else values
+
+    below, above = isotonic(observed[:level]), isotonic(observed[level + 1 :])
+    rise = deviance(np.r_[below.clip(max=mean), mean, above.clip(mean)]) - deviance(
+        isotonic(observed)
+    )
+    free = deviance(np.r_[observed[:level], mean, observed[level + 1 :]]) - deviance(observed)
+    return rise < special.chdtri(1, ALPHA) and free < special.chdtri(1, ALPHA / 2)
 
 
 def exact_widths(events, size):
