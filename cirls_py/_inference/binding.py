@@ -86,7 +86,7 @@ def test_all_bind(
     """Test that every inequality binds; `df` applies unless the scale was `estimated`."""
     if not len(law.region):
         raise ConstraintError("null='equality' tests inequalities, and this model has none.")
-    cone, apex = _as_cone(law.region)
+    cone, apex = as_cone(law.region)
     if apex is None:
         raise ConstraintError(
             "null='equality' has no meaning here: the inequalities cannot all bind at once, as "
@@ -116,7 +116,7 @@ def test_all_hold(
     """Test that the constraints hold, at the point where most of them bind."""
     statistic, count = _test_equalities(law, unconstrained)
     statistic += float(law.mode.x @ law.mode.x)
-    cone, apex = _as_cone(law.region)
+    cone, apex = as_cone(law.region)
     if apex is None:
         # No one point is least favourable, so the test is conditional on the rank that binds.
         weights = np.eye(law.region.C.shape[1] + 1)[law.mode.rank]
@@ -141,7 +141,7 @@ def _test_equalities(law: TruncatedNormal, unconstrained: Approximation) -> tupl
     return float(move @ move), count
 
 
-def _as_cone(region: Polyhedron) -> tuple[Polyhedron, Array | None]:
+def as_cone(region: Polyhedron) -> tuple[Polyhedron, Array | None]:
     """Return the region moved to the origin, and the point at which all rows bind, if any."""
     if not len(region):
         return region, np.zeros(0)

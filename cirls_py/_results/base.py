@@ -40,6 +40,8 @@ class InferenceMixin:
     @cached_property
     def tvalues(self) -> Any:
         """The signed normal (or t) deviates of `pvalues`; far from bounds, ``params / bse``."""
+        if self._uncertainty.kept is not None:
+            return self._uncertainty.kept[:, 0].copy()
         rows = np.eye(len(self.params))
         return self._label(self._uncertainty.deviates(rows, np.zeros(len(rows)), self.use_t))
 
@@ -73,6 +75,8 @@ class InferenceMixin:
         array([[ 0.  ,  2.46],
                [ 7.04, 10.96]])
         """
+        if self._uncertainty.kept is not None and method is None and np.array_equal(alpha, 0.05):
+            return self._uncertainty.kept[:, 1:].copy()
         rows = np.eye(len(self.params))
         return self._label(self._uncertainty.intervals(rows, alpha, self.use_t, method))
 

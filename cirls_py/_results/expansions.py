@@ -146,10 +146,7 @@ class Expansions:
         if not (len(self.estimate.active) and self.estimate.converged and normal.scale > 0):
             return False
         own, free = self.estimate.params, self.free_fit.params
-        deviances = [
-            self.likelihood.expand(params, Curvature.NONE).deviance for params in (own, free)
-        ]
-        rise = deviances[0] - deviances[1]
+        rise = self.deviance(own) - self.free_fit.deviance
         level = _GROSS_CONTRADICTION if normal.substitute else _CONTRADICTION
         if not rise > normal.scale * special.chdtri(len(self.estimate.active), level):
             return False
@@ -157,6 +154,9 @@ class Expansions:
             return True
         quadratic = np.square(self.free_fit.identification.at(free).root @ (own - free)).sum()
         return not 1 / _MISJUDGED < quadratic / rise < _MISJUDGED
+
+    def deviance(self, params: Array) -> float:
+        return self.likelihood.expand(params, Curvature.NONE).deviance
 
     def _sandwiched(
         self, normal: Approximation, at: Estimate, shrinkage: Array, variant: Variant

@@ -14,6 +14,7 @@ from .._inference.approximation import Substitute, Variant
 from .._utils.errors import did_you_mean, listing, warn
 from .._utils.typing import Array
 from .base import InferenceMixin
+from .constraint_tests import at_the_vertex, likelihood_ratio
 from .margins import Margins
 
 
@@ -206,16 +207,28 @@ class InferenceResults(InferenceMixin, GLMResults):
         uncertainty = self._uncertainty
         law, settings = uncertainty.law(), uncertainty.settings(nsim, seed)
         estimated = isinstance(self._scale_rule, str) and self.cov_type == "nonrobust"
+        scale, df = law.normal.scale, uncertainty.df(estimated or self.use_t)
+        if refits := uncertainty.default_method(1) == "likelihood":
+            law = at_the_vertex(self._expand(), law)
+        elif not self.converged:
+            uncertainty.warn_if_separated("This test")
         if null == "equality":
-            return binding.test_all_bind(law, estimated, uncertainty.df(self.use_t), *settings)
-        free = uncertainty.approximation(Variant(constrained=False))
-        if free.substitute is Substitute.SATURATED:
-            raise ValueError(
-                "The unconstrained model is saturated, which leaves nothing to test the "
-                "constraints against. If the scale is known, give it to fit(scale=...)."
-            )
-        df = free.df if estimated or self.use_t else None
-        return binding.test_all_hold(law, free, df, *settings)
+            test = binding.test_all_bind(law, estimated, uncertainty.df(self.use_t), *settings)
+        else:
+            free = uncertainty.approximation(Variant(constrained=False))
+            if free.substitute is Substitute.SATURATED:
+                raise ValueError(
+                    "The unconstrained model is saturated, which leaves nothing to test the "
+                    "constraints against. If the scale is known, give it to fit(scale=...)."
+                )
+            df = df and free.df
+            test = binding.test_all_hold(law, free, df, *settings)
+        if not refits:
+            return test
+        expansions = self._expand()
+        other = law.estimate if null == "equality" else expansions.free_fit.params
+        rise = abs(expansions.deviance(other) - expansions.deviance(self.params))
+        return likelihood_ratio(test, rise / scale, df)
 
     @property
     def _labels(self) -> pd.Index | None:

@@ -39,8 +39,10 @@ class Margins(discrete_margins.DiscreteMargins):
         self._shift = self.margeff - self._rows @ params
         # An effect is its coefficient times a factor, which a tangent forgets. Where zero ends the
         # coefficient's range it ends the effect's, and the coefficient's own test judges it.
-        uncertainty = self.results._uncertainty
-        signed = self._own * np.sign((self._rows * self._own).sum(axis=1))[:, None]
+        uncertainty, coefficients = self.results._uncertainty, params[varies]
+        self._method, slope = uncertainty.linear_method(), (self._rows * self._own).sum(axis=1)
+        moved = np.abs(coefficients) > steps[varies]
+        signed = self._own * np.sign(np.where(moved, self.margeff * coefficients, slope))[:, None]
         ended = np.array(
             [[uncertainty.is_never_positive(s * row) for s in (-1, 1)] for row in signed]
         )
@@ -62,7 +64,7 @@ class Margins(discrete_margins.DiscreteMargins):
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return the effects' intervals, by "profile" unless the fit named another method."""
         discrete_margins._check_at_is_all(self.margeff_options)
-        method = (uncertainty := self.results._uncertainty).linear_method
+        uncertainty, method = self.results._uncertainty, self._method
         ends = uncertainty.intervals(self._rows, alpha, False, method) + self._shift[:, None]
         if method == "simulation":
             return ends
@@ -72,5 +74,4 @@ class Margins(discrete_margins.DiscreteMargins):
         return np.column_stack([inside.min(axis=1), inside.max(axis=1)])
 
     def _deviates(self, rows: Array, values: Array) -> Array:
-        uncertainty = self.results._uncertainty
-        return uncertainty.deviates(rows, values, False, uncertainty.linear_method)
+        return self.results._uncertainty.deviates(rows, values, False, self._method)

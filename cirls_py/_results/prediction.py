@@ -139,7 +139,7 @@ class Prediction:
         return pd.DataFrame(dict(zip(self._columns, values)), index=self.row_labels)
 
     def _method(self, method: str | None) -> str | None:
-        return self._uncertainty.linear_method if method is None and self._linearised else method
+        return self._uncertainty.linear_method() if method is None and self._linearised else method
 
     def _wald(self, value: Any) -> Array:
         return (self.predicted - value) / np.where(self.se > 0, self.se, np.nan)

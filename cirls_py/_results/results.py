@@ -326,6 +326,8 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
                     self._uncertainty.approximation(variant)
                 if self._penalty is not None:  # for `edf`
                     self._uncertainty.approximation(Variant(robust=False))
+            if self._uncertainty.refits_by_default():
+                self._uncertainty.kept = np.column_stack([self.tvalues, self.conf_int()])
         # A twin loses the data, so that other results of the same model keep theirs.
         self.model = self.model._without_data()
         self.family = self.model.family

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._inference.intervals.reference import Reference
 from .._inference.intervals.registry import METHODS
 from .._inference.truncated_normal import FAR
 from .._polyhedron import Polyhedron
@@ -16,6 +17,7 @@ from .uncertainty import CONTRADICTED, Uncertainty
 _MOST_LISTED = 8
 _NEAR = 3.0  # standard errors
 _WIDTH = 78
+_CONTRADICTION = 1e-3  # the p-value of the constraints, given the rank that binds
 # Format 1 saved no groups, but a shape's label is its group and then a place.
 _SHAPE = re.compile(r".*? (increasing|decreasing|convex|concave|positive|negative)(?= )")
 
@@ -30,7 +32,12 @@ def notes(
     extra: Sequence[str] = (),
 ) -> list[str]:
     """Return the paragraphs that go under the tables, the warnings first."""
-    troubles = [*uncertainty.estimate.troubles, *[CONTRADICTED] * uncertainty.is_contradicted()]
+    troubles, law = list(uncertainty.estimate.troubles), uncertainty.law()
+    misfit, rank = law.mode.x @ law.mode.x, law.mode.rank
+    if uncertainty.is_contradicted():
+        troubles.append(CONTRADICTED)
+    elif rank and Reference().tail(misfit, rank) < _CONTRADICTION:
+        troubles.append("The data contradict the constraints; see test_constraints('constraints').")
     return [
         *(f"Warning: {trouble}" for trouble in troubles),
         *_constraints(uncertainty),
@@ -90,6 +97,7 @@ def _method(uncertainty: Uncertainty, cov_type: str) -> Iterator[str]:
         yield "No degrees of freedom are left for the scale, so there is no uncertainty to report."
         return
     method, poor = uncertainty.default_method(), uncertainty.poorly_approximated()
+    method = method if uncertainty.kept is None else "likelihood"
     if poor and method != "likelihood":
         obstacle = uncertainty.why_no_refits()
         remedy = f"method='likelihood' {obstacle}" if obstacle else "Use ci_method='likelihood'"

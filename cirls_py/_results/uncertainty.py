@@ -34,7 +34,7 @@ CONTRADICTED = (
 )
 # The default refits if the work for all the coefficients is within the first of these, and that
 # for the functionals of one call within the second. A unit is one functional of a tiny model.
-_MODEL_WORK, _CALL_WORK = 60, 150
+_MODEL_WORK, _CALL_WORK = 120, 150
 _MULTIPLICATIONS_IN_A_UNIT = 3e6
 
 
@@ -49,13 +49,15 @@ class Uncertainty:
     seed: int
     ci_method: str | None
     known: dict[Variant, Approximation] = field(default_factory=dict)
+    # The coefficients' deviates and 95% limits by the likelihood, kept when the data are removed.
+    kept: Array | None = None
     _laws: dict[Variant, TruncatedNormal] = field(default_factory=dict)
     _usual: Simulation | None = None
     _methods: dict[tuple[str, bool], IntervalMethod] = field(default_factory=dict)
 
     def saved(self) -> dict[str, Any]:
         """Return the arguments, but for `expansions`, that make this again."""
-        names = ("estimate", "polyhedron", "nsim", "seed", "ci_method")
+        names = ("estimate", "polyhedron", "nsim", "seed", "ci_method", "kept")
         known = {tuple(variant): normal for variant, normal in self.known.items()}
         return {name: getattr(self, name) for name in names} | {"known": known}
 
@@ -98,15 +100,21 @@ class Uncertainty:
 
     def default_method(self, count: int = 0) -> str:
         """Return the method for a call that names none, and warn if `count` rows change it."""
-        if self.ci_method == "likelihood" and (obstacle := self.why_no_refits()):
+        wanted = self.ci_method == "likelihood" or self.kept is not None
+        if wanted and (obstacle := self.why_no_refits()):
             if count:
-                warn(f"method='profile' is used, because the fit's 'likelihood' {obstacle}.")
+                warn(
+                    "method='profile' is used here, which is poor on few events, because this "
+                    f"fit's method='likelihood' {obstacle}."
+                )
             return "profile"
         if self.ci_method is not None:
             return self.ci_method
         normal, width = self.law().normal, len(self.estimate.params)
-        # An observation costs its share of X'WX, and about 50 multiplications besides.
+        # An observation costs its share of X'WX, and about 50 multiplications besides. Past 8
+        # coefficients, more rows come to bind along a profile and so it takes more refits.
         work = 1 + normal.rows * (width**2 + 50) / _MULTIPLICATIONS_IN_A_UNIT
+        work *= max(1, width / 8)
         poor = normal.contradicted or self.poorly_approximated()
         if not poor or width * work > _MODEL_WORK or self.why_no_refits():
             return "profile"
@@ -118,10 +126,24 @@ class Uncertainty:
             return "profile"
         return "likelihood"
 
-    @property
+    def refits_by_default(self) -> bool:
+        """Say whether the default is the likelihood, without building a law where none is poor."""
+        normal = self.approximation()
+        suspect = self.ci_method or normal.contradicted or normal.poorly_approximated
+        return bool(suspect) and self.default_method() == "likelihood"
+
     def linear_method(self) -> str:
-        """The default for a linearised quantity, whose tangent fails where refits would matter."""
+        """Return the default for a linearised quantity, on which refits would be wasted."""
+        self.warn_if_separated("This quantity is linearised at the estimate. It")
         return "profile" if self.ci_method is None else self.default_method(1)
+
+    def warn_if_separated(self, subject: str) -> None:
+        if self.approximation().substitute is Substitute.SEPARATION:
+            warn(
+                f"{subject} rests on a quadratic approximation that fails under separation, so "
+                "its intervals and p-values are unreliable. Those of coefficients, effects and "
+                "single predictions hold with method='likelihood'."
+            )
 
     def is_never_positive(self, row: Array) -> bool:
         return greatest_value(row, self.polyhedron, self.approximation().units) <= 0

@@ -1,11 +1,12 @@
 """Simulate the cover and width of intervals and bands, and the size of the tests.
 
-``python -m tests.benchmarks.coverage [part ...] [--only TEXT] [--replicates N]`` prints the tables
-of docs/coverage.md, with a miss in bold, and fails if there is one. Each setting has its own seed,
-so ``--only`` repeats its rows exactly.
+``python -m tests.benchmarks.coverage [part ...] [--only PATTERN] [--replicates N]`` prints the
+tables of docs/coverage.md, with a miss in bold, and fails if there is one. Each setting has its own
+seed, so ``--only`` repeats its rows exactly.
 """
 
 import argparse
+import re
 import sys
 import warnings
 from dataclasses import dataclass
@@ -128,7 +129,7 @@ def samples(options):
 
     by_family = [list(settings(family, base)) for family, base, _ in FAMILIES.values()]
     for j, versions in enumerate(zip(*by_family)):
-        if options.only in versions[0].name:
+        if re.search(options.only, versions[0].name):
             each = enumerate(zip(versions, FAMILIES.values()))
             yield [(setting, fits(setting, f[0], f[2], [i, j])) for i, (setting, f) in each]
 
@@ -205,7 +206,7 @@ def sparse(options):
     """Increasing levels with few events. Cover is judged by the truth's p-value."""
     yield "setting", "cover, by level", 'with `method="profile"`', "width"
     for j, (name, (means, size, levels)) in enumerate(SPARSE.items()):
-        if options.only not in name:
+        if not re.search(options.only, name):
             continue
         family = sm.families.Binomial() if size else sm.families.Poisson()
         unit, rng = np.eye(len(means)), np.random.default_rng([3, j])
@@ -267,7 +268,7 @@ def curves(options, part, cases, replicates):
             yield cirls.glm(f"y ~ {term}", data, family=family, **words).fit(), truth
 
     for j, (name, (*case, words)) in enumerate(cases.items()):
-        if options.only in name:
+        if re.search(options.only, name):
             each = enumerate(FAMILIES.values())
             yield name, [fits([part, i, j], *family, *case, **words) for i, family in each]
 
@@ -327,7 +328,7 @@ PARTS = {part.__name__: part for part in (intervals, sparse, bands, penalised, t
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
-    parser.add_argument("--only", default="", help="settings whose name has this text")
+    parser.add_argument("--only", default="", help="settings whose name matches this pattern")
     parser.add_argument("--replicates", type=int, default=2000)
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "The fit did not converge: the data show sep|The data contra")

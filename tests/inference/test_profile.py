@@ -107,14 +107,17 @@ def test_interval_is_the_hull_of_the_values_that_the_test_and_the_cut_accept(kin
     for _, region, a, free in problems(kind, 6):
         profile, se = Profile(region), np.hypot(np.linalg.norm(a), free)
         ends, limits = feasible_range(region, a, free), profile.interval(a, free, 0.05)
-        estimate, centre = profile.estimate(a), np.clip(0, *ends)
+        estimate, centre, first = profile.estimate(a), np.clip(0, *ends), profile.first
+        rejected = first.rank and stats.chi2.sf(first.x @ first.x, first.rank) < 0.01
 
         def accepted(value):
             statistic, k = by_definition(region, np.r_[a, free][None], [value])  # noqa: B023
             inside = abs(value - centre) <= (stats.norm.isf(0.0125) + 1e-9) * se  # noqa: B023
             at_end = np.isclose(ends, value, 0, 1e-11).any()  # noqa: B023
             return (
-                statistic < INF and statistic <= stats.chi2.isf(0.05, k) + 1e-6 and inside | at_end
+                statistic < INF
+                and statistic <= stats.chi2.isf(0.05, k) + 1e-6
+                and (inside or at_end or rejected)  # noqa: B023
             )
 
         assert limits[0] <= estimate <= limits[1]

@@ -1,5 +1,7 @@
 """Intervals and tests on the likelihood, and when the default turns to them."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -163,19 +165,55 @@ def test_too_many_rows_for_the_default_are_announced():
         doses(EMPTY_CELL).t_test(rows).conf_int()
 
 
-def test_results_that_cannot_refit_say_so():
-    results, named = doses(EMPTY_CELL), doses(EMPTY_CELL, ci_method="likelihood")
-    assert results.pvalues.iloc[0] < 1e-4
-    for each in (results, named):
-        each.remove_data()
-    assert "needs the data" in " ".join(str(results.summary()).split())
-    assert results.pvalues.iloc[0] > 0.05  # as its interval now says
+@pytest.mark.parametrize("ci_method", [None, "likelihood"])
+def test_remove_data_keeps_the_table_and_the_rest_says_that_it_cannot_refit(ci_method):
+    whole, results = (doses(EMPTY_CELL, ci_method=ci_method) for _ in range(2))
+    results.remove_data()
+    results = pickle.loads(pickle.dumps(results))
+    assert str(results.summary().tables[1]) == str(whole.summary().tables[1])
+    assert results.summary().extra_txt == whole.summary().extra_txt
     with pytest.warns(UserWarning, match="needs the data"):
-        assert_array_equal(named.conf_int(), results.conf_int())
+        assert_allclose(results.conf_int(0.1), whole.conf_int(0.1, "profile"))
     with pytest.raises(ValueError, match="needs the data"):
         results.conf_int(method="likelihood")
     with pytest.raises(ValueError, match="no robust covariance"):
         doses((2, 1, 1, 4, 2, 7), cov_type="HC0").conf_int(method="likelihood")
+
+
+@pytest.mark.parametrize("events", [(0, 0, 0, 12), (0, 0, 5, 0), (0, 0, 0, 0)])
+def test_the_constraints_are_tested_by_the_likelihood_ratio(events):
+    results, observed = doses(events), np.array(events) / 20
+    fits = np.full(4, observed.mean()), optimize.isotonic_regression(observed).x, observed
+    flat, ordered, free = (-2 * stats.binom.logpmf(events, 20, risks).sum() for risks in fits)
+    weights = np.array([6, 11, 6, 1]) / 24  # four levels of equal weight
+    for null, rise, mixture in (
+        ("equality", flat - ordered, weights),
+        ("constraints", ordered - free, weights[::-1]),
+    ):
+        test = results.test_constraints(null)
+        expected = mixture[1:] @ stats.chi2.sf(rise, [1, 2, 3]) if rise > 1e-9 else 1.0
+        assert_allclose([test.statistic, test.pvalue], [rise, expected], 1e-3, 1e-12)
+
+
+def test_what_stays_quadratic_under_separation_warns():
+    y = np.concatenate([np.arange(20) < events for events in EMPTY_CELL]) * 1
+    data, rising = {"y": y, "dose": np.arange(120) // 20}, cirls.shape("dose", "inc")
+    model = cirls.glm("y ~ C(dose)", data, family=F.Binomial(), constraints=rising)
+    with pytest.warns(UserWarning, match="fails under separation"):
+        assert (model.fit().get_margeff().conf_int() >= 0).all()
+    with pytest.warns(UserWarning, match="fails under separation"):
+        model.fit().get_prediction(average=True).conf_int()
+    with pytest.warns(UserWarning, match="fails under separation"):
+        model.fit(ci_method="profile").test_constraints("equality")
+
+
+@pytest.mark.parametrize("method", ["likelihood", "profile"])
+def test_rejected_constraints_are_noted_and_leave_room_on_both_sides(method):
+    words = {"exposure": [100, 200, 300, 400], "Cmat": steps(4, 0)}
+    results = ConstrainedGLM([5, 0, 0, 9], np.eye(4), F.Poisson(), **words).fit(ci_method=method)
+    low = results.conf_int()[:, 0]
+    assert low[0] <= low[1:].min() + 1e-6
+    assert "The data contradict the constraints" in results.summary().extra_txt
 
 
 def test_dask_results_say_so():

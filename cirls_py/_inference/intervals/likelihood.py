@@ -60,9 +60,15 @@ class LikelihoodMethod(IntervalMethod):
                 centre = max(centre, -self._refits.greatest(-row))
             alone = np.linalg.norm(row / normal.units) * normal.scale**0.5
             step = min(se, _LONGEST_START * float(alone))
-            cut = _Cut(row, centre, se, self._free_refits)
+            cut = _Cut(row, centre if self._cuts else inf, se, self._free_refits)
             self._rays[key] = _Ray(self._refits, row, step, cut, self.reference)
         return self._rays[key]
+
+    @cached_property
+    def _cuts(self) -> bool:
+        own, free = self._refits.first, self._free_refits.first
+        rise = max(own.statistic - free.statistic, 0.0)
+        return self.reference.cuts(rise, own.degrees - free.degrees)
 
     @cached_property
     def _rays(self) -> dict[bytes, _Ray]:

@@ -51,6 +51,7 @@ class QuadraticProfile:
         self._slack = np.where(self._face.held, 0.0, np.maximum(A @ first.x - b, _LEAST_SLACK))
         at_rest = self._path(np.zeros_like(first.x))
         self._rank = at_rest.ranks(at_rest.touching())[0]
+        self._cuts = reference.cuts(float(first.x @ first.x), self._rank)
         self._most_degrees = len(first.x) - self._rank + 1
 
     def intervals(self, tied: Array, free: Array, alpha: float) -> Array:
@@ -63,7 +64,7 @@ class QuadraticProfile:
             if not len(self.region):
                 reach[:] = critical[0] ** 0.5
             elif len(batch := self._batched(free)):
-                caps = np.maximum(cut - side * estimate[batch], 0.0)
+                caps = np.maximum(cut - self._leads(side * a[batch]), 0.0)
                 reach[batch] = self._batch.reach(side * a[batch], caps, critical)
             for i in np.flatnonzero(np.isnan(reach)):
                 cap = max(cut - self._lead(side * a[i], free[i]), 0.0)
@@ -79,7 +80,7 @@ class QuadraticProfile:
             return distances
         found = np.full(len(a), np.nan)
         if len(batch := self._batched(free)):
-            tested = a[batch], distances[batch], a[batch] @ self.first.x
+            tested = a[batch], distances[batch], self._leads(a[batch])
             found[batch] = self._batch.deviates(*tested, self.reference, self._most_degrees)
         found[distances <= self._tol / 1000] = 0.0
         for i in np.flatnonzero(np.isnan(found)):
@@ -139,9 +140,13 @@ class QuadraticProfile:
     def _batch(self) -> PathBatch:
         return PathBatch(self._face.A, self._face.held, self._lagrange, self._slack)
 
+    def _leads(self, a: Array) -> Array:
+        """Return how far each estimate is above the unconstrained one, or -inf for no cut."""
+        return a @ self.first.x - (0.0 if self._cuts else inf)
+
     def _lead(self, a: Array, free: float) -> float:
         """Return how far the estimate is above the centre of the cut."""
-        lead = float(a @ self.first.x)
+        lead = float(self._leads(a))
         return lead if free or lead <= 0 else self.extent(-a, lead)
 
     def _path(self, a: Array) -> Path:

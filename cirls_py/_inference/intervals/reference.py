@@ -12,6 +12,9 @@ from scipy import special, stats
 UNDERFLOW = 1e-300
 # The cut keeps an interval inside the unconstrained one that has this share of its alpha.
 CUT_SHARE = 0.5
+# The cut relies on the constraints: where the data reject them at this level, the unconstrained
+# interval is far from the estimate and would leave nothing on one side of it.
+_REJECTED = 0.01
 
 
 class Reference(NamedTuple):
@@ -50,6 +53,10 @@ class Reference(NamedTuple):
         shape, x = k / 2, statistic / 2
         log_tail = shape * log(x) - x - lgamma(shape) - log(x - shape + 1)
         return -float(special.ndtri_exp(log_tail - log(2)))
+
+    def cuts(self, statistic: float, rank: int) -> bool:
+        """Say whether to cut at all, given the cost of the constraints and the rank that binds."""
+        return rank < 1 or self.tail(statistic, rank) > _REJECTED
 
     def cut(self, alpha: float) -> float:
         """Return the unconstrained deviate at which an interval of level `alpha` is cut."""
