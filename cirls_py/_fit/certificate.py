@@ -19,8 +19,8 @@ from .likelihood import Expansion
 # that were themselves computed can leave no point that meets them all so closely.
 _FEASIBLE = 1e-9
 _ROUNDING = 16 * EPS
-# The greatest share of the deviance that may be put down to the rounding of the score.
-_MOST_HIDDEN = 1e-6
+# The greatest share of the deviance that may be put down to rounding.
+MOST_HIDDEN = 1e-6
 
 
 def is_feasible(rows: Polyhedron, params: Array, scale: Array) -> bool:
@@ -64,4 +64,4 @@ def is_optimal(
         return False
     face = restricted(hessian.root, C, lengths)[0]
     along, blurred = residual @ face, noise @ np.abs(face)
-    return bool(along @ along <= allowed + min(blurred @ blurred, _MOST_HIDDEN * here.deviance))
+    return bool(along @ along <= allowed + min(blurred @ blurred, MOST_HIDDEN * here.deviance))

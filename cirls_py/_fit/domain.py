@@ -73,7 +73,7 @@ class Stepper:
             cuts = found if cuts is None else _Cuts(*map(np.concatenate, zip(cuts, found)))
             while (cut_step := self._step_within(cuts, share, hessian, params)) is None:
                 if not share:
-                    raise self._no_valid_mean()
+                    raise self.no_valid_mean()
                 share = share * 1e-3 if share > 1e-8 else 0.0
             step = cut_step
             pressed = self._last.lagrange()[len(self.polyhedron) :] > 0
@@ -101,13 +101,6 @@ class Stepper:
             rows = replace(rows, lb=np.concatenate([self.polyhedron.lb, edge + final * margin]))
         return rows, self._last.lagrange()
 
-    def on_edge(self, params: Array) -> int:
-        """Count the observations on the edge; raise if the deviance is infinite there."""
-        count, impossible = edge_counts(self.likelihood, params)
-        if impossible:
-            raise self._no_valid_mean()
-        return count
-
     def _crossed(self, current: Array | None, trial: Array, share: float) -> _Cuts:
         likelihood = self.likelihood
         return likelihood.source.reduce(
@@ -130,7 +123,7 @@ class Stepper:
         self._last, self.minimiser.fallback = minimiser, minimiser.fallback
         return step
 
-    def _no_valid_mean(self) -> InfeasibleError:
+    def no_valid_mean(self) -> InfeasibleError:
         derivatives = self.likelihood.derivatives
         family, link = type(derivatives.family).__name__, type(derivatives.link).__name__
         return InfeasibleError(_NO_VALID_MEAN.format(family=family, link=link))

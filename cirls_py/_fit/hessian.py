@@ -202,8 +202,8 @@ class Identification:
                 return null
             self._start = self.likelihood.expand(None, Curvature.QR)
         root, _, cond = self._from_qr(self._start)
-        # As in NumPy's matrix_rank: an exact dependence leaves at most this much by rounding.
-        tolerance = min(EPS * max(self.likelihood.count, len(root), 8), _RANK_TOLERANCE)
+        # An exact dependence leaves several times less than this of a singular value.
+        tolerance = min(EPS * max(self.likelihood.count / 8, len(root), 8), _RANK_TOLERANCE)
         if cond < 1e-2 / tolerance:
             return self.null
         _, sizes, directions = np.linalg.svd(root / self.scale)

@@ -17,7 +17,7 @@ from ..qp._backends.registry import Backend
 from ..qp._core import UNSOLVABLE, Solution, Step
 from .certificate import is_feasible, is_optimal
 from .curvature import CurvatureSchedule
-from .domain import Stepper
+from .domain import Stepper, edge_counts
 from .hessian import HessianFactor, Identification
 from .likelihood import Curvature, Expansion, Likelihood
 from .line_search import lengthened, line_search, past_the_ridge
@@ -169,6 +169,14 @@ class _Newton:
             # The active set must describe the point returned, not a step that was not taken.
             params = stepper.project(identification.reference, self.here.params, valid=True)
             solution = stepper.settled(params, identification.scale)
+        on_edge, impossible = edge_counts(identification.likelihood, solution.x)
+        if impossible:
+            # Either the constraints leave no valid means, or vast coefficients rounded one away.
+            if len(self.history) == 1:
+                raise stepper.no_valid_mean()
+            del self.history[-1]
+            self.here, self.certified = self.curvature.expand(self.history[-1][0]), None
+            return self._finish()
         if not is_feasible(stepper.polyhedron, solution.x, identification.scale):
             raise ConstraintError(UNSOLVABLE)
         return Fit(
@@ -180,7 +188,7 @@ class _Newton:
             self.iterations,
             self.history,
             direction,
-            stepper.on_edge(solution.x),
+            on_edge,
             stepper.minimiser.fallback,
         )
 

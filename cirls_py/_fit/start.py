@@ -5,13 +5,16 @@ from math import inf
 
 import numpy as np
 
+from .._utils.linalg import damped
 from .._utils.typing import Array
 from .domain import Stepper
-from .hessian import Identification
+from .hessian import HessianFactor, Identification
 from .likelihood import Curvature, Expansion
 
 # A deviance this many times its usual size makes a poor start.
 _FAR = 1e3
+# Past this condition number, the rounding of a first step could carry a mean out of its domain.
+_MODEST = 1e8
 
 
 def starting_point(
@@ -26,6 +29,8 @@ def starting_point(
             return here, 0
     if likelihood.derivatives.quadratic and kind is Curvature.GRAM:
         kind = Curvature.NONE  # the reference is its curvature everywhere
+    if likelihood.derivatives.limited and reference.cond > _MODEST:
+        reference = HessianFactor(*damped(reference.root, reference.target, _MODEST), _MODEST)
     first = stepper.step(reference, zero, valid=False).point
     here = likelihood.expand(first, kind, observed=True)
     # The constraints may call for a long move in an unidentified direction, and the ridge on it

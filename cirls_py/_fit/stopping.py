@@ -8,6 +8,7 @@ import numpy as np
 from .._utils.linalg import EPS
 from .._utils.typing import Array
 from ..qp._core import Step
+from .certificate import MOST_HIDDEN
 from .hessian import HessianFactor, Identification
 from .likelihood import Curvature, Expansion
 
@@ -83,4 +84,5 @@ class StoppingRule:
         # Only a sum of squares is free of the terms that cancel in other deviances.
         resolution = EPS**2 * 1e4 if likelihood.derivatives.quadratic else _ROUNDING
         allowed = max(self.tol, _CERTIFIED_TOL) * here.deviance / likelihood.count
-        return allowed + resolution * likelihood.size + self._blur**2
+        blur = min(self._blur**2, MOST_HIDDEN * (here.deviance + MOST_HIDDEN * likelihood.size))
+        return allowed + resolution * likelihood.size + blur

@@ -106,3 +106,11 @@ def restricted(root: Array, rows: Array, scale: Array) -> tuple[Array, Array, Ar
 def triangular_factor(matrix: Array) -> Array:
     """Return the R of a QR decomposition."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def damped(root: Array, target: Array, cond: float) -> tuple[Array, Array]:
+    """Add to ``|root @ move - target|`` the ridge that keeps its condition number under `cond`."""
+    width = len(target)
+    ridge = np.diag(np.linalg.norm(root, axis=0)) * (sqrt(width) / cond)
+    whole = triangular_factor(np.block([[root, target[:, None]], [ridge, np.zeros((width, 1))]]))
+    return np.asfortranarray(whole[:width, :width]), whole[:width, width]

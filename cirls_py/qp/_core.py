@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._polyhedron import Polyhedron
 from .._utils.errors import ConstraintError, InfeasibleError, warn
-from .._utils.linalg import EPS, largest, triangular_factor
+from .._utils.linalg import EPS, damped, largest
 from .._utils.typing import Array
 from ._backends.registry import Backend, find_backend
 from ._check import tight_rows, verified
@@ -117,7 +117,7 @@ class Minimiser:
         if root is None or whitenable:
             step = self._project(root, target, origin, cond, True)
         else:
-            step = self._project(*_damped(root, target), origin, _WHITENABLE, False)
+            step = self._project(*damped(root, target, _WHITENABLE), origin, _WHITENABLE, False)
         if step and whitenable and not self.careful and self._is_accurate(step, root, target):
             return step
         root = np.eye(len(origin)) if root is None else root
@@ -150,14 +150,15 @@ class Minimiser:
         `scale` is each coefficient's effect on the objective.
         """
         found, rows = self.solution(x, count), self._used
-        x = snap(x, self.polyhedron, found.active)
-        value = rows.C.dot(x)
+        exact = snap(x, self.polyhedron, found.active)
+        value = rows.C.dot(exact)
         excess = np.maximum(rows.lb - value, value - rows.ub)
-        if np.count_nonzero(excess > _SETTLED * self._magnitude.dot(np.abs(x))):
+        if np.count_nonzero(excess > _SETTLED * self._magnitude.dot(np.abs(exact))):
             with suppress(Contradiction):
-                x = nearest_feasible(rows, x, np.sign(self._lagrange), scale)
-                x = snap(x, self.polyhedron, found.active)
-        return Solution(x, found.lagrange, found.active, found.iterations, found.rank)
+                self._last = nearest_feasible(rows, x, np.sign(self._lagrange), scale)
+                found = self.solution(self._last.x, count)
+                exact = snap(found.x, self.polyhedron, found.active)
+        return Solution(exact, found.lagrange, found.active, found.iterations, found.rank)
 
     def _repeat(self, root: Array, target: Array, origin: Array, cond: float) -> Step | None:
         last = self._last
@@ -280,14 +281,6 @@ class _Projection(NamedTuple):
         if len(tight) > rank:
             rank = max(rank, len(independent_rows(self.problem.A[tight])))
         return tight, rank
-
-
-def _damped(root: Array, target: Array) -> tuple[Array, Array]:
-    """Add the ridge on the move that makes a root fit to whiten by."""
-    width = len(target)
-    ridge = np.diag(np.linalg.norm(root, axis=0)) * (sqrt(width) / _WHITENABLE)
-    whole = triangular_factor(np.block([[root, target[:, None]], [ridge, np.zeros((width, 1))]]))
-    return np.asfortranarray(whole[:width, :width]), whole[:width, width]
 
 
 def nearest_point(polyhedron: Polyhedron, start: Array | None = None) -> Solution:

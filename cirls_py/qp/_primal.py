@@ -72,9 +72,10 @@ def minimise(
     return basis.face(basis.on_held_rows(x), residual @ root)
 
 
-def nearest_feasible(rows: Polyhedron, x: Array, sides: Array, scale: Array) -> Array:
+def nearest_feasible(rows: Polyhedron, x: Array, sides: Array, scale: Array) -> FaceMinimum:
     """Put a nearly feasible point on the bounds that `sides` names, and inside all the others."""
-    return _Basis(rows, scale).feasible_point(x, sides)
+    basis = _Basis(rows, scale)
+    return basis.face(basis.feasible_point(x, sides), 0 * x)
 
 
 def _cleaned_sum(first: Array, second: Array) -> Array:
