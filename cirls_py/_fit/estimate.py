@@ -25,6 +25,7 @@ Scale = str | float
 # Gives the sentences, if any, that say why a design is rank-deficient and how to mend it.
 Defects = Callable[[], list[str]]
 
+_NEARLY_DEPENDENT = 1e12
 _UNIT_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
 
 
@@ -124,6 +125,12 @@ def _troubles(
             "the boundary of what the family allows, so standard errors and intervals are "
             "unreliable. Consider a link without such a limit.",
             ConvergenceWarning,
+        )
+    if not null.size and fit.identification.reference.cond > _NEARLY_DEPENDENT:
+        yield (
+            "The design is rank-deficient to 12 digits, so some coefficients and their uncertainty "
+            "may rest on rounding errors. Drop a nearly dependent column, or centre the variables.",
+            CollinearityWarning,
         )
     if null.size:
         yield (

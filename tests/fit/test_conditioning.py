@@ -7,7 +7,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear, nnls
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
+from statsmodels.tools.sm_exceptions import (
+    CollinearityWarning,
+    ConvergenceWarning,
+    PerfectSeparationWarning,
+)
 
 import cirls_py as cirls
 from cirls_py._fit import irls
@@ -110,6 +114,21 @@ def test_projection(digits, kind, solver):
     assert squares(root / root.max(), 0, x - point) <= best * (1 + 1e-5)
 
 
+def test_columns_that_agree_to_thirteen_digits_bring_a_warning():
+    X, y = twins(1e-13)
+    with pytest.warns(CollinearityWarning, match="to 12 digits"):
+        results = cirls.ConstrainedGLM(y, X, Cmat=np.eye(6)).fit()
+    assert_allclose(results.deviance, nnls(X, y)[1] ** 2)
+
+
+def test_a_start_is_found_where_the_first_step_overflows():
+    x = np.r_[np.linspace(0, 1, 50), 900]
+    y = np.random.default_rng(0).poisson(3, 51)
+    results = cirls.ConstrainedGLM(y, np.c_[np.ones(51), x], F.Poisson(), Cmat=[0, 1], lb=1).fit()
+    assert results.converged
+    assert_allclose(results.params, [np.log(y.sum()) - 900, 1])
+
+
 def test_projection_with_a_singular_covariance():
     with pytest.warns(UserWarning, match="singular"):
         found = cirls.cones.project([-1, 2], [1, 0], cov=np.ones((2, 2)))
@@ -163,7 +182,7 @@ def test_the_hardest_problems_of_the_stress_run(seed):
     assert stress.verdict(seed) in ("converged", "separated")
 
 
-@pytest.mark.parametrize("seed", [2016, 18085, 37906, 43446, 46433])
+@pytest.mark.parametrize("seed", [2016, 18085, 37906, 43446, 46433, 61055])
 def test_coefficients_so_vast_that_rounding_hides_the_optimum(seed):
     assert stress.verdict(seed) not in stress.FAILURES
 
