@@ -211,8 +211,10 @@ def sparse(options):
         family = sm.families.Binomial() if size else sm.families.Poisson()
         unit, rng = np.eye(len(means)), np.random.default_rng([3, j])
         rows, true, accepted, widths = unit[levels], family.link(means[levels]), [], []
-        for replicate in range(options.replicates):
-            events = rng.binomial(size, means) if size else rng.poisson(means)
+        # One or two extreme counts decide a cell's cover, so each gets its exact share of samples.
+        shares = stats.qmc.LatinHypercube(len(means), seed=rng).random(options.replicates)
+        counts = (stats.binom(size, means) if size else stats.poisson(means)).ppf(shares)
+        for replicate, events in enumerate(counts):
             y = np.c_[events, size - events] if size else events
             fit = cirls.ConstrainedGLM(y, unit, family, Cmat=np.diff(unit, axis=0)).fit()
             covered = np.array([surely_accepted(events, size, i, means[i]) for i in levels])
@@ -265,7 +267,7 @@ def curves(options, part, cases, replicates):
         truth = lambda at: base + (curve(at) - 0.5) * noise[0] ** -0.5  # noqa: E731
         for _ in range(replicates):
             data = pd.DataFrame({"x": x, "y": draw(rng, family.fitted(truth(x)))})
-            yield cirls.glm(f"y ~ {term}", data, family=family, **words).fit(), truth
+            yield cirls.glm(f"y ~ {term}", data, family=family, **words).fit(nsim=100), truth
 
     for j, (name, (*case, words)) in enumerate(cases.items()):
         if re.search(options.only, name):
@@ -278,26 +280,26 @@ SMOOTH, LEVELS = np.linspace(0, 1, N), np.arange(N) % 8
 
 
 def bands(options):
-    """Simultaneous bands for an increasing effect, against the first level or x = 0."""
-    yield "setting", "cover", "width"
+    """Simultaneous bands for an increasing effect, against its start; a family each."""
+    yield "setting", "cover", "width over the pointwise"
     cases = {
         "8 levels, flat": ("C(x)", LEVELS, lambda x: 0.5 + 0 * x, RISING),
         "8 levels, sloped": ("C(x)", LEVELS, lambda x: x / 7, RISING),
         "spline, quadratic": ("bs(x, df=5)", SMOOTH, np.square, RISING),
     }
     for name, versions in curves(options, 4, cases, options.replicates):
-        at, means = np.linspace(0, 1, 8) if "spline" in name else np.arange(8), []
-        for fits in versions:
-            runs = []
-            for fit, truth in fits:
-                table = fit.effect("x", at[1:], at[0], alpha=ALPHA, simultaneous=True)
-                ends = table[["lower", "upper"]].to_numpy()
-                pointwise = fit.effect("x", at[1:], at[0], alpha=ALPHA)
-                widths = np.diff(ends).sum(), (pointwise.upper - pointwise.lower).sum()
-                runs.append([covers(ends, truth(at[1:]) - truth(at[0])).min(), *widths])
-            means.append(np.mean(runs, axis=0))
-        cover, width, pointwise = np.transpose(means)
-        yield name, show(cover, LEAST_BAND_COVER), show(width / pointwise, digits=2)
+        at = np.linspace(0, 1, 8) if "spline" in name else np.arange(8)
+        index, cover, widths = list(cases).index(name), [], []
+        for replicate, (fit, truth) in enumerate(versions[index]):
+            tables = [
+                fit.effect("x", at[1:], at[0], alpha=ALPHA, simultaneous=simultaneous)
+                for simultaneous in (True, False)[: 1 + (replicate % 10 == 0)]
+            ]
+            ends = [table[["lower", "upper"]].to_numpy() for table in tables]
+            cover.append(covers(ends[0], truth(at[1:]) - truth(at[0])).min())
+            widths += [np.diff(ends).sum(axis=(1, 2))] * (len(ends) - 1)
+        width = show(np.divide(*np.mean(widths, axis=0)), digits=2)
+        yield f"{name}, {list(FAMILIES)[index]}", show(np.mean(cover), LEAST_BAND_COVER), width
 
 
 def penalised(options):
