@@ -33,6 +33,8 @@ _STRIDE, _ROWS_PER_COEFFICIENT = 17, 200
 _PLAUSIBLE = 5
 # The loop gives up when this many points that seemed final have failed the certificate.
 _MOST_FAILURES = 5
+# A condition number that has grown by this factor shows that some weights have vanished.
+_VANISHED = 1e3
 # Putting a point exactly on its bounds may raise the deviance by this share.
 _SETTLING = 1e-6
 
@@ -164,6 +166,9 @@ class _Newton:
 
     def _finish(self) -> Fit:
         stepper, identification, solution = self.stepper, self.identification, self.certified
+        self.separation.suspected |= (
+            self.curvature.hessian.cond > _VANISHED * identification.reference.cond
+        )
         direction = self.separation.conclude(self.here.params, solution is not None)
         if solution is None:
             # The active set must describe the point returned, not a step that was not taken.

@@ -176,7 +176,7 @@ def test_a_slice_of_the_stress_run(first):
 
 
 @pytest.mark.parametrize(
-    "seed", [257, 556, 2332, 3179, 3749, 4121, 8111, 12813, 15557, 27548, 52770]
+    "seed", [257, 556, 2332, 3179, 3749, 4121, 8111, 12813, 15557, 27548, 52770, 96388]
 )
 def test_the_hardest_problems_of_the_stress_run(seed):
     assert stress.verdict(seed) in ("converged", "separated")
