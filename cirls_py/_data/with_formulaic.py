@@ -62,11 +62,18 @@ def _python(factor: Any) -> str:
 def environment(variables: Mapping[str, Any]) -> dict[str, Any]:
     """Return the namespace in which a design is evaluated."""
     # Here patsy's bs() would choose new knots for each new table, so it gives way.
-    return formula_functions("formulaic") | {
+    own = {
         name: value
         for name, value in variables.items()
         if not (name in TRANSFORMS and str(getattr(value, "__module__", "")).startswith("patsy."))
     }
+    return formula_functions("formulaic") | {"C": _categorical} | own
+
+
+def _categorical(data: Any, contrasts: Any = None, **keywords: Any) -> Any:
+    """Be formulaic's C, which takes a bare Sum or Poly, and take a bare Treatment too."""
+    coding = contrasts() if contrasts is TRANSFORMS["Treatment"] else contrasts
+    return TRANSFORMS["C"](data, coding, **keywords)
 
 
 @dataclasses.dataclass(frozen=True)
