@@ -25,6 +25,7 @@ from ._results.contrasts import read_hypotheses
 from ._results.results import ConstrainedGLMResults, ConstrainedGLMResultsWrapper
 from ._results.robust import choose_sandwich
 from ._results.uncertainty import checked_method, checked_nsim, checked_seed
+from ._utils.packing import packed, unpacked
 from ._utils.typing import Array
 from ._validation.options import checked_options, checked_start, unknown_keyword
 
@@ -241,6 +242,14 @@ class ConstrainedGLM(CheckedGLM):
     def _weighted_penalties(self, smoothing: Sequence[Smoothing]) -> list[Penalty]:
         """Return the penalties with their weights fixed at those of a fit."""
         return [(*penalty[:2], lam) for penalty, (_, lam, _) in zip(self._penalties, smoothing)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        penalties = [(label, packed(root), lam) for label, root, lam in self._penalties]
+        return super().__getstate__() | {"_penalties": penalties}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._penalties = [(label, unpacked(root), lam) for label, root, lam in self._penalties]
 
     def _defects(self) -> list[str]:
         return ModelTerms.of(self).defects()

@@ -60,8 +60,9 @@ class DistributedResults(HyperparameterMixin, EffectsMixin, InferenceMixin):
         pooled: frozenset[str],
         labelled: bool,
     ) -> None:
-        estimate, _, likelihood, smoothing, self.family, rule = outcome
-        known = {USUAL: Expansions(likelihood, polyhedron, estimate, rule).approximation()}
+        estimate, _, likelihood, penalties, smoothing, self.family, rule = outcome
+        expansions = Expansions(likelihood, polyhedron, estimate, rule, penalties, smoothing)
+        known = {USUAL: expansions.approximation()}
         self._adopt(Uncertainty(estimate, polyhedron, self._expand, *settings, known))
         self._response, self._level_weights = survey.response, survey.level_weights
         self._columns, self._factors, self._pooled = columns, factors, pooled

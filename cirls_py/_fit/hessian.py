@@ -179,7 +179,8 @@ class Identification:
         if penalty is not None:
             # Householder's method is accurate row by row only if the heavy rows come first.
             heavy = np.linalg.norm(penalty / self.scale) > 1
-            parts.insert(0 if heavy else 1, np.column_stack([penalty, -penalty @ params]))
+            residuals = self.likelihood.penalty_target - penalty @ params
+            parts.insert(0 if heavy else 1, np.column_stack([penalty, residuals]))
         if damping is not None:
             parts.append(np.column_stack([damping, np.zeros(width)]))
         parts.append(np.zeros((max(width - len(factor), 0), width + 1)))

@@ -53,9 +53,10 @@ Reweighting = Callable[[FamilyDerivatives, Array, Array, Array, Array], Array]
 
 
 class Likelihood:
-    """Data, a family, and the root of a penalty matrix."""
+    """Data, a family, and the penalty ``|penalty @ params - penalty_target|**2``."""
 
     reweighting: Reweighting | None = None
+    penalty_target: Array | float = 0.0
 
     def __init__(
         self, source: Source, derivatives: FamilyDerivatives, penalty: Array | None = None
@@ -68,9 +69,9 @@ class Likelihood:
         self._unit = middle * middle / float(derivatives.family.variance(np.array([middle]))[0])
         self.size = weight * self._unit
 
-    def penalised(self, penalty: Array | None) -> Likelihood:
+    def penalised(self, penalty: Array | None, target: Array | float = 0.0) -> Likelihood:
         other = copy.copy(self)
-        other.penalty = penalty
+        other.penalty, other.penalty_target = penalty, target
         vars(other).pop("penalty_gram", None)
         return other
 
@@ -93,12 +94,12 @@ class Likelihood:
         )
         deviance, score, curvature = self.source.reduce(_expand, combine, settings, params)
         deviance += self._constant
-        if self.penalty is not None and params is not None:
-            rough = self.penalty @ params
+        origin = np.zeros(len(score)) if params is None else params
+        if self.penalty is not None:
+            rough = self.penalty @ origin - self.penalty_target
             deviance, score = deviance + rough @ rough, score - rough @ self.penalty
         if not abs(deviance + sum(score.tolist())) < inf:
             deviance = inf
-        origin = np.zeros(len(score)) if params is None else params
         return Expansion(max(deviance, 0.0), score, curvature, kind, origin)
 
     def length_along(self, move: Array) -> float:

@@ -30,6 +30,7 @@ class Outcome(NamedTuple):
     estimate: Estimate
     history: list[tuple[Array, float]]
     likelihood: Likelihood
+    penalties: Sequence[Penalty]
     smoothing: list[Smoothing]
     family: Any
     scale_rule: Scale
@@ -77,7 +78,7 @@ def fit_model(
     warn_of_troubles(fit, polyhedron.names, defects)
     if isinstance(family, NegativeBinomial):
         found = _with_verdict(found, alpha, settled)
-    return Outcome(found, fit.history, likelihood, smoothing, family, scale)
+    return Outcome(found, fit.history, likelihood, penalties, smoothing, family, scale)
 
 
 def _with_verdict(found: Estimate, alpha: float, settled: bool) -> Estimate:

@@ -38,6 +38,8 @@ _ROUGH_FIT = 1e2
 # Added to the criterion's curvature, so that a weight with no effect stays where it is.
 _FLAT = 1e-11
 _MOST_STEPS = 50
+# The rise in the criterion at a one-sided 95% limit: the 90% point of chi-square on 1 df.
+_RISE_AT_LIMIT = 2.705543
 
 
 def reml_weights(
@@ -93,6 +95,31 @@ def reml_weights(
     chosen = dict(zip(used, np.exp(rho).tolist()))
     lams = [chosen.get(j, 0.0) if lam is None else lam for j, lam in enumerate(given)]
     return lams, params, settled
+
+
+def lower_limits(
+    likelihood: Likelihood,
+    roots: Sequence[Array],
+    lams: Sequence[float],
+    chosen: Sequence[bool],
+    params: Array,
+    nobs: float,
+    scale: Scale,
+) -> Array:
+    """Return each chosen weight's one-sided 95% lower limit, or the weight if that is less.
+
+    The criterion is that of the expansion at `params`, and the other weights stay at their best.
+    """
+    limits = np.array(lams, dtype=float)
+    used = [j for j, lam in enumerate(lams) if lam > 0 and roots[j].any()]
+    if (free := np.array(chosen)[used]).any():
+        here, rho = likelihood.expand(params, Curvature.GRAM), np.log(limits[used])
+        basis = PenaltyCoordinates([roots[j] for j in used], here)
+        model = _LocalModel(likelihood, basis, params, here, rho, scale, nobs - basis.unpenalised)
+        best = model.minimise(rho, free)[0]
+        for j in np.flatnonzero(free).tolist():
+            limits[used[j]] = min(limits[used[j]], np.exp(model.lower_limit(best, j)))
+    return limits
 
 
 class _Point(NamedTuple):
@@ -155,6 +182,27 @@ class _LocalModel:
                 return rho + step, self.basis.to_params(point.step), settled
             rho, point = trial, found
         return rho, self.basis.to_params(point.step), False
+
+    def lower_limit(self, rho: Array, j: int) -> float:
+        """Lower one log-weight until the criterion is `_RISE_AT_LIMIT` above the least passed."""
+        rho, least, above, below = rho.copy(), inf, inf, self.basis.limits[0, j]
+        for _ in range(_MOST_STEPS):
+            point = self._at(rho)
+            least = min(least, point.value)
+            gap = least + _RISE_AT_LIMIT - point.value
+            above, below = (rho[j], below) if gap > 0 else (above, rho[j])
+            # The fall at which the criterion's quadratic expansion closes the gap.
+            slope, bend = -point.gradient[j], point.hessian[j, j]
+            rate = (slope + max(slope * slope + 2 * bend * gap, 0.0) ** 0.5) / 2
+            trial = rho[j] - min(gap / rate if rate > 0 else inf, _LONGEST_STEP / 2)
+            if not below <= trial <= above:
+                trial = (
+                    min(above, rho[j] + _LONGEST_STEP) + max(below, rho[j] - _LONGEST_STEP)
+                ) / 2
+            if abs(trial - rho[j]) < _SETTLED:
+                return trial
+            rho[j] = trial
+        return rho[j]
 
     def log_det_gradient(self, likelihood: Likelihood, params: Array) -> Array:
         """Return a gradient by b, through H, that is exact where the weights move b."""

@@ -20,15 +20,17 @@ from .freedom import dimension
 from .hessian import Identification
 from .likelihood import Curvature, Likelihood, valid_predictor
 from .penalty import weighted_root
-from .reml import reml_weights
+from .reml import lower_limits, reml_weights
 from .source import Observations, add
 
 # A penalty's label and root, and its weight: a number, "reml", or None for GCV.
 Penalty = tuple[str, Array, Any]
-# A penalty's label and weight, and how that was chosen: False if it was given, True for GCV.
-Smoothing = tuple[str, float, Any]
+# A penalty's label and weight, and the criterion that chose it, or False. Format 1 has True for
+# GCV, and its intervals take the weight as known.
+Smoothing = tuple[str, float, bool | str]
 
 _REML = "restricted maximum likelihood (REML)"
+GCV = "generalised cross-validation (GCV)"
 _GRID_STEP = 0.5  # in powers of ten
 # Several weights are swept in turn, until a sweep lowers the score by less than this share.
 _MOST_SWEEPS, _LEAST_GAIN = 5, 1e-4
@@ -91,9 +93,34 @@ def smoothed(
             "means all but on the edge of their range. lam was chosen by REML instead; ask for "
             "that with lam='reml'."
         )
-    ways = {"reml": _REML, None: cross_validated or f"{_REML}, as GCV ran to separation"}
+    ways = {"reml": _REML, None: GCV if cross_validated else f"{_REML}, as GCV ran to separation"}
     smoothing = list(zip(labels, lams, (ways.get(lam, False) for lam in given)))
     return likelihood.penalised(weighted_root(roots, lams)), smoothing, start
+
+
+def lightened(
+    likelihood: Likelihood,
+    penalties: Sequence[Penalty],
+    smoothing: Sequence[Smoothing],
+    params: Array,
+    nobs: float,
+    scale: Scale,
+) -> Likelihood:
+    """Return the likelihood for intervals, with each chosen weight at its lower limit.
+
+    A weight that is too heavy hides the bias that it causes, so intervals that take it as known
+    undercover. Each lighter penalty keeps its gradient at `params`, which so stays the estimate.
+    """
+    chosen = [isinstance(criterion, str) for _, _, criterion in smoothing]
+    if likelihood.penalty is None or not any(chosen):
+        return likelihood
+    roots, lams = [root for _, root, _ in penalties], [lam for _, lam, _ in smoothing]
+    with one_thread_pool():
+        limits = lower_limits(likelihood.penalised(None), roots, lams, chosen, params, nobs, scale)
+    shares = [np.full(len(root), low / lam) for root, lam, low in zip(roots, lams, limits) if lam]
+    share = np.concatenate(shares)
+    penalty = likelihood.penalty * np.sqrt(share)[:, None]
+    return likelihood.penalised(penalty, (1 - 1 / share) * (penalty @ params))
 
 
 def _count_separated(likelihood: Likelihood, within: float, *fits: Array) -> int:

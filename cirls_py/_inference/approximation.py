@@ -65,6 +65,8 @@ class Approximation:
         The rows of the data, which set the cost of a refit.
     robust : bool
         Whether `factor` comes from a sandwich.
+    for_intervals : Approximation or None
+        The wider law that allows for the choice of a penalty's weight, if one was chosen.
     """
 
     centre: Array
@@ -80,6 +82,7 @@ class Approximation:
     poorly_approximated: tuple[int, ...] = ()
     rows: int = 0
     robust: bool = False
+    for_intervals: Approximation | None = None
 
     def identifies(self, rows: Array | None = None) -> Array:
         """Say for each functional, by default each coefficient, whether the data determine it."""

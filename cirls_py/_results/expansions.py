@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -15,6 +15,7 @@ from .._fit.domain import edge_counts, softened
 from .._fit.estimate import Estimate, Scale, estimate
 from .._fit.hessian import Identification
 from .._fit.likelihood import Curvature, Likelihood
+from .._fit.smoothing import Penalty, Smoothing, lightened
 from .._inference.approximation import USUAL, Approximation, Substitute, Variant, conditioned
 from .._inference.few_events import on_few_events
 from .._inference.truncated_normal import FAR
@@ -66,6 +67,8 @@ class Expansions:
     polyhedron: Polyhedron
     estimate: Estimate
     scale: Scale
+    penalties: Sequence[Penalty] = ()
+    smoothing: Sequence[Smoothing] = ()
     meat: Meat | None = None
     df: float | None = None
     _known: dict[Variant, Approximation] = field(default_factory=dict)
@@ -80,8 +83,13 @@ class Expansions:
 
     @cached_property
     def free(self) -> Estimate:
-        nobs = self.estimate.df_resid + self.estimate.dimension
-        return estimate(self.free_fit, self._everywhere, nobs, self.scale)
+        return estimate(self.free_fit, self._everywhere, self._nobs, self.scale)
+
+    @cached_property
+    def for_intervals(self) -> Likelihood:
+        """The likelihood, with a lighter penalty if its weight was chosen."""
+        weights = self.penalties, self.smoothing
+        return lightened(self.likelihood, *weights, self.estimate.params, self._nobs, self.scale)
 
     @cached_property
     def identification(self) -> Identification:
@@ -94,7 +102,8 @@ class Expansions:
         With equalities alone the constrained estimate is itself normal, and its law is used.
         """
         restricts = self.polyhedron.restricts
-        if self._held[restricts].all() if variant.constrained else not restricts.any():
+        equalities_alone = bool(self._held[restricts].all())
+        if equalities_alone if variant.constrained else not restricts.any():
             variant = variant._replace(centred=True)
         # Variants that differ in nothing are one object, to be computed and saved once.
         if not (variant.constrained or self._held.any() or self.free_fit.identification.null.size):
@@ -105,20 +114,28 @@ class Expansions:
             at = self.estimate if variant.centred or substitute else self.free
             equalities = self.polyhedron.C[self._held & restricts & variant.constrained]
             normal = replace(self.expand(at, equalities, variant), substitute=substitute)
+            reported = variant == Variant(centred=equalities_alone)
+            if reported and self.for_intervals is not self.likelihood:
+                wider = self.expand(at, equalities, variant, self.for_intervals)
+                normal = replace(normal, for_intervals=replace(wider, substitute=substitute))
             self._known[variant] = self._judged(normal) if variant == USUAL else normal
         return self._known[variant]
 
-    def expand(self, at: Estimate, equalities: Array, variant: Variant) -> Approximation:
+    def expand(
+        self, at: Estimate, equalities: Array, variant: Variant, lighter: Likelihood | None = None
+    ) -> Approximation:
         """Expand at an estimate, with its scale; a centred variant keeps its centre there."""
         robust = variant.robust and self.meat is not None
         identification = self._identification_for(at, variant.constrained)
+        if lighter is not None:
+            identification = identification.enlarged(lighter)
         # statsmodels inverts the expected information, but a sandwich's observed one.
         root, target = self._quadratic(identification, at, observed=robust)
         anchor = self.estimate.params if variant.constrained else at.params
         target = target * 0 if variant.centred else target - root @ (anchor - at.params)
         null, units = identification.null, identification.scale
         normal = conditioned(root, target, anchor, equalities, null, units)
-        penalty, factor = self.likelihood.penalty, normal.factor
+        penalty, factor = identification.likelihood.penalty, normal.factor
         shrinkage = factor[:0] if penalty is None else penalty @ factor
         dimension = factor.shape[1] - float(np.square(shrinkage).sum())
         df = self.df if robust and self.df is not None else at.df_resid
@@ -189,7 +206,8 @@ class Expansions:
         """Return the curvature's root at an estimate, and the whitened step to the centre."""
         if not edge_counts(self.likelihood, at.params)[0]:
             return identification.at(at.params, observed)[:2]
-        root = identification.enlarged(softened(self.likelihood)).at(at.params, observed=True).root
+        softer = identification.enlarged(softened(identification.likelihood))
+        root = softer.at(at.params, observed=True).root
         # Only the constraints' share of the score moves the centre, which must stay in the domain.
         score = -at.lagrange @ self.polyhedron.C[: len(at.lagrange)]
         return root, solve_triangular(root, score, trans="T")
@@ -199,6 +217,10 @@ class Expansions:
         """Which rows are equalities, written or implied."""
         rows = self.polyhedron
         return implied_equalities(rows)[0] != 0 if len(rows) else rows.is_equality
+
+    @property
+    def _nobs(self) -> float:
+        return self.estimate.df_resid + self.estimate.dimension
 
     @cached_property
     def _everywhere(self) -> Polyhedron:

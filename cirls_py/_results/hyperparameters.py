@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._fit.negative_binomial import NegativeBinomial
-from .summary import Smoothing, notes
+from .._fit.smoothing import Smoothing
+from .summary import notes
 from .uncertainty import Uncertainty
 
 

@@ -123,7 +123,7 @@ class Prediction:
                 f"alternative must be 'two-sided', 'larger' or 'smaller', not {alternative!r}."
             )
         uncertainty = self._uncertainty
-        plain = not uncertainty.has_inequalities and method is None
+        plain = method is None and not (uncertainty.has_inequalities or uncertainty.is_widened)
         z = self._wald(value) if plain else self._deviates(value, self._method(method))
         pvalues, side = uncertainty.reference(self._use_t).pvalue(z), _SIDES[alternative]
         if side:

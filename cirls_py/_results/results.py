@@ -101,7 +101,7 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
         use_t: bool,
         settings: tuple[int, int, str | None],
     ) -> None:
-        estimate, history, likelihood, smoothing, _, self._scale_rule = outcome
+        estimate, history, likelihood, _, smoothing, _, self._scale_rule = outcome
         # GLMResults.__init__ would ask the model for the rank of the design.
         self.model, self.params, self.family = model, estimate.params.copy(), model.family
         self._use_t, self._cache = use_t, {}  # type: ignore[var-annotated]
@@ -347,9 +347,8 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
         likelihood = Likelihood(self.model._all_rows(), self.model._derivatives, self._penalty)
         uncertainty, sandwich = self._uncertainty, self._sandwich
         robust = () if sandwich is None else (self._meat, sandwich.df)
-        return Expansions(
-            likelihood, uncertainty.polyhedron, uncertainty.estimate, self._scale_rule, *robust
-        )
+        fitted = likelihood, uncertainty.polyhedron, uncertainty.estimate, self._scale_rule
+        return Expansions(*fitted, self.model._penalties, self._smoothing, *robust)
 
     def _meat(self, params: Array, factor: Array) -> Array:
         assert self._sandwich is not None

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._fit.smoothing import GCV, Smoothing
 from .._inference.intervals.reference import Reference
 from .._inference.intervals.registry import METHODS
 from .._inference.truncated_normal import FAR
@@ -20,9 +21,6 @@ _WIDTH = 78
 _CONTRADICTION = 1e-3  # the p-value of the constraints, given the rank that binds
 # Format 1 saved no groups, but a shape's label is its group and then a place.
 _SHAPE = re.compile(r".*? (increasing|decreasing|convex|concave|positive|negative)(?= )")
-
-# A penalty's label, its weight, and how that was chosen: False if given, True for GCV, or a phrase.
-Smoothing = tuple[str, float, bool | str]
 
 
 def notes(
@@ -41,7 +39,7 @@ def notes(
     return [
         *(f"Warning: {trouble}" for trouble in troubles),
         *_constraints(uncertainty),
-        *_penalties(smoothing),
+        *_penalties(smoothing, uncertainty.is_widened),
         *extra,
         *_method(uncertainty, cov_type),
     ]
@@ -82,13 +80,15 @@ def _group(polyhedron: Polyhedron, row: int) -> str:
     return shape[0] if shape else label
 
 
-def _penalties(smoothing: Sequence[Smoothing]) -> Iterator[str]:
+def _penalties(smoothing: Sequence[Smoothing], widened: bool) -> Iterator[str]:
     for label, lam, chosen in smoothing:
-        criterion = "generalised cross-validation (GCV)" if chosen is True else chosen
+        criterion = GCV if chosen is True else chosen
         how = f", chosen by {criterion}" if chosen else ""
         yield f"Penalty: {label} with lam = {lam:.4g}{how}."
     if smoothing:
         yield "Degrees of freedom are effective ones, and the penalty acts as a normal prior."
+    if widened:
+        yield "Intervals and p-values allow for the choice of lam; std err takes it as known."
 
 
 def _method(uncertainty: Uncertainty, cov_type: str) -> Iterator[str]:

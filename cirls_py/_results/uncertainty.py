@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,16 @@ class Uncertainty:
             if variant == USUAL and self.is_contradicted():
                 warn(CONTRADICTED)
         return self._laws[variant]
+
+    @cached_property
+    def law_for_intervals(self) -> TruncatedNormal:
+        law, wider = self.law(), self.approximation().for_intervals
+        return law if wider is None else TruncatedNormal(wider, self.polyhedron, law.estimate)
+
+    @property
+    def is_widened(self) -> bool:
+        """Whether intervals and tests allow for the choice of a penalty's weight."""
+        return self.approximation().for_intervals is not None
 
     @property
     def has_inequalities(self) -> bool:
@@ -223,7 +233,7 @@ class Uncertainty:
     def _method(self, method: Any, count: int, use_t: bool) -> IntervalMethod:
         key = checked_method(method) or self.default_method(count), bool(use_t)
         if key not in self._methods:
-            evidence = self.law(), self.reference(use_t), self.seed, self.simulation
+            evidence = self.law_for_intervals, self.reference(use_t), self.seed, self.simulation
             self._methods[key] = METHODS[key[0]](*evidence, self._likelihood)
         return self._methods[key]
 
@@ -233,7 +243,7 @@ class Uncertainty:
                 f"method='likelihood' refits the model, and so {obstacle}. Use method='profile', "
                 "or a fit in memory with cov_type='nonrobust' and without remove_data."
             )
-        return self.expansions().likelihood
+        return self.expansions().for_intervals
 
     def _roots(self, rows: Array | None, simulation: Simulation | None) -> Array:
         simulation = simulation or self.simulation()

@@ -303,15 +303,18 @@ def bands(options):
 
 
 def penalised(options):
-    """Pointwise bands of a monotone spline with its weight by REML, in fewer samples."""
+    """Pointwise bands of a monotone spline with a chosen weight, in fewer samples."""
     yield "setting", "mean cover over the curve", "least cover at a point"
-    words = RISING | {"penalty": cirls.roughness("x", lam="reml")}
     shapes = {
         "sigmoid": lambda x: special.expit(12 * (x - 0.5)),
         "convex": lambda x: x**3,
         "flat": lambda x: 0.5 + 0 * x,
     }
-    cases = {name: ("bs(x, df=12)", SMOOTH, curve, words) for name, curve in shapes.items()}
+    cases = {
+        f"{name}, {how}": ("bs(x, df=12)", SMOOTH, curve, RISING | {"penalty": penalty})
+        for how, penalty in (("REML", cirls.roughness("x", "reml")), ("GCV", cirls.roughness("x")))
+        for name, curve in shapes.items()
+    }
     grid = pd.DataFrame({"x": np.linspace(0, 1, 25)})
     for name, versions in curves(options, 5, cases, options.replicates // 4):
         runs = [[band_covers(fit, grid, truth) for fit, truth in fits] for fits in versions]

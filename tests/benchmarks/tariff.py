@@ -107,16 +107,23 @@ def compare(table, postcodes):
         show(f"get_prediction, {NEW_ROWS} rows", bands, "s", bands / fit, "fits", 5)
         return
 
+    res.summary()
+    show_saving(res, fit)
+    chosen, res = once(lambda: build(table, postcodes, "reml").fit())
+    show("the ridge's weight by REML", chosen, "s", chosen / fit, "fits", 5)
+    summary = once(res.summary)[0]
+    show("summary()", summary, "s", summary / chosen, "such fits", 2)
+    show_saving(res, chosen)
+
+
+def show_saving(res, fit):
     def saved():
         res.remove_data()
         return pickle.dumps(res)
 
-    res.summary()
     saving, content = once(saved)
     show("remove_data and saving", saving, "s", saving / fit, "fits", 1)
     show("saved size", len(content) / 1e6, "MB", len(content) / 25e6, "of 25 MB", 1)
-    chosen = once(lambda: build(table, postcodes, "reml").fit())[0]
-    show("the ridge's weight by REML", chosen, "s", chosen / fit, "fits", 5)
 
 
 def main(rows=ROWS):

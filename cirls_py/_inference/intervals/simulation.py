@@ -20,7 +20,7 @@ class SimulationMethod(ProfileMethod):
     def _limits(self, rows: Array, alpha: float) -> Array:
         simulation, reach = self.simulation(), self.reference.quantile(alpha)
         sd = np.linalg.norm(rows @ simulation.free, axis=1)
-        ends = (rows @ self.law.normal.centre)[:, None] + np.outer(sd, [-reach, reach])
+        ends = (rows @ simulation.law.normal.centre)[:, None] + np.outer(sd, [-reach, reach])
         # The tails at which a normal interval widens into Student's.
         tail = Reference().pvalue(reach) / 2
         pending = np.flatnonzero(np.linalg.norm(rows @ simulation.tied, axis=1) > UNTIED * sd)
