@@ -112,12 +112,12 @@ def test_interval_is_the_hull_of_the_values_that_the_test_and_the_cut_accept(kin
 
         def accepted(value):
             statistic, k = by_definition(region, np.r_[a, free][None], [value])  # noqa: B023
-            inside = abs(value - centre) <= (stats.norm.isf(0.0125) + 1e-9) * se  # noqa: B023
-            at_end = np.isclose(ends, value, 0, 1e-11).any()  # noqa: B023
+            tail = 0.00025 if np.isclose(ends, value, 0, 1e-11).any() else 0.0125  # noqa: B023
+            inside = abs(value - centre) <= (stats.norm.isf(tail) + 1e-9) * se  # noqa: B023
             return (
                 statistic < INF
                 and statistic <= stats.chi2.isf(0.05, k) + 1e-6
-                and (inside or at_end or rejected)  # noqa: B023
+                and (inside or rejected)  # noqa: B023
             )
 
         assert limits[0] <= estimate <= limits[1]

@@ -73,7 +73,17 @@ def test_the_total_of_many_signs_is_cut_to_the_unconstrained_interval_at_half_th
     low, high = test.conf_int()[0]
     assert_allclose((y.sum() - low) / 22**0.5, stats.norm.isf(0.0125))
     assert_allclose((high - y.sum()) / 22**0.5, stats.norm.isf(0.025))
-    assert test.pvalue == pytest.approx(stats.chi2.sf(y @ y, 22))
+
+
+@pytest.mark.parametrize("method", ["profile", "likelihood"])
+@pytest.mark.parametrize(("each", "first"), [(0.3, 6.0), (0.7, 0.7), (0.8, 0.8), (1.3, 1.3)])
+def test_no_effect_is_cut_at_a_hundredth_of_alpha(each, first, method):
+    y = np.r_[first, np.linspace(0.9, 1.1, 21) * each]
+    results = ConstrainedGLM(y, np.eye(22), Cmat=np.eye(22)).fit(scale=1.0, ci_method=method)
+    test, total = results.t_test(np.ones(22)), 2 * stats.norm.sf(y.sum() / 22**0.5)
+    pvalue = min(stats.chi2.sf(y @ y, 22), 100 * total)
+    assert test.pvalue == pytest.approx(pvalue, 1e-5)
+    assert test.conf_int(0.99 * pvalue)[0, 0] == 0 < test.conf_int(1.001 * pvalue)[0, 0]
 
 
 def test_the_summary_groups_what_binds_and_has_two_lines_on_method(votes):

@@ -19,7 +19,7 @@ from scipy.optimize import brentq
 from ..._polyhedron import Polyhedron
 from ..._utils.typing import Array
 from .method import IntervalMethod
-from .reference import Reference
+from .reference import CUT_SHARE, END_SHARE, Reference
 from .refits import Refit, Refits
 
 _HALVINGS = 10  # which place a jump within a thousandth of a cell
@@ -127,8 +127,8 @@ class _Ray:
         if self.flat:
             return inf
         if self.end < inf:
-            statistic, k, _ = self._at(self.end)
-            if statistic < critical[k - 1]:
+            (statistic, k, _), cut = self._at(self.end), self.reference.cut(alpha, END_SHARE)
+            if statistic < critical[k - 1] and self.cut.deviate(self.end, cut) <= cut:
                 return self.end
         cut = self.reference.cut(alpha)
 
@@ -157,17 +157,18 @@ class _Ray:
             return 0.0
         if value > self.end + room:
             return inf
-        best = reference.deviate(*self._at(self.end)[:2]) if self.end < inf else inf
+        best = inf
+
+        def deviate(point: float, k: int, share: float = CUT_SHARE) -> float:
+            own = reference.deviate(self._at(point).statistic, k)
+            if own >= best:
+                return own
+            return max(own, reference.cut_deviate(self.cut.deviate(point, own), share))
+
+        if self.end < inf:
+            best = deviate(self.end, self._at(self.end).degrees, END_SHARE)
         if value >= self.end - room or self._at(value).statistic == inf:
             return best
-
-        def deviate(point: float, k: int) -> float:
-            own = reference.deviate(self._at(point).statistic, k)
-            return (
-                own
-                if own >= best
-                else max(own, reference.cut_deviate(self.cut.deviate(point, own)))
-            )
 
         def promising(start: float, k: int) -> bool:
             return deviate(max(start, value), k) < best

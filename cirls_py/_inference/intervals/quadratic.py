@@ -6,9 +6,9 @@ degrees of freedom are the rank of the functional and the rows that then bind, l
 bound before, and at least 1.
 
 A value is accepted if that test accepts it and it is inside the cut: the unconstrained interval at
-half the alpha, centred on the feasible value nearest the unconstrained estimate. An end of the
-functional's range needs only the first. The interval is the hull of the accepted values, so a
-value's p-value is the greatest of any value from there outwards.
+half the alpha, centred on the feasible value nearest the unconstrained estimate. For an end of
+the functional's range the cut is at a hundredth of alpha. The interval is the hull of the accepted
+values, so a value's p-value is the greatest of any value from there outwards.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from ...qp._core import nearest_point
 from ..functionals import row_lengths
 from .batch import PathBatch
 from .path import ANGLE, Face, Path, Piece
-from .reference import Reference
+from .reference import END_SHARE, Reference
 
 # Rows that merely touch the first fit are moved off it by this much. A path then meets them in the
 # order in which it closes on them; as ties, hundreds of them could stall it for good.
@@ -59,7 +59,7 @@ class QuadraticProfile:
         scale, a, free = _standardised(tied, free)
         critical = self.reference.critical(alpha, np.arange(1, self._most_degrees + 1))
         estimate, cut = a @ self.first.x, self.reference.cut(alpha)
-        ends = np.full((len(a), 2), np.nan)
+        ends, end_cut = np.full((len(a), 2), np.nan), self.reference.cut(alpha, END_SHARE)
         for side, reach in zip((-1, 1), ends.T):
             if not len(self.region):
                 reach[:] = critical[0] ** 0.5
@@ -67,8 +67,9 @@ class QuadraticProfile:
                 caps = np.maximum(cut - self._leads(side * a[batch]), 0.0)
                 reach[batch] = self._batch.reach(side * a[batch], caps, critical)
             for i in np.flatnonzero(np.isnan(reach)):
-                cap = max(cut - self._lead(side * a[i], free[i]), 0.0)
-                reach[i] = self._reach(side * a[i], free[i], critical, cap)
+                lead = self._lead(side * a[i], free[i])
+                cap = max(cut - lead, 0.0)
+                reach[i] = self._reach(side * a[i], free[i], critical, cap, end_cut - lead)
         return (estimate[:, None] + ends * [-1, 1]) * scale[:, None]
 
     def deviates(self, tied: Array, free: Array, values: Array) -> Array:
@@ -171,10 +172,11 @@ class QuadraticProfile:
             "Remove redundant rows (see check_cmat)."
         )
 
-    def _reach(self, a: Array, free: float, critical: Array, cap: float) -> float:
-        """Return how far above the estimate the last accepted value lies; the cut is at `cap`.
+    def _reach(self, a: Array, free: float, critical: Array, cap: float, end_cap: float) -> float:
+        """Return how far above the estimate the last accepted value lies.
 
-        A rejection does not end the search, since the degrees of freedom may yet rise.
+        The cut is at `cap`, and at `end_cap` for the end of the range. A rejection does not end the
+        search, since the degrees of freedom may yet rise.
         """
         path, reach, distance, statistic = self._path(a), 0.0, 0.0, 0.0
 
@@ -187,7 +189,7 @@ class QuadraticProfile:
             )
 
         for piece in self._pieces(path, free):
-            if statistic > critical[-1] or (free and piece.distance >= cap):
+            if statistic > critical[-1] or piece.distance >= (cap if free else max(cap, end_cap)):
                 return min(reach, cap)
             distance, end = piece.distance + piece.length, piece.statistic_after(piece.length)
             if piece.distance >= cap:
@@ -199,7 +201,7 @@ class QuadraticProfile:
             elif statistic <= limit():  # more rows may bind at a breakpoint than beside it
                 reach = piece.distance
             statistic = end
-        return distance if statistic <= limit() else min(reach, cap)
+        return distance if distance <= end_cap and statistic <= limit() else min(reach, cap)
 
     def _deviate(self, a: Array, free: float, distance: float) -> float:
         path, lead, reference = self._path(a), self._lead(a, free), self.reference
@@ -219,7 +221,8 @@ class QuadraticProfile:
             statistic, reached = piece.statistic_after(piece.length), piece.distance + piece.length
         if reached == inf or distance - reached > 10 * self._tol + _DRIFT * distance:
             return best
-        return min(best, reference.deviate(statistic, self._degrees(path, free)))
+        at_end = reference.deviate(statistic, self._degrees(path, free))
+        return min(best, max(at_end, reference.cut_deviate(lead + reached, END_SHARE)))
 
     def _degrees(self, path: Path, free: float, lookahead: float = 0.0) -> int:
         rows, with_functional = path.ranks(path.touching(lookahead))

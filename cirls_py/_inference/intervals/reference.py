@@ -12,6 +12,9 @@ from scipy import special, stats
 UNDERFLOW = 1e-300
 # The cut keeps an interval inside the unconstrained one that has this share of its alpha.
 CUT_SHARE = 0.5
+# The share for an end of the feasible range. The test of "no effect" is of exact size there, so the
+# cut may add only this share of alpha to it.
+END_SHARE = 0.01
 # The cut relies on the constraints: where the data reject them at this level, the unconstrained
 # interval is far from the estimate and would leave nothing on one side of it.
 _REJECTED = 0.01
@@ -58,11 +61,11 @@ class Reference(NamedTuple):
         """Say whether to cut at all, given the cost of the constraints and the rank that binds."""
         return rank < 1 or self.tail(statistic, rank) > _REJECTED
 
-    def cut(self, alpha: float) -> float:
+    def cut(self, alpha: float, share: float = CUT_SHARE) -> float:
         """Return the unconstrained deviate at which an interval of level `alpha` is cut."""
-        return self.quantile(CUT_SHARE * alpha)
+        return self.quantile(share * alpha)
 
-    def cut_deviate(self, unconstrained: float) -> float:
+    def cut_deviate(self, unconstrained: float, share: float = CUT_SHARE) -> float:
         """Return the deviate of the least `alpha` whose cut excludes an unconstrained deviate."""
-        tail = self.pvalue(max(unconstrained, 0.0)) / CUT_SHARE
+        tail = self.pvalue(max(unconstrained, 0.0)) / share
         return self.quantile(min(tail, 1.0)) if tail > UNDERFLOW else unconstrained
