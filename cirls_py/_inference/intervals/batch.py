@@ -83,14 +83,14 @@ class PathBatch:
 
     def _follow(self, a: Array, visit: _Visitor) -> Array:
         """Show `visit` each path's pieces until it is done with it; say for which it was."""
-        done, size = np.zeros(len(a), dtype=bool), _BATCH_NUMBERS // len(self.held) + 1
+        done, batches = np.zeros(len(a), dtype=bool), len(a) * len(self.held) // _BATCH_NUMBERS + 1
         with np.errstate(all="ignore"):
-            for paths in np.split(np.arange(len(a)), range(size, len(a), size)):
+            for paths in np.array_split(np.arange(len(a)), batches):
                 self._follow_some(a[paths], paths, visit, done)
         return done
 
     def _follow_some(self, a: Array, paths: Array, visit: _Visitor, done: Array) -> None:
-        values, rates = np.tile(self.values, (len(a), 1)), a @ self.rates
+        values, rates = np.broadcast_to(self.values, (len(a), len(self.held))), a @ self.rates
         # For each path that is left: the start of its piece, the rows it has gained, its sweeps.
         state = np.zeros((5, len(a)))
         state[0] = 1 - np.square(a @ self.normals).sum(axis=1)

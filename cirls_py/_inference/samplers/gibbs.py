@@ -145,6 +145,6 @@ class _Chains:
 
 def _slice(here: Array, depth: Array) -> tuple[Array, Array]:
     """Return the inverse of how far back, and ahead, ``(here + move)^2 <= here^2 + depth``."""
-    across = np.sqrt(here * here + depth) + np.abs(here)
-    inward, outward, below = 1 / across, across / depth, here < 0
-    return np.where(below, outward, inward), np.where(below, inward, outward)
+    size = np.abs(here)
+    outward = depth / (np.sqrt(here * here + depth) + size)
+    return 1 / (outward + (size + here)), 1 / (outward + (size - here))
