@@ -145,6 +145,7 @@ class _Chains:
 
 def _slice(here: Array, depth: Array) -> tuple[Array, Array]:
     """Return the inverse of how far back, and ahead, ``(here + move)^2 <= here^2 + depth``."""
+    # `outward` is sqrt(here^2 + depth) - |here| without cancellation; inward is 2 |here| further.
     size = np.abs(here)
     outward = depth / (np.sqrt(here * here + depth) + size)
     return 1 / (outward + (size + here)), 1 / (outward + (size - here))
