@@ -1,6 +1,8 @@
 """The default intervals, p-values and z through the results: one story, and a short summary."""
 
+import io
 import pickle
+import sys
 import threading
 import warnings
 from pathlib import Path
@@ -14,6 +16,7 @@ from scipy import optimize, stats
 import cirls_py as cirls
 from cirls_py import ConstrainedGLM
 from cirls_py._inference.intervals import profile, registry
+from cirls_py._utils import progress
 
 from ..models import F, simulate, steps
 
@@ -226,6 +229,16 @@ def test_repeated_rows_of_a_prediction_are_computed_once(votes, monkeypatch):
     found = results.get_prediction(rows[picks], offset=offset, transform=False, which="linear")
     assert_allclose(found.conf_int() - offset[:, None], results.t_test(rows).conf_int()[picks])
     assert counts == [3, 3]
+
+
+@pytest.mark.parametrize(("delay", "shown"), [(0, True), (1e6, False)])
+def test_only_a_long_prediction_shows_progress(votes, monkeypatch, delay, shown):
+    results, stream = votes.fit(), io.StringIO()
+    stream.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "DELAY_SECONDS", delay)
+    results.get_prediction(np.asarray(votes.exog[:3]), transform=False).conf_int()
+    assert ("Intervals and tests" in stream.getvalue()) == shown
 
 
 @pytest.mark.parametrize("use_t", [False, True])
