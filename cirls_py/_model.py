@@ -12,20 +12,20 @@ from statsmodels.regression.linear_model import WLS
 
 from ._constraints import ModelTerms, build_penalties, build_polyhedron
 from ._data import CheckedGLM
-from ._data.matrix import for_many_passes
+from ._design.matrix import for_many_passes
 from ._fit.estimate import scale_rule
-from ._fit.family import FamilyDerivatives, derivatives_of
 from ._fit.likelihood import Likelihood
-from ._fit.negative_binomial import NegativeBinomial
 from ._fit.procedure import first_derivatives, fit_model
-from ._fit.smoothing import Penalty, Smoothing
-from ._fit.source import Observations
+from ._inference.sandwich import choose_sandwich
+from ._inference.uncertainty import checked_method, checked_nsim, checked_seed
+from ._likelihoods.glm.family import FamilyDerivatives, derivatives_of
+from ._likelihoods.glm.negative_binomial import NegativeBinomial
+from ._likelihoods.glm.source import Observations
 from ._polyhedron import Polyhedron
 from ._results.contrasts import read_hypotheses
 from ._results.results import ConstrainedGLMResults, ConstrainedGLMResultsWrapper
-from ._results.robust import choose_sandwich
-from ._results.uncertainty import checked_method, checked_nsim, checked_seed
-from ._utils.packing import packed, unpacked
+from ._saving.packing import packed, unpacked
+from ._smoothing.weights import Penalty, Smoothing
 from ._utils.typing import Array
 from ._validation.options import checked_options, checked_start, unknown_keyword
 

@@ -24,13 +24,13 @@ from ._dask.results import DistributedResults
 from ._dask.source import DaskSource, Survey
 from ._data.checks import missing_option, own_family
 from ._data.convert import column_names
-from ._data.design import default_names
+from ._design.properties import default_names
 from ._fit.estimate import scale_rule
 from ._fit.likelihood import Likelihood
 from ._fit.procedure import first_derivatives, fit_model
 from ._inference.intervals.registry import checked_method
+from ._inference.uncertainty import checked_nsim, checked_seed
 from ._polyhedron import Polyhedron
-from ._results.uncertainty import checked_nsim, checked_seed
 from ._utils.typing import Array
 from ._validation.options import checked_options, checked_start, unknown_keyword
 

@@ -18,7 +18,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import cirls_py as cirls
-from cirls_py._data.saving import FORMAT
+from cirls_py._saving.states import FORMAT
 
 from .saved import kinds
 

@@ -8,9 +8,9 @@ import pandas as pd
 
 from .._data.checks import NonFiniteError
 from .._data.convert import LabelledDesign
-from .._data.matrix import DenseMatrix, DesignMatrix, with_missing_rows
-from .._data.operands import FactorCodes, coded
-from .._data.products import Interaction, Operand, assemble
+from .._design.matrix import DenseMatrix, DesignMatrix, with_missing_rows
+from .._design.products import Interaction, Operand, assemble
+from .._formula.operands import FactorCodes, coded
 from .._terms.lookup import ModelTerms
 from .._utils.errors import listing
 from .._utils.typing import Array

@@ -9,14 +9,14 @@ import pandas as pd
 
 from .._fit.procedure import Outcome
 from .._inference.approximation import USUAL
+from .._inference.expansions import Expansions
+from .._inference.uncertainty import Uncertainty
 from .._polyhedron import Polyhedron
 from .._results import tables
 from .._results.base import TITLE, InferenceMixin
 from .._results.effects import EffectsMixin
-from .._results.expansions import Expansions
 from .._results.hyperparameters import HyperparameterMixin
 from .._results.summary import wrapped
-from .._results.uncertainty import Uncertainty
 from .._terms.lookup import ModelTerms
 from .._utils.typing import Array
 from .factors import Factors, coefficient_names, model_terms

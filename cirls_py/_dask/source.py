@@ -15,11 +15,11 @@ from dask.delayed import Delayed
 from statsmodels.genmod import families
 
 from .._data.checks import NoRowsError
-from .._data.matrix import DenseMatrix
-from .._fit.family import FamilyDerivatives
+from .._design.matrix import DenseMatrix
 from .._fit.likelihood import Curvature, Expansion, Likelihood, valid_predictor
 from .._fit.procedure import Outcome
-from .._fit.source import Observations
+from .._likelihoods.glm.family import FamilyDerivatives
+from .._likelihoods.glm.source import Observations
 from .._model import ConstrainedGLM
 from .._utils.typing import Array
 from .factors import Factors, coded_design, column_extremes, level_totals

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 
+from .._design.matrix import DesignMatrix
+from .._design.properties import spans_constant
+from .._formula.formula import Formula
+from .._saving.states import stamped, unstamped
 from .._utils.typing import Array
 from .convert import as_design
-from .design import spans_constant
-from .formula import Formula
-from .matrix import DesignMatrix
-from .saving import stamped, unstamped
 
 
 class HoldsDesign:

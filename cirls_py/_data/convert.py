@@ -10,8 +10,8 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 from scipy import sparse
 
+from .._design.matrix import CompactMatrix, DenseMatrix, DesignMatrix, SparseMatrix
 from .._validation.numbers import as_floats
-from .matrix import CompactMatrix, DenseMatrix, DesignMatrix, SparseMatrix
 
 PANDAS = (pd.Series, pd.DataFrame)
 _REALS = ("floating", "mixed-integer-float", "decimal")

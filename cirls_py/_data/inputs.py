@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from .._design.matrix import DenseMatrix, DesignMatrix
+from .._design.properties import missing_rows
+from .._formula.formula import Formula
 from .._utils.errors import did_you_mean, listing
 from .._utils.typing import Array
 from .._validation.numbers import as_floats
@@ -18,9 +21,6 @@ from .convert import (
     has_labels,
     pandas_or_array,
 )
-from .design import missing_rows
-from .formula import Formula
-from .matrix import DenseMatrix, DesignMatrix
 from .rows import RowSelection
 
 # With copy-on-write, always on from pandas 3, a shallow copy is as safe as a deep one.

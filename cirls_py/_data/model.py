@@ -10,14 +10,15 @@ from scipy import sparse
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
+from .._design import properties as design
+from .._design.matrix import CompactMatrix, DenseMatrix, DesignMatrix
+from .._formula.names import caller_scopes
+from .._saving.states import stamped
 from .._utils.typing import Array
-from . import checks, design, inputs, prediction
+from . import checks, inputs, prediction
 from .container import ArrayData, HoldsDesign, LabelledData
 from .convert import LABELLED, as_design, column_names, has_sparse_columns, to_pandas
-from .matrix import CompactMatrix, DenseMatrix, DesignMatrix
-from .names import caller_scopes
 from .rows import RowSelection
-from .saving import stamped
 
 _EXTRAS = ("offset", "exposure", "freq_weights", "var_weights")
 

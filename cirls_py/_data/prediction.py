@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLM
 
+from .._design.matrix import DesignMatrix
 from .._utils.errors import listing
 from .._utils.typing import Array
 from .._validation.labels import Names
 from .checks import require_log_link
 from .convert import as_design, as_table, column_names, has_labels, pandas_or_array, to_pandas
 from .inputs import by_row, named_column
-from .matrix import DesignMatrix
 from .rows import RowSelection
 
 

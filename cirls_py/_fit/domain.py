@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._likelihoods.glm.family import FamilyDerivatives
+from .._likelihoods.glm.source import Observations, add
 from .._polyhedron import Polyhedron
 from .._utils.errors import ConstraintError, InfeasibleError
 from .._utils.typing import Array
 from ..qp._backends.registry import Backend, find_backend
 from ..qp._core import Minimiser, Solution, Step
-from .family import FamilyDerivatives
 from .hessian import HessianFactor
 from .likelihood import INSIDE, Likelihood, room, valid_predictor
-from .source import Observations, add
 
 _KEPT_SHARE = 1e-2
 # Gaps relative to the starting one: under the first a row counts as on the edge, and is held

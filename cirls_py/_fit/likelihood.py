@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.qr import weighted_factor
+from .._design.qr import weighted_factor
+from .._likelihoods.glm.family import FLAT, FamilyDerivatives, total
+from .._likelihoods.glm.source import Observations, Source, add
 from .._utils.linalg import triangular_factor
 from .._utils.typing import Array
-from .family import FLAT, FamilyDerivatives, total
-from .source import Observations, Source, add
 
 # A linear predictor is kept this far inside its domain, relative to where it started.
 INSIDE = 1e-13

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from .._likelihoods.glm.family import FamilyDerivatives, derivatives_of
+from .._likelihoods.glm.negative_binomial import NegativeBinomial, best_alpha
 from .._polyhedron import Polyhedron
+from .._smoothing.weights import Penalty, Smoothing, smoothed
 from .._utils.errors import warn
 from .._utils.typing import Array
 from . import irls
 from .estimate import Defects, Estimate, Scale, estimate, warn_of_troubles
-from .family import FamilyDerivatives, derivatives_of
 from .likelihood import Likelihood
-from .negative_binomial import NegativeBinomial, best_alpha
-from .smoothing import Penalty, Smoothing, smoothed
 
 # Relative changes in alpha: below the first, the weights of penalties are not chosen again, and
 # below the second alpha has converged. It is almost orthogonal to the coefficients, so each round

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from .._likelihoods.glm.family import FamilyDerivatives
+from .._likelihoods.glm.source import Observations, add
 from .._polyhedron import Polyhedron
 from .._utils.linalg import EPS, condition, near_null_space, triangular_factor
 from .._utils.typing import Array
 from ..qp._core import Minimiser
-from .family import FamilyDerivatives
 from .hessian import Identification
 from .likelihood import valid_predictor
-from .source import Observations, add
 
 # A row whose squared score and weight have fallen by this factor has reached its limit.
 _SPENT = 1e-7

@@ -10,11 +10,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from .._likelihoods.glm.family import FamilyDerivatives
 from .._utils.typing import Array
 from ..qp._core import Step
 from .curvature import CurvatureSchedule
 from .domain import Stepper
-from .family import FamilyDerivatives
 from .likelihood import Expansion
 from .recession import empty_level_move, separation_direction
 from .stopping import Progress

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._saving.packing import packed, unpacked
 from .._utils.linalg import restricted
-from .._utils.packing import packed, unpacked
 from .._utils.typing import Array
 from .functionals import row_lengths
 

@@ -7,7 +7,7 @@ from statsmodels.genmod import families
 
 from .._fit.estimate import Estimate
 from .._fit.likelihood import Likelihood
-from .._fit.source import Observations, add
+from .._likelihoods.glm.source import Observations, add
 from .._polyhedron import Polyhedron
 from .._utils.typing import Array
 from .approximation import Approximation

@@ -8,11 +8,11 @@ import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLMResults
 from statsmodels.stats.contrast import ContrastResults
 
-from .._data.saving import stamped, unstamped
 from .._inference.intervals.registry import checked_method
+from .._inference.uncertainty import Uncertainty
+from .._saving.states import stamped, unstamped
 from .._utils.typing import Array
 from .contrasts import Contrasts, read_hypotheses
-from .uncertainty import Uncertainty
 
 TITLE = "Constrained Generalized Linear Model Regression Results"
 

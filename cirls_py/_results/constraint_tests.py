@@ -8,11 +8,11 @@ from .._fit import irls
 from .._inference.approximation import Variant
 from .._inference.binding import ConstraintTest, as_cone
 from .._inference.chibar import mixture_tail
+from .._inference.expansions import Expansions
 from .._inference.truncated_normal import TruncatedNormal
 from .._polyhedron import Polyhedron
 from .._utils.linalg import row_space
 from ..qp._backends.registry import find_backend
-from .expansions import Expansions
 
 _SAME_FIT = 1e-6  # in scaled deviance: how near a separated fit comes to its infimum
 

@@ -10,10 +10,10 @@ from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
 from .._constraints import parse_hypotheses
+from .._inference.uncertainty import Uncertainty
 from .._utils.typing import Array
 from .._validation.labels import Names, aligned_bounds
 from .._validation.numbers import as_finite
-from .uncertainty import Uncertainty
 
 
 def read_hypotheses(given: Any, names: Sequence[str]) -> tuple[Array, Array]:

@@ -9,15 +9,15 @@ import pandas as pd
 from scipy import stats
 
 from .._constraints.items import as_target
-from .._data.matrix import DenseMatrix
+from .._design.matrix import DenseMatrix
 from .._inference.approximation import Variant
+from .._inference.uncertainty import Uncertainty
 from .._terms.finding import find_effect, warn_of_lags_left_out
 from .._terms.lookup import ModelTerms
 from .._terms.table import EffectRows
 from .._utils.errors import quiet
 from .._utils.typing import Array
 from . import plots
-from .uncertainty import Uncertainty
 
 
 class EffectsMixin:

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._fit.negative_binomial import NegativeBinomial
-from .._fit.smoothing import Smoothing
+from .._inference.uncertainty import Uncertainty
+from .._likelihoods.glm.negative_binomial import NegativeBinomial
+from .._smoothing.weights import Smoothing
 from .summary import notes
-from .uncertainty import Uncertainty
 
 
 class HyperparameterMixin:

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._data.matrix import DenseMatrix, DesignMatrix
+from .._design.matrix import DenseMatrix, DesignMatrix
 from .._inference.truncated_normal import FAR
+from .._inference.uncertainty import Uncertainty, checked_alpha
 from .._utils.typing import Array
-from .uncertainty import Uncertainty, checked_alpha
 
 # Rows are the same if two random combinations of their entries agree to this many bits; equal rows
 # can differ in the last few, by the order of summation.

@@ -13,28 +13,28 @@ from statsmodels.base import wrapper
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 
-from .._data.matrix import DenseMatrix
+from .._design.matrix import DenseMatrix
 from .._fit import irls
 from .._fit.estimate import warn_of_troubles
 from .._fit.freedom import face_factor
 from .._fit.likelihood import Likelihood, valid_predictor
 from .._fit.procedure import Outcome
 from .._inference.approximation import Variant
+from .._inference.expansions import Expansions
+from .._inference.sandwich import Sandwich
+from .._inference.uncertainty import Uncertainty
 from .._polyhedron import Polyhedron
+from .._saving.packing import packed, unpacked
 from .._utils.errors import quiet, warn
-from .._utils.packing import packed, unpacked
 from .._utils.typing import Array
 from ..qp._backends.registry import find_backend
 from . import tables
 from .base import TITLE
 from .effects import EffectsMixin
-from .expansions import Expansions
 from .hyperparameters import HyperparameterMixin
 from .inference import InferenceResults
 from .prediction import Prediction, predict_with_uncertainty
-from .robust import Sandwich
 from .summary import wrapped
-from .uncertainty import Uncertainty
 
 _NONROBUST = (
     "Standard Errors assume that the covariance matrix of the errors is correctly specified."

@@ -7,13 +7,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._fit.smoothing import GCV, Smoothing
 from .._inference.intervals.reference import Reference
 from .._inference.intervals.registry import METHODS
 from .._inference.truncated_normal import FAR
+from .._inference.uncertainty import CONTRADICTED, Uncertainty
 from .._polyhedron import Polyhedron
+from .._smoothing.weights import GCV, Smoothing
 from .._utils.errors import listing
-from .uncertainty import CONTRADICTED, Uncertainty
 
 _MOST_LISTED = 8
 _NEAR = 3.0  # standard errors

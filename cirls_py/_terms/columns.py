@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.matrix import DesignMatrix
+from .._design.matrix import DesignMatrix
 from .._utils.typing import Array
 from .factors import Factor, Product, Term
 

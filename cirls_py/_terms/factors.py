@@ -14,8 +14,8 @@ import pandas as pd
 
 from .._bases import BASES
 from .._bases.basis import Basis, EngineCall
-from .._data.operands import in_days
-from .._data.syntax import uses
+from .._formula.operands import in_days
+from .._formula.syntax import uses
 from .._utils.errors import ConstraintError, quiet
 from .._utils.typing import Array
 

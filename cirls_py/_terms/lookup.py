@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._bases.piecewise import ROUNDING
-from .._data.matrix import DesignMatrix
+from .._design.matrix import DesignMatrix
 from .._utils.errors import ConstraintError, did_you_mean, listing
 from .._validation.labels import Names, squeezed
 from .columns import Categories, column_terms

@@ -14,7 +14,7 @@ from pandas.api.types import infer_dtype
 
 from .._bases.piecewise import ROUNDING
 from .._bases.units import Units
-from .._data.syntax import uses
+from .._formula.syntax import uses
 from .._utils.errors import ConstraintError, quiet
 from .._utils.typing import Array
 from .factors import Factor, as_matrix

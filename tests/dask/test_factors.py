@@ -10,8 +10,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import cirls_py as cirls
-from cirls_py._data import products
-from cirls_py._data.blocks import BlockMatrix
+from cirls_py._design import products
+from cirls_py._design.blocks import BlockMatrix
 from cirls_py.distributed import fit
 
 POISSON = sm.families.Poisson()

@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import cirls_py as cirls
-from cirls_py._data import products
-from cirls_py._data.blocks import BlockMatrix
-from cirls_py._data.matrix import DenseMatrix, SparseMatrix
-from cirls_py._data.qr import weighted_factor
+from cirls_py._design import products
+from cirls_py._design.blocks import BlockMatrix
+from cirls_py._design.matrix import DenseMatrix, SparseMatrix
+from cirls_py._design.qr import weighted_factor
 
 from . import design_rows
 

@@ -10,9 +10,9 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import cirls_py as cirls
-from cirls_py._data import products
-from cirls_py._data.blocks import BlockMatrix
-from cirls_py._data.matrix import CompactMatrix
+from cirls_py._design import products
+from cirls_py._design.blocks import BlockMatrix
+from cirls_py._design.matrix import CompactMatrix
 
 from ..benchmarks import tariff_data
 

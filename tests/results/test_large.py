@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cirls_py as cirls
-from cirls_py._data.matrix import CompactMatrix
+from cirls_py._design.matrix import CompactMatrix
 
 from ..benchmarks import tariff_data
 

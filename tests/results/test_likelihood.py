@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import cirls_py as cirls
 from cirls_py import ConstrainedGLM
-from cirls_py._results import uncertainty
+from cirls_py._inference import uncertainty
 
 from ..models import F, L, steps
 

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import cirls_py as cirls
-from cirls_py._data import matrix, products
+from cirls_py._design import matrix, products
 
 from ..fit.test_statsmodels import converged
 from ..models import simulate

@@ -120,7 +120,7 @@ def of_new_terms(results):
 
 
 def by_blocks():
-    from cirls_py._data.matrix import CompactMatrix
+    from cirls_py._design.matrix import CompactMatrix
 
     rng = np.random.default_rng(2)
     data = pd.DataFrame({"x": rng.integers(0, 9, ROWS) / 8, "dose": rng.integers(0, 200, ROWS)})

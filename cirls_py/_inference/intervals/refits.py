@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._fit import irls
 from ..._fit.likelihood import Curvature, Likelihood
-from ..._fit.source import Observations
+from ..._likelihoods.glm.source import Observations
 from ..._polyhedron import Polyhedron
 from ..._utils.errors import warn
 from ..._utils.linalg import row_space

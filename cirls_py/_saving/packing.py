@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .typing import Array
+from .._utils.typing import Array
 
 _SMALL = 10_000  # numbers
 

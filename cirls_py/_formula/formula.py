@@ -10,16 +10,16 @@ import pandas as pd
 import statsmodels.formula
 from pandas.api.types import infer_dtype
 
+from .._data.checks import NonFiniteError
+from .._data.convert import as_table, plain_column
+from .._design.matrix import DenseMatrix, DesignMatrix, with_missing_rows
+from .._design.products import assemble
+from .._saving.states import Lost, freeze, stamped, thaw, unstamped
 from .._utils.errors import did_you_mean, listing, warn
 from .._utils.typing import Array
 from .._validation.numbers import as_floats
-from .checks import NonFiniteError
-from .convert import as_table, plain_column
-from .matrix import DenseMatrix, DesignMatrix, with_missing_rows
 from .names import FormulaNames
 from .operands import warn_of_dates
-from .products import assemble
-from .saving import Lost, freeze, stamped, thaw, unstamped
 
 _BEYOND_KNOTS = ("outside the outermost knots", "extend beyond upper and/or lower bounds")
 

@@ -17,13 +17,13 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.null_handling import find_nulls
 
 from .._bases import formula_functions
+from .._data.checks import present_rows
+from .._data.convert import PANDAS
+from .._data.rows import permutation
+from .._design.matrix import scatter
+from .._design.products import Interaction, Operand
 from .._utils.typing import Array
 from . import operands
-from .checks import present_rows
-from .convert import PANDAS
-from .matrix import scatter
-from .products import Interaction, Operand
-from .rows import permutation
 
 BOOL_IS_NUMBER = True
 

@@ -15,9 +15,27 @@ _MODULES = {
     "_errors": "_utils.errors",
     # Only the caches inside a saved prediction or t_test name these.
     **dict.fromkeys(
-        ("_inference.law", "_inference.path", "_inference.profile"), "_results.uncertainty"
+        ("_inference.law", "_inference.path", "_inference.profile"), "_inference.uncertainty"
     ),
     "_inference.sampling": "_inference.samplers.sampling",
+    "_data.formula": "_formula.formula",
+    "_data.with_patsy": "_formula.with_patsy",
+    "_data.with_formulaic": "_formula.with_formulaic",
+    "_data.operands": "_formula.operands",
+    "_data.names": "_formula.names",
+    "_data.matrix": "_design.matrix",
+    "_data.blocks": "_design.blocks",
+    "_data.products": "_design.products",
+    "_data.saving": "_saving.states",
+    "_utils.packing": "_saving.packing",
+    "_fit.family": "_likelihoods.glm.family",
+    "_fit.links": "_likelihoods.glm.links",
+    "_fit.negative_binomial": "_likelihoods.glm.negative_binomial",
+    "_fit.source": "_likelihoods.glm.source",
+    "_fit.smoothing": "_smoothing.weights",
+    "_results.uncertainty": "_inference.uncertainty",
+    "_results.expansions": "_inference.expansions",
+    "_results.robust": "_inference.sandwich",
     "_tables": "_results.tables",
     "_redundancy": "cones._redundancy",
     "_constraints._items": "_constraints.items",
@@ -28,11 +46,11 @@ _MODULES = {
 }
 # A class that has another name, or is not where the rest of its module went.
 _CLASSES: dict[tuple[str, str], tuple[str, str]] = {
-    ("_inference.law", "Law"): ("_results.uncertainty", "Discarded"),
-    ("_inference.path", "Face"): ("_results.uncertainty", "Discarded"),
-    ("_inference.profile", "Profile"): ("_results.uncertainty", "Discarded"),
+    ("_inference.law", "Law"): ("_inference.uncertainty", "Discarded"),
+    ("_inference.path", "Face"): ("_inference.uncertainty", "Discarded"),
+    ("_inference.profile", "Profile"): ("_inference.uncertainty", "Discarded"),
     ("_data.rows", "Rows"): ("_data.rows", "RowSelection"),
-    ("_data.with_patsy", "Factor"): ("_data.with_patsy", "Regressor"),
+    ("_data.with_patsy", "Factor"): ("_formula.with_patsy", "Regressor"),
 }
 
 

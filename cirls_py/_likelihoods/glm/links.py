@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special, stats
 from statsmodels.genmod.families import Family, links
 
-from .._utils.typing import Array
+from ..._utils.typing import Array
 
 # Four linear predictors in each power of ten, of either sign, at which a user's link is examined.
 _SMALLEST = 1e-12

@@ -9,19 +9,19 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import minimize_scalar
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from .._fit import irls
+from .._fit.estimate import Scale
+from .._fit.freedom import dimension
+from .._fit.hessian import Identification
+from .._fit.likelihood import Curvature, Likelihood, valid_predictor
+from .._likelihoods.glm.family import FamilyDerivatives
+from .._likelihoods.glm.source import Observations, add
 from .._polyhedron import Polyhedron
 from .._utils.errors import warn
 from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
-from . import irls
-from .estimate import Scale
-from .family import FamilyDerivatives
-from .freedom import dimension
-from .hessian import Identification
-from .likelihood import Curvature, Likelihood, valid_predictor
 from .penalty import weighted_root
 from .reml import lower_limits, reml_weights
-from .source import Observations, add
 
 # A penalty's label and root, and its weight: a number, "reml", or None for GCV.
 Penalty = tuple[str, Array, Any]

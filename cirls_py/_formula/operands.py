@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._bases.units import Units
+from .._design.products import Operand
 from .._utils.errors import listing, warn
 from .._utils.typing import Array
 from .._validation.numbers import as_floats
-from .products import Operand
 
 # A variable is searched for repeated values if it is longer than this, in a sample of this size.
 _SAMPLE = 4096

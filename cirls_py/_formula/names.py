@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from .convert import PANDAS, pandas_or_array, to_pandas
+from .._data.convert import PANDAS, pandas_or_array, to_pandas
 from .syntax import uses
 
 _HANDLES_MISSING = re.compile(r"\b(isna|isnan|isnull|notna|notnull|isfinite|fillna)\(")

@@ -9,23 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from .._data.matrix import DenseMatrix, DesignMatrix
+from .._design.matrix import DenseMatrix, DesignMatrix
 from .._fit.estimate import Estimate
 from .._fit.likelihood import Likelihood
-from .._inference.approximation import USUAL, Approximation, Substitute, Variant
-from .._inference.functionals import row_lengths, sparse_product
-from .._inference.intervals.method import IntervalMethod
-from .._inference.intervals.reference import Reference
-from .._inference.intervals.refits import greatest_value
-from .._inference.intervals.registry import METHODS, checked_method
-from .._inference.simulation import Simulation, require_drawable
-from .._inference.truncated_normal import FAR, TruncatedNormal
 from .._polyhedron import Polyhedron
 from .._utils.errors import warn
 from .._utils.progress import progress
 from .._utils.typing import Array
 from .._validation.numbers import as_scalar
+from .approximation import USUAL, Approximation, Substitute, Variant
 from .expansions import Expansions
+from .functionals import row_lengths, sparse_product
+from .intervals.method import IntervalMethod
+from .intervals.reference import Reference
+from .intervals.refits import greatest_value
+from .intervals.registry import METHODS, checked_method
+from .simulation import Simulation, require_drawable
+from .truncated_normal import FAR, TruncatedNormal
 
 _MOST_DISPLACEMENT = 2.0  # standard errors between the estimate and the mode of its law
 CONTRADICTED = (

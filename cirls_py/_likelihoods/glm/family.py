@@ -11,8 +11,8 @@ from scipy import special
 from statsmodels.genmod import families
 from statsmodels.genmod.families import varfuncs
 
-from .._utils.linalg import EPS
-from .._utils.typing import Array
+from ..._utils.linalg import EPS
+from ..._utils.typing import Array
 from . import links
 
 # statsmodels' variance functions clip the mean to machine precision, and so never quite vanish.

@@ -20,14 +20,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri
 
+from .._fit import irls
+from .._fit.estimate import Scale
+from .._fit.likelihood import Curvature, Expansion, Likelihood, valid_predictor
+from .._likelihoods.glm.family import FamilyDerivatives
+from .._likelihoods.glm.source import Observations, add
 from .._polyhedron import Polyhedron
 from .._utils.typing import Array
-from . import irls
-from .estimate import Scale
-from .family import FamilyDerivatives
-from .likelihood import Curvature, Expansion, Likelihood, valid_predictor
 from .penalty import UNIDENTIFIED, PenaltyCoordinates, Submatrix, weighted_root
-from .source import Observations, add
 
 # In log(lam): the longest Newton step, one too short to be worth taking, and the same at a jump.
 _LONGEST_STEP, _SETTLED, _AT_JUMP = 4.0, 1e-2, 1e-1

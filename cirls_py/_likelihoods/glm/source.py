@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple, Protocol, TypeVar
 
-from .._data.matrix import DesignMatrix
-from .._utils.typing import Array
+from ..._design.matrix import DesignMatrix
+from ..._utils.typing import Array
 
 T = TypeVar("T")
 

@@ -15,17 +15,17 @@ from .._fit.domain import edge_counts, softened
 from .._fit.estimate import Estimate, Scale, estimate
 from .._fit.hessian import Identification
 from .._fit.likelihood import Curvature, Likelihood
-from .._fit.smoothing import Penalty, Smoothing, lightened
-from .._inference.approximation import USUAL, Approximation, Substitute, Variant, conditioned
-from .._inference.few_events import on_few_events
-from .._inference.truncated_normal import FAR
 from .._polyhedron import Polyhedron
+from .._smoothing.weights import Penalty, Smoothing, lightened
 from .._utils.errors import warn
 from .._utils.linalg import EPS, row_space
 from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
 from ..qp._backends.registry import find_backend
 from ..qp._interior import implied_equalities
+from .approximation import USUAL, Approximation, Substitute, Variant, conditioned
+from .few_events import on_few_events
+from .truncated_normal import FAR
 
 # From coefficients and a factor F: the covariance of the total score times F.
 Meat = Callable[[Array, Array], Array]

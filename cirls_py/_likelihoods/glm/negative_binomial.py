@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special, stats
 from statsmodels.genmod import families
 
-from .._utils.typing import Array
+from ..._fit.likelihood import Likelihood, valid_predictor
+from ..._utils.typing import Array
 from .family import FamilyDerivatives, total
-from .likelihood import Likelihood, valid_predictor
 from .source import Observations, add
 
 # Above this size, 1 / alpha, differences of log-gamma functions cancel, while the first term of

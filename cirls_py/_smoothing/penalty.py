@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from .._fit.likelihood import Expansion
 from .._utils.linalg import cholesky
 from .._utils.typing import Array
-from .likelihood import Expansion
 
 # Singular values of a penalty's root below this share of the largest are rounding.
 _NULL = 1e-10

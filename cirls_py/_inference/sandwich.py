@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 from statsmodels.base.covtype import get_robustcov_results
 
-from .._data.matrix import DesignMatrix, dense_chunks
+from .._design.matrix import DesignMatrix, dense_chunks
 from .._utils.errors import did_you_mean, warn
 from .._utils.limits import require_fits
 from .._utils.typing import Array

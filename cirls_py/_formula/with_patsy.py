@@ -16,11 +16,11 @@ from patsy.splines import BS
 from patsy.util import SortAnythingKey
 
 from .._bases import formula_functions
+from .._data.checks import present_rows
+from .._design.matrix import scatter
+from .._design.products import Interaction, Operand
 from .._utils.typing import Array
 from . import operands
-from .checks import present_rows
-from .matrix import scatter
-from .products import Interaction, Operand
 
 BOOL_IS_NUMBER = False
 _BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}

@@ -1,0 +1,1 @@
+"""The design matrix, dense, sparse or by blocks, and its algebra."""

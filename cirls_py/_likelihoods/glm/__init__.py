@@ -1,0 +1,1 @@
+"""The generalised linear model: families, links, and the passes over its rows."""

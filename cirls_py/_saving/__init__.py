@@ -1,0 +1,1 @@
+"""What pickling needs: format numbers, compact arrays, and the old paths of classes."""

@@ -1,0 +1,1 @@
+"""Quadratic penalties and the choice of their weights."""
