@@ -12,7 +12,7 @@ import patsy
 
 # Raised when what is saved changes. Each class translates its older states in `__setstate__`, and
 # `aliases` keeps the old paths of classes that moved.
-FORMAT = 2
+FORMAT = 3
 # An array of up to this many numbers is saved as it is, whatever it holds.
 _SMALL_ARRAY = 10_000
 
