@@ -7,10 +7,13 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.base import clone
+from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
+from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -131,3 +134,65 @@ except ImportError as error:
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "cirls-py[sklearn]" in done.stdout, done.stderr
+
+
+@pytest.mark.parametrize(
+    "words, convert",
+    [
+        ({"exposure": "days", "offset": "c"}, pd.DataFrame),
+        ({"exposure": 0, "offset": -1}, np.asarray),
+        ({"exposure": 0, "offset": 3}, sparse.csr_array),
+        ({"exposure": "days", "offset": 3, "formula": "a + b"}, pd.DataFrame),
+    ],
+)
+def test_exposure_and_offset_are_columns_and_no_features(words, convert):
+    rng = np.random.default_rng(1)
+    table = X.assign(days=rng.integers(30, 366, 300))[["days", "a", "b", "c"]]
+    y = rng.negative_binomial(2, 2 / (2 + table.days * np.exp(table.a + table.c) / 50))
+    ours = ConstrainedGLMRegressor(**words, family=cirls.NegativeBinomial()).fit(convert(table), y)
+    design = sm.add_constant(table[["a", "b"]])
+    theirs = sm.NegativeBinomial(y, design, exposure=table.days, offset=table.c)
+    theirs = theirs.fit(method="newton", disp=0)
+    assert_allclose([ours.intercept_, *ours.coef_, ours.results_.family.alpha], theirs.params, 1e-5)
+    assert_allclose(ours.predict(convert(table)), theirs.predict(), 1e-5)
+
+
+def test_a_wrong_exposure_is_named():
+    for wrong in ("days", 3, np.ones(300), True):
+        with pytest.raises(ValueError, match="exposure must name a column of X.* a, b, c"):
+            ConstrainedGLMRegressor(family=F.Poisson(), exposure=wrong).fit(X, COUNTS)
+    model = ConstrainedGLMClassifier("a", offset="c").fit(X, LABELS)
+    with pytest.raises(ValueError, match="lacks the column 'c', which holds the offset"):
+        model.predict(X[["a"]])
+
+
+@pytest.mark.parametrize(
+    "words",
+    [{"formula": "c + b + a"}, {"formula": "c + bs(a, df=3)"}, {"offset": "b"}],
+)
+def test_a_selector_picks_the_column_that_matters(words):
+    model = ConstrainedGLMRegressor(**words)
+    y = 5 * X.a + X.b / 10 + X.c / 10
+    selector = SelectFromModel(model, max_features=1, threshold=-np.inf).fit(X, y)
+    assert selector.get_feature_names_out().tolist() == ["a"]
+    model.fit(X, y)
+    assert dict(zip(model.coef_names_, model.coef_)) == model.results_.params[1:].to_dict()
+
+
+def test_score_leaves_out_the_rows_with_no_history():
+    table = X.reset_index(drop=True)
+    model = ConstrainedGLMRegressor("crossbasis(b, 3)").fit(table, COUNTS)
+    expected = r2_score(COUNTS[3:], model.results_.fittedvalues, sample_weight=WEIGHTS[3:])
+    assert_allclose(model.score(table, COUNTS, WEIGHTS), expected)
+    model = ConstrainedGLMClassifier("crossbasis(b, 3)").fit(table, LABELS)
+    agrees = (model.results_.fittedvalues > 0.5) == (LABELS[3:] == "yes")
+    assert_allclose(model.score(table, LABELS), agrees.mean())
+    with pytest.raises(ValueError, match="too short a history"):
+        model.score(table.assign(b=np.nan), LABELS)
+
+
+@pytest.mark.parametrize("formula", ["a + I(~(b > 0.5))", "a + Q('b ~ (')"])
+def test_a_tilde_in_brackets_is_no_second_side(formula):
+    table = X.assign(**{"b ~ (": X.b <= 0.5})
+    expected = LinearRegression().fit(table[["a", "b ~ ("]], COUNTS).predict(table[["a", "b ~ ("]])
+    assert_allclose(ConstrainedGLMRegressor(formula).fit(table, COUNTS).predict(table), expected)
