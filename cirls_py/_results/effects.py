@@ -109,7 +109,7 @@ class EffectsMixin:
     ) -> Any:
         """Draw the table of `effect`, beside the unconstrained fit.
 
-        With ``lag="each"`` it draws the lag curve for one value `at`, and a contour for many.
+        With ``lag="each"`` it draws a lag curve for each value `at`, or past ten a contour.
 
         Parameters
         ----------
@@ -124,7 +124,7 @@ class EffectsMixin:
         """
         table = self._effect_rows(name, at, ref, lag, cumulative)
         scaled, label = _ratios if exp else np.asarray, self._effect_label(table, exp)
-        if table.has_lag_level and not table.others and min(table.rows().shape[::2]) > 1:
+        if plots.is_surface(table):
             values = scaled(table.rows()[:, 0] @ self._uncertainty.estimate.params)
             return plots.contour(ax, table, values, label, float(exp))
         shown = plots.shown_settings(table)

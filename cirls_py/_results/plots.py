@@ -1,27 +1,71 @@
-"""Pictures of a constrained fit, each beside the unconstrained one."""
+"""Pictures of a constrained fit, each beside the unconstrained one.
+
+Throughout, an estimate is an array whose first axis has three entries: the values, and the lower
+and upper limits of their intervals.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._terms.curves import evenly
 from .._terms.levels import Levels
+from .._terms.margins import Points
 from .._terms.table import EffectRows
 from .._utils.typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 MAX_TRACES = 10  # as many as matplotlib has colours
-MAX_TICKS = 30
-MAX_NAMES = 60
-GREY = "0.5"
+_MAX_TICKS = 30
+_MAX_NAMES = 60
+_GREY = "0.5"
+_HEIGHT = 4.5  # inches
 
-# Throughout, an estimate is an array of three rows: values, and their intervals' two ends.
+
+class Frame(NamedTuple):
+    """The range of values that a picture shows."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def around(cls, fitted: Array, free: Array, null: float = 0.0) -> Frame:
+        """Frame the constrained fit, and as much of the other as leaves it readable."""
+        shown = np.append(fitted[np.isfinite(fitted)], null)
+        low = shown.min()
+        high = shown.max()
+        # An effect that is held at zero has no scale of its own.
+        reach = 3 * (high - low) or np.inf
+        near = free[(low - reach < free) & (free < high + reach)]
+        low = near.min(initial=low)
+        high = near.max(initial=high)
+        padding = 0.06 * (high - low) or 1.0
+        return cls(float(low - padding), float(high + padding))
+
+    def clip(self, estimate: Array) -> Array:
+        """Bring infinite limits, which would not be drawn, to where they run off the frame."""
+        width = self.high - self.low
+        return estimate.clip(self.low - width, self.high + width)
+
+
+class _Traces(NamedTuple):
+    """Estimates by place and trace. Of `total` possible traces, only the `labels` were computed."""
+
+    along: Points
+    name: str
+    labels: list[str]
+    total: int
+    fitted: Array
+    free: Array
+    is_curve: bool
 
 
 def shown_settings(table: EffectRows) -> Array:
@@ -29,93 +73,129 @@ def shown_settings(table: EffectRows) -> Array:
     return evenly(len(table.settings.places), MAX_TRACES)
 
 
+def is_surface(table: EffectRows) -> bool:
+    """Whether a table has enough exposures and lags to be drawn as a contour between them."""
+    return _has_lag_curves(table) and not table.others and len(table.points.x) > MAX_TRACES
+
+
+def _has_lag_curves(table: EffectRows) -> bool:
+    """Whether the table runs over several lags, and skips none."""
+    if table.lags is None or not table.has_lag_level:
+        return False
+    steps = np.diff(np.sort(table.lags.x))
+    return len(steps) > 0 and bool((steps == 1).all())
+
+
 def traces(
     ax: Axes | None, table: EffectRows, fitted: Array, free: Array, label: str, null: float
 ) -> Figure:
     """Draw estimates, given by point, shown setting and lag; `null` is the value of no effect."""
-    name, margin = table.effect.name, table.effect.margin
-    settings = [table.settings.places[i] for i in shown_settings(table).tolist()]
-    total, along, is_curve = (
-        len(table.settings.places),
-        table.points,
-        not isinstance(margin, Levels),
-    )
-    if table.lags and table.has_lag_level:
-        starts = [f"{name} = {text}" for text in along.texts]
-        settings = [f"{start}, {rest}".removesuffix(", ") for start in starts for rest in settings]
-        fitted, free = (
-            part.reshape(3, len(settings), -1).swapaxes(1, 2) for part in (fitted, free)
-        )
-        total, along, name = total * len(starts), table.lags, "lag"
-    order, shown = along.x.argsort(), evenly(len(settings), MAX_TRACES)
-    places, count, is_curve = along.x[order], len(shown), is_curve and len(order) > 1
-    fitted, free = (
-        part.reshape(3, len(order), -1)[:, order][:, :, shown] for part in (fitted, free)
-    )
-    low, high = _limits(fitted, free[:1] if is_curve else free, null)
-    # An infinite end would not be drawn; one beyond the frame runs off it.
-    fitted, free = (part.clip(2 * low - high, 2 * high - low) for part in (fitted, free))
+    drawn = _arranged(table, fitted, free)
+    order = drawn.along.x.argsort()
+    places = drawn.along.x[order]
+    shown = evenly(len(drawn.labels), MAX_TRACES)
+    fitted = drawn.fitted[:, order][:, :, shown]
+    free = drawn.free[:, order][:, :, shown]
+    # An unconstrained curve is drawn without its band.
+    frame = Frame.around(fitted, free[:1] if drawn.is_curve else free, null)
+    fitted = frame.clip(fitted)
+    free = frame.clip(free)
 
-    ax = _axes(ax, height=4.5)
+    ax = _axes(ax, _HEIGHT)
     ax.axhline(null, color="0.85", linewidth=0.8, zorder=0)
+    count = len(shown)
     step = 0.3 * (np.diff(places).min(initial=np.ptp(places)) or 1) / count
-    entries = []
+    is_ordered = getattr(table.effect.margin, "positions", None) is not None
+    lines = []
     for i in range(count):
-        own, other = fitted[:, :, i], free[:, :, i]
-        colour, faint = f"C{i}", GREY if count == 1 else f"C{i}"
-        if is_curve:
-            x = along.index[order].to_numpy()
-            ax.fill_between(x, own[1], own[2], color=colour, alpha=0.2, linewidth=0)
-            (line,) = ax.plot(x, own[0], color=colour, linewidth=2, zorder=3)
-            (beside,) = ax.plot(x, other[0], color=faint, linestyle="--", linewidth=1.2)
+        colour = f"C{i}"
+        free_colour = _GREY if count == 1 else colour
+        if drawn.is_curve:
+            x = drawn.along.index[order].to_numpy()
+            values, lower, upper = fitted[:, :, i]
+            ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
+            (line,) = ax.plot(x, values, color=colour, linewidth=2, zorder=3)
+            (free_line,) = ax.plot(x, free[0, :, i], color=free_colour, ls="--", linewidth=1.2)
         else:
             x = places + step * (2 * i + 1 - count)
-            line = _dots(ax, x, own, colour, (low, high), filled=True)
-            line.set_linestyle("" if getattr(margin, "positions", None) is None else "-")
-            beside = _dots(ax, x + step, other, faint, (low, high), filled=False)
-        entries.append((line, settings[shown[i]] or "constrained"))
-    ax.set(ylim=(low, high), xlabel=_plain(name), ylabel=_plain(label))
-    if count < total:
-        ax.set_title(f"{count} of {total} combinations", fontsize="medium")
-    if not is_curve:
-        _label_levels(ax, places, [along.texts[i] for i in order.tolist()])
-    elif along is table.lags:
+            line = _dots(ax, x, fitted[:, :, i], colour, frame, filled=True)
+            line.set_linestyle("-" if is_ordered else "")
+            free_line = _dots(ax, x + step, free[:, :, i], free_colour, frame, filled=False)
+        lines.append(line)
+
+    ax.set(ylim=frame, xlabel=_plain(drawn.name), ylabel=_plain(label))
+    if count < drawn.total:
+        ax.set_title(f"{count} of {drawn.total} combinations", fontsize="medium")
+    if not drawn.is_curve:
+        _label_levels(ax, places, [drawn.along.texts[i] for i in order.tolist()])
+    elif drawn.along is table.lags:
         ax.locator_params(axis="x", integer=True)
-    return _finish(ax, entries, beside, free[0], (low, high))
+    labels = [drawn.labels[i] or "constrained" for i in shown.tolist()]
+    _add_legend(ax, lines, labels, free_line, free[0], frame)
+    return _figure(ax)
+
+
+def _arranged(table: EffectRows, fitted: Array, free: Array) -> _Traces:
+    """Choose what runs along the axis, the variable or the lag, and make a trace of the rest."""
+    name = table.effect.name
+    points = table.points
+    settings = [table.settings.places[i] for i in shown_settings(table).tolist()]
+    total = len(table.settings.places)
+    is_numeric = not isinstance(table.effect.margin, Levels)
+    is_curve = is_numeric and len(points.x) > 1
+    if table.lags is None or not table.has_lag_level:
+        return _Traces(points, name, settings, total, fitted[..., 0], free[..., 0], is_curve)
+
+    lags = table.lags
+    if _has_lag_curves(table) or len(points.x) <= MAX_TRACES:
+        labels = _crossed([f"{name} = {text}" for text in points.texts], settings)
+        fitted, free = (e.reshape(3, len(labels), -1).swapaxes(1, 2) for e in (fitted, free))
+        total *= len(points.x)
+        return _Traces(lags, "lag", labels, total, fitted, free, _has_lag_curves(table))
+    labels = _crossed(settings, lags.texts)
+    fitted, free = (e.reshape(3, -1, len(labels)) for e in (fitted, free))
+    return _Traces(points, name, labels, total * len(lags.x), fitted, free, is_curve)
+
+
+def _crossed(firsts: Sequence[str], seconds: Sequence[str]) -> list[str]:
+    return [", ".join(filter(None, (first, second))) for first in firsts for second in seconds]
 
 
 def contour(ax: Axes | None, table: EffectRows, values: Array, label: str, null: float) -> Figure:
     """Draw a cross-basis's effect by exposure and lag, in colours that are white at `null`."""
     assert table.lags is not None
-    ax = _axes(ax, height=4.5)
+    ax = _axes(ax, _HEIGHT)
     from matplotlib.colors import CenteredNorm
 
-    across, up = table.points.x.argsort(), table.lags.x.argsort()
-    x, surface = table.points.index[across].to_numpy(), values[np.ix_(across, up)].T
+    across = table.points.x.argsort()
+    up = table.lags.x.argsort()
+    x = table.points.index[across].to_numpy()
+    surface = values[np.ix_(across, up)].T
     norm = CenteredNorm(null, np.abs(values - null).max() or 1.0)
     filled = ax.contourf(x, table.lags.x[up], surface, levels=20, cmap="RdBu_r", norm=norm)
     ax.set(xlabel=_plain(table.effect.name), ylabel="lag")
     ax.locator_params(axis="y", integer=True)
-    figure: Any = ax.figure
-    figure.colorbar(filled, ax=ax, label=_plain(label))
-    return figure.figure
+    ax.figure.colorbar(filled, ax=ax, label=_plain(label))
+    return _figure(ax)
 
 
 def coefficients(ax: Axes | None, names: Sequence[str], fitted: Array, free: Array) -> Figure:
     """Draw the coefficients with their 95% intervals, the first at the top."""
     count = len(names)
-    low, high = _limits(fitted, free)
-    fitted, free = (part.clip(2 * low - high, 2 * high - low) for part in (fitted, free))
+    frame = Frame.around(fitted, free)
+    fitted = frame.clip(fitted)
+    free = frame.clip(free)
 
-    ax = _axes(ax, height=max(3.0, 1.4 + 0.24 * min(count, MAX_NAMES)))
+    ax = _axes(ax, height=max(3.0, 1.4 + 0.24 * min(count, _MAX_NAMES)))
     ax.axvline(0, color="0.85", linewidth=0.8, zorder=0)
     places = np.arange(count)
-    line = _dots(ax, places - 0.15, fitted, "C0", (low, high), filled=True, across=True)
-    beside = _dots(ax, places + 0.15, free, GREY, (low, high), filled=False, across=True)
-    every = -(-count // MAX_NAMES)
+    line = _dots(ax, places - 0.15, fitted, "C0", frame, filled=True, horizontal=True)
+    free_line = _dots(ax, places + 0.15, free, _GREY, frame, filled=False, horizontal=True)
+    every = math.ceil(count / _MAX_NAMES)
     ax.set_yticks(places[::every], [_plain(name) for name in names[::every]])
-    ax.set(xlim=(low, high), ylim=(count - 0.5, -0.5), xlabel="coefficient, with 95% interval")
-    return _finish(ax, [(line, "constrained")], beside, free[0], (low, high))
+    ax.set(xlim=frame, ylim=(count - 0.5, -0.5), xlabel="coefficient, with 95% interval")
+    _add_legend(ax, [line], ["constrained"], free_line, free[0], frame)
+    return _figure(ax)
 
 
 def _axes(ax: Axes | None, height: float) -> Axes:
@@ -130,16 +210,9 @@ def _axes(ax: Axes | None, height: float) -> Axes:
     return pyplot.subplots(figsize=(7, height), layout="constrained")[1]
 
 
-def _limits(fitted: Array, free: Array, null: float = 0.0) -> tuple[float, float]:
-    """Frame the constrained fit, and as much of the other as leaves it readable."""
-    shown = np.append(fitted[np.isfinite(fitted)], null)
-    low, high = shown.min(), shown.max()
-    # An effect that is held at zero has no scale of its own.
-    reach = 3 * (high - low) or np.inf
-    near = free[(low - reach < free) & (free < high + reach)]
-    low, high = near.min(initial=low), near.max(initial=high)
-    margin = 0.06 * (high - low) or 1.0
-    return float(low - margin), float(high + margin)
+def _figure(ax: Axes) -> Figure:
+    """Return the whole figure, also for axes in a subfigure."""
+    return ax.figure.figure
 
 
 def _dots(
@@ -147,60 +220,64 @@ def _dots(
     places: Array,
     estimate: Array,
     colour: str,
-    limits: tuple[float, float],
+    frame: Frame,
     *,
     filled: bool,
-    across: bool = False,
-) -> Any:
+    horizontal: bool = False,
+) -> Line2D:
     """Draw values with their intervals, and an arrow at the edge for each that is beyond it."""
+    size = 5 if len(places) <= _MAX_NAMES else 2
+    markers = {
+        "linestyle": "",
+        "markersize": size,
+        "markerfacecolor": colour if filled else "white",
+        "zorder": 3 if filled else 2,
+    }
 
-    def mark(where: Array, values: Array, marker: str, **style: Any) -> Any:
-        xy = (values, where) if across else (where, values)
-        style |= {"markerfacecolor": colour if filled else "white", "zorder": 2 + filled}
-        return ax.plot(*xy, marker=marker, color=colour, linestyle="", markersize=size, **style)[0]
+    def draw(where: Array, values: Array, **style: Any) -> Line2D:
+        xy = (values, where) if horizontal else (where, values)
+        return ax.plot(*xy, color=colour, **style)[0]
 
-    # Not errorbar: a simulated interval need not hold an estimate that is on the boundary.
+    # Not errorbar: a simulated interval need not hold an estimate that is on the boundary. The
+    # bars are one broken line, since the legend avoids lines but not collections of them.
     values, lower, upper = estimate
-    size = 5 if len(places) <= MAX_NAMES else 2
-    width = size / 5 * (1.8 if filled else 0.8)
-    # One broken line, since the legend avoids lines but not collections of them.
-    bars = np.repeat(places, 3), np.column_stack([lower, upper, np.nan * lower]).ravel()
-    ax.plot(*(bars[::-1] if across else bars), color=colour, linewidth=width)
-    beyond = values < limits[0], values > limits[1]
-    for off, edge, arrow in zip(beyond, limits, "<>" if across else "v^"):
-        if off.any():
-            mark(places[off], np.full(off.sum(), edge), arrow, clip_on=False)
-    return mark(places, values, "o", linewidth=0.8)
+    bars = np.column_stack([lower, upper, np.full(len(lower), np.nan)]).ravel()
+    draw(np.repeat(places, 3), bars, linewidth=size / 5 * (1.8 if filled else 0.8))
+    beyond = [values < frame.low, values > frame.high]
+    for is_beyond, edge, arrow in zip(beyond, frame, "<>" if horizontal else "v^"):
+        if is_beyond.any():
+            edges = np.full(is_beyond.sum(), edge)
+            draw(places[is_beyond], edges, marker=arrow, clip_on=False, **markers)
+    return draw(places, values, marker="o", linewidth=0.8, **markers)
 
 
 def _label_levels(ax: Axes, x: Array, levels: Sequence[str]) -> None:
     if len(levels) > 12 and list(levels) == [f"{at:.12g}" for at in x]:
         ax.locator_params(axis="x", integer=bool((x % 1 == 0).all()))
         return
-    every = -(-len(levels) // MAX_TICKS)
+    every = math.ceil(len(levels) / _MAX_TICKS)
     texts = [_plain(level) for level in levels[::every]]
-    crowded = len(texts) * max(map(len, texts)) > 60
-    style: Any = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-    ax.set_xticks(x[::every], texts, **style)
+    if len(texts) * max(map(len, texts)) > 60:
+        ax.set_xticks(x[::every], texts, rotation=45, ha="right", rotation_mode="anchor")
+    else:
+        ax.set_xticks(x[::every], texts)
 
 
-def _finish(
-    ax: Axes, entries: list[tuple[Any, str]], beside: Any, free: Array, limits: tuple[float, float]
-) -> Figure:
+def _add_legend(
+    ax: Axes, lines: list[Line2D], labels: list[str], free_line: Line2D, free: Array, frame: Frame
+) -> None:
     """Add the legend, which says what became of an unconstrained fit that cannot be seen."""
     from matplotlib.lines import Line2D
 
-    key, label = Line2D([], []), "unconstrained"
-    key.update_from(beside)
-    key.set_color(GREY)
-    if np.isnan(free).all():
-        key, label = Line2D([], [], linestyle=""), "no unconstrained fit"
-    elif ((free < limits[0]) | (free > limits[1])).any():
-        label += " (runs off the scale)"
-    handles, labels = zip(*entries, (key, label))
-    ax.legend(handles, [_plain(text) for text in labels], loc="best", fontsize="small")
-    figure: Any = ax.figure
-    return figure.figure  # the whole figure, also for axes in a subfigure
+    key = Line2D([], [], linestyle="")
+    free_label = "no unconstrained fit"
+    if not np.isnan(free).all():
+        key.update_from(free_line)
+        key.set_color(_GREY)
+        runs_off = ((free < frame.low) | (free > frame.high)).any()
+        free_label = "unconstrained (runs off the scale)" if runs_off else "unconstrained"
+    texts = [_plain(text) for text in (*labels, free_label)]
+    ax.legend([*lines, key], texts, loc="best", fontsize="small")
 
 
 def _plain(text: object) -> str:

@@ -157,3 +157,25 @@ def test_errors(ax, monkeypatch):
     result.remove_data()
     with pytest.raises(ValueError, match="removed"):
         result.plot_term("x", ax)
+
+
+@pytest.fixture(scope="module")
+def lagged():
+    return fit("y ~ crossbasis(x, 4, argvar=dict(fun='ns', df=2))")
+
+
+def test_a_few_exposures_are_a_few_lag_curves(ax, lagged):
+    lagged.plot_term("x", ax, at=[2, 8], ref=5, lag="each")
+    table = lagged.effect("x", [2, 8], 5, lag="each").effect
+    assert_allclose(solid(ax), [[range(5), table[2]], [range(5), table[8]]])
+    assert legend(ax) == ["x = 2", "x = 8", "unconstrained"]
+
+
+def test_nothing_is_drawn_between_lags_that_were_skipped(lagged):
+    curves, points = Figure().subplots(2)
+    lagged.plot_term("x", curves, ref=5, lag=[0, 4])
+    table = lagged.effect("x", ref=5, lag=[0, 4]).effect.unstack()
+    assert_allclose(solid(curves), [[table.index, table[0]], [table.index, table[4]]])
+    assert legend(curves) == ["lag 0", "lag 4", "unconstrained"]
+    lagged.plot_term("x", points, at=8, ref=5, lag=[0, 4])
+    assert_allclose(bars(points)[0], lagged.effect("x", 8, 5, lag=[0, 4])[["lower", "upper"]])
