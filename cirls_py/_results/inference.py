@@ -15,7 +15,7 @@ from .._utils.errors import did_you_mean, listing, warn
 from .._utils.typing import Array
 from .base import InferenceMixin
 from .constraint_tests import at_the_vertex, likelihood_ratio
-from .margins import Margins
+from .margins import Margins, warn_of_tied_columns
 
 
 class InferenceResults(InferenceMixin, GLMResults):
@@ -155,9 +155,12 @@ class InferenceResults(InferenceMixin, GLMResults):
     def get_margeff(self, *args: Any, **kwargs: Any) -> Any:
         """Return statsmodels' marginal effects, with intervals that respect the constraints."""
         self._expand()  # raises if the data were removed
-        if not self._uncertainty.has_inequalities:
-            return super().get_margeff(*args, **kwargs)
-        super().get_margeff("all")  # for its checks of the offset and the weights
+        model = self.model
+        if model._has_offset:
+            raise NotImplementedError("get_margeff takes no offset; use marginal_effect(name).")
+        if (model.var_weights != 1).any() or (model.freq_weights != 1).any():
+            warn("The weights are not taken into account by margeff; use marginal_effect(name).")
+        warn_of_tied_columns(ModelTerms.of(model))
         return Margins(self, args, kwargs)
 
     def edf(self, nsim: int | None = None, seed: Any = None) -> binding.DegreesOfFreedom:

@@ -293,7 +293,8 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
     ) -> tables.Summary:
         """Return statsmodels' summary, with the binding constraints and the method of inference."""
         summary = tables.Summary()
-        summary.tables = super().summary(yname, xname, title or TITLE, alpha).tables
+        plain = super().summary(yname, xname, title or TITLE, alpha)
+        summary.tables = [tables.Table.adopt(table) for table in plain.tables]
         summary.add_extra_txt(wrapped(self._notes()))
         return summary
 

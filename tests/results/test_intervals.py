@@ -144,7 +144,8 @@ def test_marginal_effects_far_from_inequalities_are_statsmodels(name, options):
 
 def test_marginal_effects_keep_the_sign_of_their_coefficients(votes):
     results = votes.fit()
-    margins = results.get_margeff()
+    with pytest.warns(UserWarning, match="not the effects of selfLR"):
+        margins = results.get_margeff()
     effect, _, _, p, low, high = margins.summary_frame().to_numpy().T
     mu = results.fittedvalues
     assert_allclose(effect, np.mean(mu * (1 - mu)) * results.params[1:])

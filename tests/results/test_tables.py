@@ -1,5 +1,7 @@
-"""HTML and LaTeX summaries keep labels as text."""
+"""HTML, LaTeX and CSV summaries keep labels as text."""
 
+import csv
+import io
 import re
 from html.parser import HTMLParser
 
@@ -10,6 +12,7 @@ import statsmodels.api as sm
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+import cirls_py as cirls
 from cirls_py._results.tables import Summary, Summary2
 
 LATEX = {
@@ -67,3 +70,32 @@ def test_text_is_statsmodels_own_even_after_rendering(ours, theirs):
     made = filled(ours, "<b>x_1</b>")
     assert (made.as_html(), made.as_latex()) == (made.as_html(), made.as_latex())
     assert made.as_text() == filled(theirs.Summary, "<b>x_1</b>").as_text()
+
+
+def summaries(label):
+    """Return each kind of summary of a model that has a coefficient with this label."""
+    rng = np.random.default_rng(0)
+    design = pd.DataFrame({"const": 1.0, label: rng.normal(size=30)})
+    results = cirls.ConstrainedGLM(rng.normal(size=30), design, Cmat=[0, 1]).fit(nsim=50)
+    return results.summary(), results.get_margeff().summary()
+
+
+@pytest.mark.parametrize("label", ["1,000", 'a "b", c', "two\nlines"])
+def test_csv_keeps_a_label_in_one_cell(label):
+    for made in summaries(label):
+        for text in (made.as_csv(), made.tables[1].as_csv()):
+            rows = [row for row in csv.reader(io.StringIO(text)) if row]
+            assert [len(row) for row in rows if row[0].strip() == label] == [7]
+            assert all(len(row) == 1 for row in rows if row[0].startswith("Constraints"))
+
+
+def test_csv_of_plain_labels_is_statsmodels_own():
+    table = summaries("x")[0].tables[1]
+    assert table.as_csv() == SimpleTable.as_csv(table)
+
+
+def test_single_tables_and_marginal_effects_escape_their_labels():
+    for made in summaries("<b>&"):
+        for html in (made.as_html(), made.tables[1].as_html(), made.tables[1]._repr_html_()):
+            assert "<th>&lt;b&gt;&amp;</th>" in html and "<b>" not in html
+        assert r"$<$b$>$\&" in made.tables[1].as_latex_tabular()

@@ -1,0 +1,85 @@
+"""Smooth functions of the coefficients, replaced by their tangents at the estimate.
+
+A tangent is linear in the coefficients, so it gets the intervals and tests that respect the
+constraints. Far from them, this is the delta method.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._design.matrix import DesignMatrix
+from .._inference.uncertainty import Uncertainty
+from .._utils.typing import Array
+
+# The relative step of a central difference, near the cube root of the rounding error.
+DIFFERENCE_STEP = 1e-5
+
+
+class Linearisation(NamedTuple):
+    """Quantities with these `values` at the estimate, and a row of `gradients` for each."""
+
+    values: Array
+    gradients: Array
+
+    @classmethod
+    def stack(cls, parts: list[Linearisation]) -> Linearisation:
+        values, gradients = zip(*parts)
+        return cls(np.concatenate(values), np.concatenate(gradients))
+
+    def plus(self, other: Linearisation, times: float = 1.0) -> Linearisation:
+        values = self.values + times * other.values
+        return Linearisation(values, self.gradients + times * other.gradients)
+
+    def intercepts(self, params: Array) -> Array:
+        """Return c such that the tangents at `params` are ``c + gradients @ b``."""
+        return self.values - self.gradients @ params
+
+    def intervals(self, uncertainty: Uncertainty, alpha: float, use_t: bool, method: str) -> Array:
+        limits = uncertainty.intervals(self.gradients, alpha, use_t, method)
+        limits = limits + self.intercepts(uncertainty.estimate.params)[:, None]
+        return limits if method == "simulation" else holding(limits, self.values)
+
+    def deviates_at_zero(self, uncertainty: Uncertainty, use_t: bool, method: str) -> Array:
+        """Test that each quantity is zero."""
+        zeros = -self.intercepts(uncertainty.estimate.params)
+        return uncertainty.deviates(self.gradients, zeros, use_t, method)
+
+
+@dataclass(eq=False)
+class Tangent:
+    """A function of each row's linear predictor, which has `value` and `slope` at `origin`.
+
+    It has the methods of a link, whose inverse is the tangent. Saved predictions hold these fields.
+    """
+
+    origin: Array
+    value: Array
+    slope: Array
+
+    def __call__(self, value: Array) -> Array:
+        return self.origin + (value - self.value) / self.slope
+
+    def inverse(self, linear: Array) -> Array:
+        return self.value + (linear - self.origin) * self.slope
+
+    def inverse_deriv(self, linear: Array) -> Array:
+        return self.slope
+
+    def total(self, design: DesignMatrix, weights: Array) -> Linearisation:
+        """Return the weighted sum over the rows, whose predictors move as ``design @ params``."""
+        gradient = design.rmatvec(weights * self.slope)
+        return Linearisation(np.array([weights @ self.value]), gradient[None])
+
+
+def central_difference(function: Callable[[Array], Array], x: Array, steps: Array) -> Array:
+    return (function(x + steps) - function(x - steps)) / (2 * steps)
+
+
+def holding(limits: Array, values: Array) -> Array:
+    """Widen intervals to hold these values."""
+    return np.column_stack([np.minimum(limits[:, 0], values), np.maximum(limits[:, 1], values)])
