@@ -13,19 +13,19 @@ from statsmodels.regression.linear_model import WLS
 from ._constraints import ModelTerms, build_penalties, build_polyhedron
 from ._data import CheckedGLM
 from ._design.matrix import for_many_passes
-from ._fit.estimate import scale_rule
-from ._fit.likelihood import Likelihood
-from ._fit.procedure import first_derivatives, fit_model
 from ._inference.sandwich import choose_sandwich
 from ._inference.uncertainty import checked_method, checked_nsim, checked_seed
-from ._likelihoods.glm.family import FamilyDerivatives, derivatives_of
+from ._likelihoods.glm.derivatives import FamilyDerivatives
+from ._likelihoods.glm.family import derivatives_of, scale_rule, unfitted
+from ._likelihoods.glm.likelihood import GLMLikelihood
 from ._likelihoods.glm.negative_binomial import NegativeBinomial
 from ._likelihoods.glm.source import Observations
 from ._polyhedron import Polyhedron
+from ._procedure import fit_model
 from ._results.contrasts import read_hypotheses
 from ._results.results import ConstrainedGLMResults, ConstrainedGLMResultsWrapper
 from ._saving.packing import packed, unpacked
-from ._smoothing.weights import Penalty, Smoothing
+from ._smoothing.penalty import Penalty, Smoothing, with_weights
 from ._utils.typing import Array
 from ._validation.options import checked_options, checked_start, unknown_keyword
 
@@ -82,7 +82,7 @@ class ConstrainedGLM(CheckedGLM):
         terms = ModelTerms.of(self)
         self._polyhedron = build_polyhedron(terms, Cmat, lb, ub, constraints)
         blocks = build_penalties(terms, penalty)
-        self._penalties: list[Penalty] = [(block.label, block.root, block.lam) for block in blocks]
+        self._penalties = [Penalty(block.label, block.root, block.lam) for block in blocks]
         self._pooled = frozenset(code for block in blocks for code in block.pooled)
         self._weighted_rows = int(np.count_nonzero(self.freq_weights))
 
@@ -160,12 +160,14 @@ class ConstrainedGLM(CheckedGLM):
         start, rule = checked_start(start_params, polyhedron.names), scale_rule(self.family, scale)
         sandwich = choose_sandwich(cov_type, cov_kwds, self._align_rows, self.freq_weights)
 
-        likelihood = Likelihood(
-            rows._replace(design=for_many_passes(rows.design)), first_derivatives(self.family)
+        rows = rows._replace(design=for_many_passes(rows.design))
+        likelihood = GLMLikelihood(rows, unfitted(self.family))
+        outcome = fit_model(
+            likelihood, polyhedron, self._penalties, options, start, rule, self._defects
         )
-        problem = polyhedron, self._penalties, options, start, self.wnobs, rule
-        outcome = fit_model(likelihood, self.family, *problem, self._defects)
-        self.family, self.scaletype = outcome.family, rule
+        assert isinstance(outcome.objective.likelihood, GLMLikelihood)
+        self.family = outcome.objective.likelihood.family
+        self.scaletype = rule
         self.scale, self._last_params = outcome.estimate.scale, outcome.estimate.params
         for name in ("mu", "weights"):
             self.__dict__.pop(name, None)
@@ -222,9 +224,13 @@ class ConstrainedGLM(CheckedGLM):
             raise ValueError("This needs the model's data, which remove_data has removed.")
         prior = self.iweights if self.n_trials is self.iweights else self.iweights * self.n_trials
         offset: Any = self._offset_exposure if self._has_offset or self._has_exposure else None
-        return Observations(
-            self._design, self.endog, offset, prior if np.count_nonzero(prior != 1) else None
-        )
+        prior = prior if np.count_nonzero(prior != 1) else None
+        frequency = self.freq_weights if self._has_freq_weights else None
+        return Observations(self._design, self.endog, offset, prior, frequency)
+
+    def _likelihood(self) -> GLMLikelihood:
+        """Return the likelihood, at the alpha of the latest fit."""
+        return GLMLikelihood(self._all_rows(), self.family)
 
     def _working_regression(self, results: ConstrainedGLMResults) -> Any:
         """Return the weighted least-squares fit of the last iteration, under what binds in it."""
@@ -241,7 +247,7 @@ class ConstrainedGLM(CheckedGLM):
 
     def _weighted_penalties(self, smoothing: Sequence[Smoothing]) -> list[Penalty]:
         """Return the penalties with their weights fixed at those of a fit."""
-        return [(*penalty[:2], lam) for penalty, (_, lam, _) in zip(self._penalties, smoothing)]
+        return with_weights(self._penalties, smoothing)
 
     def __getstate__(self) -> dict[str, Any]:
         penalties = [(label, packed(root), lam) for label, root, lam in self._penalties]
@@ -249,7 +255,9 @@ class ConstrainedGLM(CheckedGLM):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._penalties = [(label, unpacked(root), lam) for label, root, lam in self._penalties]
+        self._penalties = [
+            Penalty(label, unpacked(root), lam) for label, root, lam in self._penalties
+        ]
 
     def _defects(self) -> list[str]:
         return ModelTerms.of(self).defects()

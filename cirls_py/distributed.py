@@ -25,12 +25,13 @@ from ._dask.source import DaskSource, Survey
 from ._data.checks import missing_option, own_family
 from ._data.convert import column_names
 from ._design.properties import default_names
-from ._fit.estimate import scale_rule
-from ._fit.likelihood import Likelihood
-from ._fit.procedure import first_derivatives, fit_model
 from ._inference.intervals.registry import checked_method
 from ._inference.uncertainty import checked_nsim, checked_seed
+from ._likelihoods.glm.family import scale_rule, unfitted
+from ._likelihoods.glm.likelihood import GLMLikelihood
 from ._polyhedron import Polyhedron
+from ._procedure import fit_model
+from ._smoothing.penalty import Penalty
 from ._utils.typing import Array
 from ._validation.options import checked_options, checked_start, unknown_keyword
 
@@ -126,10 +127,10 @@ def fit(
     parts, factors = partitions(given)[0], find_factors(exog._meta, intercept=True)
     settings = checked_nsim(nsim, width), checked_seed(seed), checked_method(ci_method)
 
-    def first_pass(factors: Factors) -> tuple[DaskSource, Likelihood, Survey]:
+    def first_pass(factors: Factors) -> tuple[DaskSource, GLMLikelihood, Survey]:
         extra = sum(len(positions) - 1 for _, positions in factors.values())
         source = DaskSource(parts, width + extra, factors, family, missing)
-        return source, *source.surveyed(first_derivatives(family))
+        return source, *source.surveyed(unfitted(family))
 
     def read(names: list[Any]) -> tuple[Polyhedron, list[PenaltyBlock], Array | None]:
         terms = model_terms(names, factors, family)
@@ -147,15 +148,15 @@ def fit(
     names = coefficient_names(columns, factors) if columns else default_names(width, constants)
     polyhedron, blocks, start = early or read(names)
 
-    penalties = [(block.label, block.root, block.lam) for block in blocks]
+    penalties = [Penalty(block.label, block.root, block.lam) for block in blocks]
     defects = model_terms(names, factors, family, survey.level_weights).defects
-    outcome = fit_model(
-        likelihood, family, polyhedron, penalties, options, start, survey.wnobs, rule, defects
-    )
+    outcome = fit_model(likelihood, polyhedron, penalties, options, start, rule, defects)
+    assert isinstance(outcome.objective.likelihood, GLMLikelihood)
     return DistributedResults(
         outcome,
         polyhedron,
         survey,
+        family=outcome.objective.likelihood.family,
         settings=settings,
         use_t=bool(use_t),
         statistics=source.statistics(outcome, survey.wnobs),

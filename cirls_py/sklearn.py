@@ -188,7 +188,7 @@ class _Estimator(BaseEstimator):
         rows = alone._polyhedron
         model._polyhedron = replace(rows, C=_after(0.0, rows.C), names=names)
         model._penalties = [
-            (label, _after(0.0, root), lam) for label, root, lam in alone._penalties
+            penalty._replace(root=_after(0.0, penalty.root)) for penalty in alone._penalties
         ]
         return model
 

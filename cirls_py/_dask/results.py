@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._fit.procedure import Outcome
 from .._inference.approximation import USUAL
 from .._inference.expansions import Expansions
 from .._inference.uncertainty import Uncertainty
 from .._polyhedron import Polyhedron
+from .._procedure import Outcome
 from .._results import tables
 from .._results.base import TITLE, InferenceMixin
 from .._results.effects import EffectsMixin
 from .._results.hyperparameters import HyperparameterMixin
 from .._results.summary import wrapped
+from .._smoothing.penalty import restored_smoothing
 from .._terms.lookup import ModelTerms
 from .._utils.typing import Array
 from .factors import Factors, coefficient_names, model_terms
@@ -52,6 +53,7 @@ class DistributedResults(HyperparameterMixin, EffectsMixin, InferenceMixin):
         polyhedron: Polyhedron,
         survey: Survey,
         *,
+        family: Any,
         settings: tuple[int, int, str | None],
         use_t: bool,
         statistics: tuple[float, float, float],
@@ -60,8 +62,9 @@ class DistributedResults(HyperparameterMixin, EffectsMixin, InferenceMixin):
         pooled: frozenset[str],
         labelled: bool,
     ) -> None:
-        estimate, _, likelihood, penalties, smoothing, self.family, rule = outcome
-        expansions = Expansions(likelihood, polyhedron, estimate, rule, penalties, smoothing)
+        estimate, _, objective, penalties, smoothing, rule = outcome
+        self.family = family
+        expansions = Expansions(objective, polyhedron, estimate, rule, penalties, smoothing)
         known = {USUAL: expansions.approximation()}
         self._adopt(Uncertainty(estimate, polyhedron, self._expand, *settings, known))
         self._response, self._level_weights = survey.response, survey.level_weights
@@ -76,6 +79,10 @@ class DistributedResults(HyperparameterMixin, EffectsMixin, InferenceMixin):
     def params(self) -> Any:
         """The constrained estimate."""
         return self._label(self._uncertainty.estimate.params.copy())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._smoothing = restored_smoothing(self._smoothing)
 
     def _terms(self) -> ModelTerms:
         return model_terms(

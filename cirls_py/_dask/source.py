@@ -16,11 +16,12 @@ from statsmodels.genmod import families
 
 from .._data.checks import NoRowsError
 from .._design.matrix import DenseMatrix
-from .._fit.likelihood import Curvature, Expansion, Likelihood, valid_predictor
-from .._fit.procedure import Outcome
-from .._likelihoods.glm.family import FamilyDerivatives
+from .._likelihoods.glm.likelihood import GLMLikelihood
+from .._likelihoods.glm.rows import RowModel
 from .._likelihoods.glm.source import Observations
+from .._likelihoods.protocol import Curvature, Expansion
 from .._model import ConstrainedGLM
+from .._procedure import Outcome
 from .._utils.typing import Array
 from .factors import Factors, coded_design, column_extremes, level_totals
 
@@ -81,11 +82,11 @@ class DaskSource:
         """Return the sample of the first pass, whose size is bounded whatever the `stride`."""
         return self._sample
 
-    def surveyed(self, derivatives: FamilyDerivatives) -> tuple[Likelihood, Survey]:
+    def surveyed(self, family: families.Family) -> tuple[GLMLikelihood, Survey]:
         """Make the first pass, which checks every row and gathers the sample."""
         quota = min(_SAMPLE_ROWS, _SAMPLE_NUMBERS // self.width) // len(self._parts)
         extra_job = Job(_survey, _merge_surveys, (max(quota, 1), self._factors))
-        likelihood, survey = self._during(lambda: _FewPasses(self, derivatives), extra_job)
+        likelihood, survey = self._during(lambda: _FewPasses(self, family), extra_job)
         designs, *columns = zip(*survey.sample)
         stacked = DenseMatrix(np.concatenate([part.toarray() for part in designs]))
         vectors = (None if x[0] is None else np.concatenate(x) for x in columns)
@@ -94,15 +95,17 @@ class DaskSource:
 
     def statistics(self, outcome: Outcome, nobs: float) -> tuple[float, float, float]:
         """Return the deviance, Pearson's statistic and the log-likelihood, in one pass."""
-        likelihood, params = outcome.likelihood, outcome.estimate.params
-        scale, derivatives = outcome.estimate.scale, likelihood.derivatives
+        likelihood = outcome.objective.likelihood
+        assert isinstance(likelihood, GLMLikelihood)
+        params = outcome.estimate.params
+        scale = outcome.estimate.scale
         # statsmodels reports a Gaussian likelihood with the scale profiled out.
         if (
-            isinstance(outcome.family, families.Gaussian)
-            and getattr(outcome.family.link, "power", 0) == 1
+            isinstance(likelihood.family, families.Gaussian)
+            and getattr(likelihood.family.link, "power", 0) == 1
         ):
             scale = likelihood.dispersion(params)[0] / nobs or scale
-        state = outcome.family, derivatives, likelihood.typical, params, scale
+        state = likelihood.family, likelihood.row_model, params, scale
         extra_job = Job(_loglike, np.add, state)
         dispersion, llf = self._during(lambda: likelihood.dispersion(params), extra_job)
         return *dispersion, float(llf)
@@ -146,12 +149,12 @@ class DaskSource:
         return answer
 
 
-class _FewPasses(Likelihood):
+class _FewPasses(GLMLikelihood):
     """Gathers the curvature at every pass, since reading the rows is what takes the time."""
 
-    def expand(self, params: Array | None, kind: Curvature, observed: bool = False) -> Expansion:
+    def expand(self, params: Array, kind: Curvature, observed: bool = False) -> Expansion:
         narrow = self.source.width <= _WIDEST_FOR_FRESH_CURVATURE
-        if kind is Curvature.NONE and narrow and not self.derivatives.quadratic:
+        if kind is Curvature.NONE and narrow and not self.quadratic:
             kind = Curvature.GRAM
         return super().expand(params, kind, observed)
 
@@ -225,13 +228,12 @@ def _merge_surveys(a: Survey, b: Survey) -> Survey:
 def _loglike(
     model: ConstrainedGLM,
     family: Any,
-    derivatives: FamilyDerivatives,
-    typical: float,
+    row_model: RowModel,
     params: Array,
     scale: float,
 ) -> float:
     if not isinstance(family, families.Binomial):  # whose trials are this partition's
         model.family = family
-    mean = model.family.fitted(valid_predictor(model._all_rows(), derivatives, typical, params))
+    mean = model.family.fitted(row_model.predictor(model._all_rows(), params))
     each = model.family.loglike_obs(model.endog, mean, model.var_weights, scale)
     return float(np.where(model.freq_weights > 0, each, 0.0) @ model.freq_weights)

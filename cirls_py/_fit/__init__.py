@@ -1,1 +1,1 @@
-"""Constrained iteratively reweighted least squares: arrays and a family in, a fit out."""
+"""The loop and its certificate: an objective and a polyhedron in, a fit out."""

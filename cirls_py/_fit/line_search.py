@@ -2,40 +2,47 @@
 
 from math import log, sqrt
 
+from .._likelihoods.protocol import Expansion
 from ..qp._core import Step
 from .curvature import CurvatureSchedule
-from .domain import Stepper
-from .likelihood import Expansion
-from .stopping import Progress, predictor_rounding
+from .start import FAR_ABOVE
+from .stepper import Stepper
+from .stopping import Progress, predictor_error
 
 # Armijo's condition: the share of the fall promised by the slope that a step must achieve.
-_SUFFICIENT = 1e-4
-_SHORTEST, _LONGEST = 1e-18, 1e9
-# A deviance this many times its usual size comes from means far above the data.
-_FAR_ABOVE = 1e3
-# The deviance is straight if steps barely shrink, and gain nearly all that their slope promises.
-_SLOW_RATE, _STRAIGHT = 0.5, 0.9
+_ARMIJO_SHARE = 1e-4
+# In multiples of Newton's step.
+_SHORTEST = 1e-18
+_LONGEST = 1e9
+# The deviance is straight if steps shrink no faster than the first of these, and gain the second
+# share of what their slope promises.
+_STRAIGHT_RATE = 0.5
+_STRAIGHT_GAIN = 0.9
 # A longer step must add this share to the fall so far, or remove this share of what is left.
-_GAINS = 0.3
-# The condition number of a barely identified fit, and the share of the deviance worth a long move.
-_BARELY, _WORTH = 1e7, 1e-7
+_LEAST_GAIN = 0.3
+# The condition number of a barely identified fit.
+_BARELY_IDENTIFIED = 1e7
+# The share of the deviance that is worth a long move in such a fit.
+_WORTH_A_MOVE = 1e-7
 
 
 def line_search(
     curvature: CurvatureSchedule, here: Expansion, step: Step, progress: Progress
 ) -> Expansion | None:
     """Shorten the step until the deviance falls; return None if it never does."""
-    length, trial, keep = 1.0, step.point, curvature.can_keep(here, progress)
-    while length > _SHORTEST:
-        there = curvature.expand(trial, keep or length < 1)
-        # Only a whole step may hide its gain in rounding, as the last ones do.
-        promised = 2 * length * progress.decrement
-        fall = here.deviance - there.deviance
-        if fall > _SUFFICIENT * promised or (length == 1 and fall >= -progress.noise):
-            return there if length == 1 else curvature.expand(trial)
+    there = curvature.expand(step.point, curvature.can_keep(here, progress))
+    # Only a whole step may hide its gain in rounding, as the last ones do.
+    if here.deviance - there.deviance >= -progress.noise:
+        return there
+    length = 1.0
+    while True:
         length /= 2 if there.deviance < 10 * here.deviance else 8
-        trial = here.params + length * step.move
-    return None
+        if length <= _SHORTEST:
+            return None
+        there = curvature.expand(here.params + length * step.move, keep=True)
+        promised = 2 * length * progress.decrement
+        if here.deviance - there.deviance > _ARMIJO_SHARE * promised:
+            return curvature.expand(there.params)
 
 
 def lengthened(
@@ -51,19 +58,22 @@ def lengthened(
     under its weights.
     """
     usual = stepper.likelihood.size
-    far = _FAR_ABOVE * usual < there.deviance < here.deviance / 2
-    slow = progress.exact and (progress.rate or 0.0) > _SLOW_RATE
-    if not (far or (slow and here.deviance - there.deviance > _STRAIGHT * 2 * progress.decrement)):
+    slow = progress.exact and (progress.rate or 0.0) > _STRAIGHT_RATE
+    if FAR_ABOVE * usual < there.deviance < here.deviance / 2:
+        # Going no further than where the exponential ends keeps a bounded deviance off its plateau.
+        longest = log(here.deviance / usual) / log(here.deviance / there.deviance)
+    elif slow and here.deviance - there.deviance > _STRAIGHT_GAIN * 2 * progress.decrement:
+        longest = _LONGEST
+    else:
         return None
-    # Going no further than where the exponential ends keeps a bounded deviance off its plateau.
-    longest = log(here.deviance / usual) / log(here.deviance / there.deviance) if far else _LONGEST
-    best, hessian, length = there, curvature.hessian, 1.0
+    best = there
+    length = 1.0
     while length < longest:
         length = min(2 * length, longest)
-        longer = hessian._replace(target=hessian.target * length)
+        longer = curvature.hessian._replace(target=curvature.hessian.target * length)
         further = curvature.expand(stepper.step(longer, here.params).point)
         gain = best.deviance - further.deviance
-        if not gain > _GAINS * min(here.deviance - best.deviance, best.deviance):
+        if not gain > _LEAST_GAIN * min(here.deviance - best.deviance, best.deviance):
             break
         best = further
     return None if best is there else best
@@ -78,18 +88,16 @@ def past_the_ridge(
     is then too small to move against any ridge, yet a long enough move lowers the deviance.
     """
     identification = curvature.identification
-    if not (
-        identification.null.size and curvature.hessian.cond > _BARELY and len(stepper.polyhedron)
-    ):
+    if not (identification.null.size and len(stepper.polyhedron)):
+        return None
+    if not curvature.hessian.cond > _BARELY_IDENTIFIED:
         return None
     hessian = identification.without_ridge().factor(here, observed=True, damped=False)
     move = stepper.twin().step(hessian, here.params).move
+    to_beat = here.deviance * (1 - _WORTH_A_MOVE) - progress.noise
     for length in (1, 1 / 4, 1 / 32):
         there = curvature.expand(here.params + length * move)
-        blur = predictor_rounding(identification.scale, there.params)
-        if (
-            there.deviance + 2 * blur * sqrt(here.deviance)
-            < here.deviance * (1 - _WORTH) - progress.noise
-        ):
+        rounding = 2 * predictor_error(identification.scale, there.params) * sqrt(here.deviance)
+        if there.deviance + rounding < to_beat:
             return there
     return None

@@ -1,40 +1,31 @@
 """Directions in which the likelihood rises for ever.
 
-Such a direction satisfies the constraints for ever, and moves rows only towards limits that fit
-them. These form a cone with a face for each row, of which only the few that matter are gathered.
+Such a direction satisfies the constraints for ever, leaves the penalty as it is, and lets no
+observation's likelihood fall. These form a cone with a face for each observation, of which only
+the few that matter are gathered, as cutting planes.
 """
 
 from __future__ import annotations
 
-import operator
-from typing import NamedTuple
+from math import inf, sqrt
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .._likelihoods.glm.family import FamilyDerivatives
-from .._likelihoods.glm.source import Observations, add
+from .._likelihoods.protocol import LEAST_CHANGE, Curvature
 from .._polyhedron import Polyhedron
 from .._utils.linalg import EPS, condition, near_null_space, triangular_factor
 from .._utils.typing import Array
 from ..qp._core import Minimiser
 from .hessian import Identification
-from .likelihood import valid_predictor
 
-# A row whose squared score and weight have fallen by this factor has reached its limit.
-_SPENT = 1e-7
-# A row moves if it changes by this share of the largest change.
-_MOVES = 1e-9
-# How far the linear predictor of an empty level is moved: the least of these that cuts its score
-# to the share below.
-_LENGTHS, _LEFT = np.array([4.0, 8, 16, 24, 32]), 1e-10
-
-
-class _State(NamedTuple):
-    """What tells, for each row, which way it is free to go."""
-
-    derivatives: FamilyDerivatives
-    typical: float
+_MOST_ROUNDS = 200
+# A projection shorter than this share of what was projected is zero.
+_ZERO_PROJECTION = 1e-7
+# A probe goes this far in a usual observation's linear predictor.
+_FURTHEST_PROBE = 64.0
+# The rise in the deviance, as a share of its usual size, that a probe may find on a level path.
+_LEVEL_TOLERANCE = 1e-6
 
 
 def separation_direction(
@@ -42,38 +33,47 @@ def separation_direction(
     polyhedron: Polyhedron,
     params: Array,
     basis: Array | None = None,
+    rising: Array | None = None,
 ) -> Array | None:
-    """Return a direction of separation, among the combinations of `basis` if that is given."""
-    likelihood, (root, _, cond) = identification.likelihood, identification.reference
-    source, state = likelihood.source, (_State(likelihood.derivatives, likelihood.typical), params)
+    """Return a direction of separation from a fit that has reached `params`, if there is one.
 
-    def within(rows: Array) -> Array:
-        if basis is None:
-            return rows
-        product = rows @ basis
-        return product * (np.abs(product) > _MOVES * (np.abs(rows) @ np.abs(basis)))
-
+    It is sought among the combinations of `basis`, and with ``rising @ direction > 0``, if those
+    are given. The projection of a vector on a cone is zero only if no direction in the cone has a
+    positive product with it.
+    """
+    likelihood = identification.objective.likelihood
+    if basis is None and not likelihood.has_recession_rows:
+        basis = identification.vanished_directions(identification.at(params, observed=True))
+        if not basis.size:
+            return None
+    root, _, cond = identification.reference
     if basis is not None:
         root = triangular_factor(root @ basis)
         cond = condition(root, np.linalg.norm(root, axis=0))
-    # The regression of the rows' free moves: its projection is zero only if the cone is idle.
-    target = solve_triangular(root, within(source.reduce(_outward, add, *state)[0]), trans="T")
-    lb, ub = (np.where(np.isfinite(bound), 0.0, bound) for bound in (polyhedron.lb, polyhedron.ub))
-    cone, zero = Polyhedron(within(polyhedron.C), lb, ub), np.zeros(len(root))
-    if (penalty := likelihood.penalty) is not None:
-        cone = cone.stack(Polyhedron(within(penalty), *np.zeros((2, len(penalty)))))
-    for _ in range(200):
-        step = Minimiser(cone).step(root, target, zero, cond)
+    rising = likelihood.recession_target(params) if rising is None else rising
+    target = solve_triangular(root, _in_basis(rising, basis), trans="T")
+    cone = _free_of_constraints(polyhedron, identification.objective.penalty, basis)
+
+    for _ in range(_MOST_ROUNDS):
+        step = Minimiser(cone).step(root, target, np.zeros(len(root)), cond)
         move = step.move if basis is None else basis @ step.move
-        length, blur = np.linalg.norm(step.whitened), 4 * EPS * identification.scale @ np.abs(move)
-        if length <= 1e-7 * np.linalg.norm(target) + blur:
+        length = float(np.linalg.norm(step.whitened))
+        rounding = 4 * EPS * float(identification.scale @ np.abs(move))
+        if length <= _ZERO_PROJECTION * np.linalg.norm(target) + rounding:
             return None
-        largest, wrong, rows, sides = source.reduce(_opposed, _worst, *state, move)
-        real = wrong > (_MOVES + blur / length) * largest
-        if not real.any():
-            return move if largest else None
-        rows, sides = within(rows[real]), sides[real]
-        cone = cone.stack(Polyhedron(rows, 0 * sides, np.where(sides, np.inf, 0.0)))
+        if likelihood.has_recession_rows:
+            found = likelihood.recession_rows(params, move)
+            if not found.largest:
+                return None
+            broken = found.violation > (LEAST_CHANGE + rounding / length) * found.largest
+            rows = found.rows[broken]
+            upper = np.where(found.one_sided[broken], inf, 0.0)
+        else:
+            rows = _opposing_score(identification, params, move / length)
+            upper = np.full(len(rows), inf)
+        if not len(rows):
+            return move
+        cone = cone.stack(Polyhedron(_in_basis(rows, basis), np.zeros(len(rows)), upper))
     return None
 
 
@@ -82,85 +82,62 @@ def empty_level_move(
 ) -> Array | None:
     """Return a move that takes levels with no events, or only events, to their limit.
 
-    In any coding, such a move leaves all the other responses' rows as they are. It is therefore
-    in the null space of their Gram matrix, which is small, and usually empty.
+    It lies in the null space of the other observations' information, which is usually empty.
     """
-    likelihood, scale = identification.likelihood, identification.scale
-    state = _State(likelihood.derivatives, likelihood.typical), params
-    total = np.zeros(len(params))
-    for side in likelihood.source.reduce(_sides_present, np.union1d, *state):
-        gram = likelihood.source.reduce(_gram_of_others, operator.add, *state, side)
-        if likelihood.penalty is not None:
-            gram = gram + likelihood.penalty_gram
+    objective = identification.objective
+    scale = identification.scale
+    move = np.zeros(len(params))
+    for gram in objective.likelihood.empty_level_information(params):
+        if objective.penalty_gram is not None:
+            gram = gram + objective.penalty_gram
         basis = near_null_space(gram / scale / scale[:, None]) / scale[:, None]
         if basis.shape[1] > identification.null.shape[1]:
-            found = separation_direction(identification, polyhedron, params, basis)
-            total += 0.0 if found is None else found
-    if not total.any():
+            direction = separation_direction(identification, polyhedron, params, basis)
+            if direction is not None:
+                move += direction
+    if not move.any():
         return None
-    scores = likelihood.source.reduce(_scores_along, operator.add, *state, total)
-    enough = scores[1:] <= _LEFT * scores[0]
-    return total * _LENGTHS[enough.argmax()] if enough.any() and scores[0] else None
+    distance = objective.likelihood.distance_to_limit(params, move)
+    return None if distance is None else distance * move
 
 
-@np.errstate(all="ignore")
-def _free_sides(rows: Observations, state: _State, params: Array) -> tuple[Array, Array]:
-    """Return +1 or -1 for a row that can go that way for ever at no cost, and its first weight."""
-    derivatives, typical = state
-    y, start = rows.endog, derivatives.start(rows.endog, typical)
-    _, first_score, first_weight = derivatives.terms(y, start, None, False)
-    first_weight = np.ones(len(y)) if first_weight is None else first_weight
-    sides = np.sign(first_score) * ((y <= derivatives.means[0]) | (y >= derivatives.means[1]))
-    if not derivatives.canonical:
-        # A bounded deviance, as of a Gaussian with the log link, levels out for any response.
-        eta = valid_predictor(rows, derivatives, typical, params)
-        _, score, weight = derivatives.terms(y, eta, None, False)
-        assert weight is not None
-        spent = (weight < _SPENT * first_weight) & (score**2 < _SPENT * first_score**2)
-        sides = np.where(spent & (sides == 0), np.sign(eta - start), sides)
-    endless = np.isinf(np.where(sides > 0, derivatives.domain[1], derivatives.domain[0]))
-    return sides * endless, first_weight if rows.prior is None else first_weight * rows.prior
+def _in_basis(rows: Array, basis: Array | None) -> Array:
+    """Return rows in the coordinates of a basis, with zeros where their terms cancel."""
+    if basis is None:
+        return rows
+    product = rows @ basis
+    real = np.abs(product) > LEAST_CHANGE * (np.abs(rows) @ np.abs(basis))
+    return np.where(real, product, 0.0)
 
 
-def _sides_present(rows: Observations, state: _State, params: Array) -> Array:
-    sides = _free_sides(rows, state, params)[0]
-    return np.array([side for side in (-1, 1) if (sides == side).any()], dtype=int)
+def _free_of_constraints(
+    polyhedron: Polyhedron, penalty: Array | None, basis: Array | None
+) -> Polyhedron:
+    """Return the cone of directions that neither a constraint nor the penalty ever stops."""
+    lb = np.where(np.isfinite(polyhedron.lb), 0.0, -inf)
+    ub = np.where(np.isfinite(polyhedron.ub), 0.0, inf)
+    cone = Polyhedron(_in_basis(polyhedron.C, basis), lb, ub)
+    if penalty is None:
+        return cone
+    zeros = np.zeros(len(penalty))
+    return cone.stack(Polyhedron(_in_basis(penalty, basis), zeros, zeros))
 
 
-def _gram_of_others(rows: Observations, state: _State, params: Array, side: int) -> Array:
-    sides, weight = _free_sides(rows, state, params)
-    return rows.design.take(sides != side).gram(weight[sides != side])
+def _opposing_score(identification: Identification, params: Array, unit_move: Array) -> Array:
+    """Return, as a row, the score where the deviance first rises along a move; or else no row.
 
-
-def _outward(rows: Observations, state: _State, params: Array) -> tuple[Array]:
-    return (rows.design.rmatvec(np.multiply(*_free_sides(rows, state, params))),)
-
-
-@np.errstate(all="ignore")
-def _scores_along(rows: Observations, state: _State, params: Array, move: Array) -> Array:
-    """Sum the scores of the rows that move, here and at each of the lengths."""
-    change = rows.design.matvec(move)
-    moving = np.abs(change) > 1e-6
-    y, eta, change = rows.endog[moving], rows.predictor(params)[moving], change[moving]
-    scores = (state.derivatives.terms(y, eta + t * change, None, False)[1] for t in (0, *_LENGTHS))
-    return np.array([np.abs(score).sum() for score in scores])
-
-
-_Opposed = tuple[float, Array, Array, Array]
-
-
-def _opposed(rows: Observations, state: _State, params: Array, move: Array) -> _Opposed:
-    """Return the largest change, then how far the worst rows go the wrong way, and those rows."""
-    sides, change = _free_sides(rows, state, params)[0], rows.design.matvec(move)
-    wrong = np.where(sides, -sides * change, np.abs(change))
-    largest = np.abs(change).max(initial=0.0)
-    worst = np.flatnonzero(wrong > _MOVES * largest)
-    worst = worst[np.argsort(-wrong[worst])[: 20 + 2 * len(move)]]
-    signed = rows.design.take(worst).toarray() * np.where(sides[worst], sides[worst], 1.0)[:, None]
-    return largest, wrong[worst], signed, np.abs(sides[worst])
-
-
-def _worst(first: _Opposed, second: _Opposed) -> _Opposed:
-    wrong, rows, sides = (np.concatenate(pair) for pair in zip(first[1:], second[1:]))
-    kept = np.argsort(-wrong)[: 20 + 2 * rows.shape[1]]
-    return max(first[0], second[0]), wrong[kept], rows[kept], sides[kept]
+    A concave log-likelihood rises along a direction of separation from every point, so the score
+    at any point is a row of the cone.
+    """
+    likelihood = identification.objective.likelihood
+    level = likelihood.expand(params, Curvature.NONE).deviance + _LEVEL_TOLERANCE * likelihood.size
+    distance = 1.0
+    while distance < _FURTHEST_PROBE * sqrt(likelihood.size):
+        there = likelihood.expand(params + distance * unit_move, Curvature.NONE)
+        # Doubling cannot pass from a level path to an overflow but on that path's own account.
+        if not np.isfinite(there.deviance + there.score.sum()):
+            break
+        if there.deviance > level:
+            return there.score[None]
+        distance *= 2
+    return np.empty((0, len(params)))

@@ -11,17 +11,16 @@ from scipy import special
 from scipy.linalg import solve_triangular
 
 from .._fit import irls
-from .._fit.domain import edge_counts, softened
-from .._fit.estimate import Estimate, Scale, estimate
+from .._fit.estimate import NO_DF, Estimate, Scale, estimate, separated_coefficients
 from .._fit.hessian import Identification
-from .._fit.likelihood import Curvature, Likelihood
+from .._likelihoods.penalised import Penalised
 from .._polyhedron import Polyhedron
-from .._smoothing.weights import Penalty, Smoothing, lightened
+from .._smoothing.penalty import Penalty, Smoothing
+from .._smoothing.reml import lightened
 from .._utils.errors import warn
 from .._utils.linalg import EPS, row_space
 from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
-from ..qp._backends.registry import find_backend
 from ..qp._interior import implied_equalities
 from .approximation import USUAL, Approximation, Substitute, Variant, conditioned
 from .few_events import on_few_events
@@ -30,8 +29,6 @@ from .truncated_normal import FAR
 # From coefficients and a factor F: the covariance of the total score times F.
 Meat = Callable[[Array, Array], Array]
 
-# Residual degrees of freedom below this are none; they are fractional under a penalty.
-_NO_DF = 1e-8
 # Relative to a sandwich's largest eigenvalue: a negative one beyond rounding, the floor that keeps
 # the factor invertible, and the standard deviation of a direction that is singular.
 _NEGATIVE, _FLOOR, _SINGULAR = -1e-8, 1e-14, 1e-5
@@ -40,8 +37,6 @@ _NEGATIVE, _FLOOR, _SINGULAR = -1e-8, 1e-14, 1e-5
 _CONTRADICTION, _MISJUDGED = 1e-3, 1.25
 # An expansion at the constrained estimate is right there, so only a gross contradiction counts.
 _GROSS_CONTRADICTION = 1e-13
-# A coefficient runs to infinity if it has this share of the largest part in the direction.
-_SEPARATED = 1e-3
 
 _SINGULAR_SANDWICH = (
     "The robust covariance is singular in the constrained directions, as happens with fewer "
@@ -63,7 +58,7 @@ _INDEFINITE_SANDWICH = (
 class Expansions:
     """The part of inference that needs the data. `df` overrides the covariance's own."""
 
-    likelihood: Likelihood
+    objective: Penalised
     polyhedron: Polyhedron
     estimate: Estimate
     scale: Scale
@@ -77,23 +72,21 @@ class Expansions:
     def free_fit(self) -> irls.Fit:
         """The fit without constraints, under the same penalty."""
         start = self.estimate.params if self.estimate.converged else None
-        return irls.fit(
-            self.likelihood, self._everywhere, irls.Options(find_backend("hinge")), start
-        )
+        return irls.fit(self.objective, self._everywhere, start=start)
 
     @cached_property
     def free(self) -> Estimate:
-        return estimate(self.free_fit, self._everywhere, self._nobs, self.scale)
+        return estimate(self.free_fit, self._everywhere, self.scale)
 
     @cached_property
-    def for_intervals(self) -> Likelihood:
+    def for_intervals(self) -> Penalised:
         """The likelihood, with a lighter penalty if its weight was chosen."""
         weights = self.penalties, self.smoothing
-        return lightened(self.likelihood, *weights, self.estimate.params, self._nobs, self.scale)
+        return lightened(self.objective, *weights, self.estimate.params, self.scale)
 
     @cached_property
     def identification(self) -> Identification:
-        return Identification(self.likelihood, self.polyhedron)
+        return Identification(self.objective, self.polyhedron)
 
     @one_thread_pool()
     def approximation(self, variant: Variant = USUAL) -> Approximation:
@@ -115,27 +108,27 @@ class Expansions:
             equalities = self.polyhedron.C[self._held & restricts & variant.constrained]
             normal = replace(self.expand(at, equalities, variant), substitute=substitute)
             reported = variant == Variant(centred=equalities_alone)
-            if reported and self.for_intervals is not self.likelihood:
+            if reported and self.for_intervals is not self.objective:
                 wider = self.expand(at, equalities, variant, self.for_intervals)
                 normal = replace(normal, for_intervals=replace(wider, substitute=substitute))
             self._known[variant] = self._judged(normal) if variant == USUAL else normal
         return self._known[variant]
 
     def expand(
-        self, at: Estimate, equalities: Array, variant: Variant, lighter: Likelihood | None = None
+        self, at: Estimate, equalities: Array, variant: Variant, lighter: Penalised | None = None
     ) -> Approximation:
         """Expand at an estimate, with its scale; a centred variant keeps its centre there."""
         robust = variant.robust and self.meat is not None
         identification = self._identification_for(at, variant.constrained)
         if lighter is not None:
-            identification = identification.enlarged(lighter)
+            identification = identification.carried_to(lighter)
         # statsmodels inverts the expected information, but a sandwich's observed one.
         root, target = self._quadratic(identification, at, observed=robust)
         anchor = self.estimate.params if variant.constrained else at.params
         target = target * 0 if variant.centred else target - root @ (anchor - at.params)
         null, units = identification.null, identification.scale
         normal = conditioned(root, target, anchor, equalities, null, units)
-        penalty, factor = identification.likelihood.penalty, normal.factor
+        penalty, factor = identification.objective.penalty, normal.factor
         shrinkage = factor[:0] if penalty is None else penalty @ factor
         dimension = factor.shape[1] - float(np.square(shrinkage).sum())
         df = self.df if robust and self.df is not None else at.df_resid
@@ -146,17 +139,15 @@ class Expansions:
 
     def _judged(self, normal: Approximation) -> Approximation:
         """Record where the quadratic is a poor stand-in for the likelihood."""
-        if self.likelihood.derivatives.quadratic:
+        if self.objective.likelihood.quadratic:
             return normal
-        poor = on_few_events(self.likelihood, self.polyhedron, self.estimate, normal)
-        if (direction := self.free_fit.separation_direction) is not None:
-            drift = np.abs(direction) * normal.units
-            poor |= drift > _SEPARATED * drift.max()
+        poor = on_few_events(self.objective, self.polyhedron, self.estimate, normal)
+        poor |= separated_coefficients(self.free_fit)
         return replace(
             normal,
             contradicted=self._is_contradicted(normal),
             poorly_approximated=tuple(np.flatnonzero(poor).tolist()),
-            rows=self.likelihood.count,
+            rows=self.objective.likelihood.count,
         )
 
     def _is_contradicted(self, normal: Approximation) -> bool:
@@ -173,7 +164,7 @@ class Expansions:
         return not 1 / _MISJUDGED < quadratic / rise < _MISJUDGED
 
     def deviance(self, params: Array) -> float:
-        return self.likelihood.expand(params, Curvature.NONE).deviance
+        return self.objective.deviance(params)
 
     def _sandwiched(
         self, normal: Approximation, at: Estimate, shrinkage: Array, variant: Variant
@@ -183,7 +174,7 @@ class Expansions:
         middle = self.meat(at.params, normal.factor)
         if len(shrinkage):
             middle = middle + at.scale * shrinkage.T @ shrinkage
-        if not (at.df_resid > _NO_DF and np.isfinite(middle).all()):
+        if not (at.df_resid > NO_DF and np.isfinite(middle).all()):
             return normal.scaled(np.nan)
         sizes, directions = np.linalg.eigh(middle)
         if at is self.estimate and not variant.centred:
@@ -204,9 +195,10 @@ class Expansions:
         self, identification: Identification, at: Estimate, observed: bool
     ) -> tuple[Array, Array]:
         """Return the curvature's root at an estimate, and the whitened step to the centre."""
-        if not edge_counts(self.likelihood, at.params)[0]:
+        if not self.objective.likelihood.edge_counts(at.params).finite:
             return identification.at(at.params, observed)[:2]
-        softer = identification.enlarged(softened(identification.likelihood))
+        objective = identification.objective
+        softer = identification.carried_to(objective.on(objective.likelihood.softened()))
         root = softer.at(at.params, observed=True).root
         # Only the constraints' share of the score moves the centre, which must stay in the domain.
         score = -at.lagrange @ self.polyhedron.C[: len(at.lagrange)]
@@ -217,10 +209,6 @@ class Expansions:
         """Which rows are equalities, written or implied."""
         rows = self.polyhedron
         return implied_equalities(rows)[0] != 0 if len(rows) else rows.is_equality
-
-    @property
-    def _nobs(self) -> float:
-        return self.estimate.df_resid + self.estimate.dimension
 
     @cached_property
     def _everywhere(self) -> Polyhedron:
@@ -241,7 +229,7 @@ class Expansions:
             return Substitute.EDGE
         if not fit.converged:
             return Substitute.NOT_CONVERGED
-        if free.df_resid < _NO_DF and (isinstance(self.scale, str) or self.meat is not None):
+        if free.df_resid < NO_DF and (isinstance(self.scale, str) or self.meat is not None):
             return Substitute.SATURATED
         if isinstance(self.scale, str) and free.scale < EPS * self.estimate.scale:
             return Substitute.EXACT_FIT

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._design.matrix import DenseMatrix, DesignMatrix
 from .._fit.estimate import Estimate
-from .._fit.likelihood import Likelihood
+from .._likelihoods.penalised import Penalised
 from .._polyhedron import Polyhedron
 from .._utils.errors import warn
 from .._utils.progress import progress
@@ -237,7 +237,7 @@ class Uncertainty:
             self._methods[key] = METHODS[key[0]](*evidence, self._likelihood)
         return self._methods[key]
 
-    def _likelihood(self) -> Likelihood:
+    def _likelihood(self) -> Penalised:
         if obstacle := self.why_no_refits():
             raise ValueError(
                 f"method='likelihood' refits the model, and so {obstacle}. Use method='profile', "

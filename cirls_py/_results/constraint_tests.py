@@ -12,7 +12,6 @@ from .._inference.expansions import Expansions
 from .._inference.truncated_normal import TruncatedNormal
 from .._polyhedron import Polyhedron
 from .._utils.linalg import row_space
-from ..qp._backends.registry import find_backend
 
 _SAME_FIT = 1e-6  # in scaled deviance: how near a separated fit comes to its infimum
 
@@ -30,7 +29,7 @@ def at_the_vertex(expansions: Expansions, law: TruncatedNormal) -> TruncatedNorm
     rows = row_space(rows)[0].T * normal.units
     values = rows @ (normal.centre + law.tied @ apex)
     vertex = Polyhedron(rows, values, values)
-    params = irls.fit(expansions.likelihood, vertex, irls.Options(find_backend("hinge"))).params
+    params = irls.fit(expansions.objective, vertex).params
     there = replace(expansions, estimate=replace(expansions.estimate, params=params), _known={})
     return TruncatedNormal(there.approximation(Variant(centred=True)), law.polyhedron, params)
 

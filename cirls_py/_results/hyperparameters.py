@@ -5,7 +5,7 @@ from typing import Any
 
 from .._inference.uncertainty import Uncertainty
 from .._likelihoods.glm.negative_binomial import NegativeBinomial
-from .._smoothing.weights import Smoothing
+from .._smoothing.penalty import Smoothing
 from .summary import notes
 
 
@@ -35,5 +35,8 @@ class HyperparameterMixin:
     def _notes(self) -> list[str]:
         extra = []
         if self._estimates_alpha:
-            extra = [f"Dispersion: alpha = {self.family.alpha:.4g}, by maximum likelihood."]
+            restricted = "restricted " if any(found.lam for found in self._smoothing) else ""
+            extra = [
+                f"Dispersion: alpha = {self.family.alpha:.4g}, by {restricted}maximum likelihood."
+            ]
         return notes(self._uncertainty, self._smoothing, self.cov_type, extra)

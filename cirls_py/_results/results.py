@@ -15,19 +15,20 @@ from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWr
 
 from .._design.matrix import DenseMatrix
 from .._fit import irls
-from .._fit.estimate import warn_of_troubles
+from .._fit.estimate import warn_of_fit
 from .._fit.freedom import face_factor
-from .._fit.likelihood import Likelihood, valid_predictor
-from .._fit.procedure import Outcome
 from .._inference.approximation import Variant
 from .._inference.expansions import Expansions
 from .._inference.sandwich import Sandwich
 from .._inference.uncertainty import Uncertainty
+from .._likelihoods.glm.likelihood import GLMLikelihood
+from .._likelihoods.penalised import Penalised
 from .._polyhedron import Polyhedron
+from .._procedure import Outcome
 from .._saving.packing import packed, unpacked
+from .._smoothing.penalty import restored_smoothing
 from .._utils.errors import quiet, warn
 from .._utils.typing import Array
-from ..qp._backends.registry import find_backend
 from . import tables
 from .base import TITLE
 from .effects import EffectsMixin
@@ -101,7 +102,7 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
         use_t: bool,
         settings: tuple[int, int, str | None],
     ) -> None:
-        estimate, history, likelihood, _, smoothing, _, self._scale_rule = outcome
+        estimate, history, objective, _, smoothing, self._scale_rule = outcome
         # GLMResults.__init__ would ask the model for the rank of the design.
         self.model, self.params, self.family = model, estimate.params.copy(), model.family
         self._use_t, self._cache = use_t, {}  # type: ignore[var-annotated]
@@ -116,7 +117,7 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
         self._freq_weights, self._var_weights = model.freq_weights, model.var_weights
         self._n_trials = model.n_trials if isinstance(self.family, families.Binomial) else 1
         self.nobs = model._weighted_rows
-        self._penalty, self._smoothing = likelihood.penalty, tuple(smoothing)
+        self._penalty, self._smoothing = objective.penalty, tuple(smoothing)
         self._adopt(Uncertainty(estimate, model._polyhedron, self._expand, *settings))
         self._use_sandwich(sandwich)
 
@@ -136,25 +137,22 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
     @_by_row
     def mu(self) -> Array:
         """The fitted means."""
-        likelihood = self._expand().likelihood
-        rows = self.model._all_rows()
-        eta = valid_predictor(rows, likelihood.derivatives, likelihood.typical, self.params)
+        eta = self._likelihood.row_model.predictor(self.model._all_rows(), self.params)
         return self.family.fitted(eta)
 
     @_by_row
     def null(self) -> Array:
         """The fitted means of a model with only an intercept and the offset, unconstrained."""
-        likelihood = self._expand().likelihood
         rows = self.model._all_rows()._replace(design=DenseMatrix(np.ones((len(self._endog), 1))))
         if rows.offset is None:
             return np.full(len(rows.endog), np.average(rows.endog, weights=rows.prior))
-        if likelihood.derivatives.canonical and type(self.family) is families.Poisson:
+        if self._likelihood.canonical and type(self.family) is families.Poisson:
             exposure = np.exp(rows.offset - np.max(rows.offset)) * np.ones(len(rows.endog))
             totals = np.average([rows.endog, exposure], axis=1, weights=rows.prior)
             return exposure * (totals[0] / totals[1])
-        null = Likelihood(rows, likelihood.derivatives)
-        fit = irls.fit(null, Polyhedron.whole_space(1), irls.Options(find_backend("hinge")))
-        return self.family.fitted(valid_predictor(rows, null.derivatives, null.typical, fit.params))
+        null = GLMLikelihood(rows, self.family)
+        fit = irls.fit(Penalised(null), Polyhedron.whole_space(1))
+        return self.family.fitted(null.row_model.predictor(rows, fit.params))
 
     aic = property(lambda self: self.info_criteria("aic"), doc="Akaike's criterion.")
     bic_llf = property(lambda self: self.info_criteria("bic"), doc="Schwarz's criterion.")
@@ -187,7 +185,7 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
             return refit.uncons()
         expansions = self._expand()
         free, plain = expansions.free, self.model._plain_glm(expansions.free.dimension)
-        warn_of_troubles(expansions.free_fit, self._names)
+        warn_of_fit(expansions.free_fit, self._names)
         factor = face_factor(expansions.free_fit.identification, free.params, self.Cmat[:0])
         null = expansions.free_fit.identification.null
         # statsmodels' pseudo-inverse is the covariance of the shortest optimum.
@@ -345,11 +343,17 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
 
     @cached_property
     def _expansions(self) -> Expansions:
-        likelihood = Likelihood(self.model._all_rows(), self.model._derivatives, self._penalty)
+        objective = Penalised(self.model._likelihood(), self._penalty)
         uncertainty, sandwich = self._uncertainty, self._sandwich
         robust = () if sandwich is None else (self._meat, sandwich.df)
-        fitted = likelihood, uncertainty.polyhedron, uncertainty.estimate, self._scale_rule
+        fitted = objective, uncertainty.polyhedron, uncertainty.estimate, self._scale_rule
         return Expansions(*fitted, self.model._penalties, self._smoothing, *robust)
+
+    @property
+    def _likelihood(self) -> GLMLikelihood:
+        likelihood = self._expand().objective.likelihood
+        assert isinstance(likelihood, GLMLikelihood)
+        return likelihood
 
     def _meat(self, params: Array, factor: Array) -> Array:
         assert self._sandwich is not None
@@ -358,10 +362,11 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
 
     def _row_terms(self, params: Array, observed: bool) -> tuple[Array, Array]:
         """Return each row's score and curvature by its linear predictor, before its weights."""
-        rows, likelihood = self.model._all_rows(), self._expand().likelihood
-        eta = valid_predictor(rows, likelihood.derivatives, likelihood.typical, params)
+        rows = self.model._all_rows()
+        row_model = self._likelihood.row_model
+        eta = row_model.predictor(rows, params)
         with np.errstate(all="ignore"):
-            _, score, weight = likelihood.derivatives.terms(rows.endog, eta, None, observed)
+            _, score, weight = row_model.derivatives.terms(rows.endog, eta, None, observed)
         used = self._freq_weights > 0
         return np.where(used, score, 0.0), np.where(used, 1.0 if weight is None else weight, 0.0)
 
@@ -372,6 +377,7 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._penalty = unpacked(self._penalty)
+        self._smoothing = restored_smoothing(self._smoothing)
 
 
 class ConstrainedGLMResultsWrapper(GLMResultsWrapper):

@@ -12,7 +12,7 @@ from .._inference.intervals.registry import METHODS
 from .._inference.truncated_normal import FAR
 from .._inference.uncertainty import CONTRADICTED, Uncertainty
 from .._polyhedron import Polyhedron
-from .._smoothing.weights import GCV, Smoothing
+from .._smoothing.penalty import Smoothing
 from .._utils.errors import listing
 
 _MOST_LISTED = 8
@@ -30,7 +30,7 @@ def notes(
     extra: Sequence[str] = (),
 ) -> list[str]:
     """Return the paragraphs that go under the tables, the warnings first."""
-    troubles, law = list(uncertainty.estimate.troubles), uncertainty.law()
+    troubles, law = list(uncertainty.estimate.diagnostics), uncertainty.law()
     misfit, rank = law.mode.x @ law.mode.x, law.mode.rank
     if uncertainty.is_contradicted():
         troubles.append(CONTRADICTED)
@@ -81,9 +81,8 @@ def _group(polyhedron: Polyhedron, row: int) -> str:
 
 
 def _penalties(smoothing: Sequence[Smoothing], widened: bool) -> Iterator[str]:
-    for label, lam, chosen in smoothing:
-        criterion = GCV if chosen is True else chosen
-        how = f", chosen by {criterion}" if chosen else ""
+    for label, lam, criterion in smoothing:
+        how = f", chosen by {criterion.description}" if criterion.description else ""
         yield f"Penalty: {label} with lam = {lam:.4g}{how}."
     if smoothing:
         yield "Degrees of freedom are effective ones, and the penalty acts as a normal prior."

@@ -32,7 +32,6 @@ _MODULES = {
     "_fit.links": "_likelihoods.glm.links",
     "_fit.negative_binomial": "_likelihoods.glm.negative_binomial",
     "_fit.source": "_likelihoods.glm.source",
-    "_fit.smoothing": "_smoothing.weights",
     "_results.uncertainty": "_inference.uncertainty",
     "_results.expansions": "_inference.expansions",
     "_results.robust": "_inference.sandwich",

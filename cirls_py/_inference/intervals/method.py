@@ -10,7 +10,7 @@ from math import inf, isclose, nan
 
 import numpy as np
 
-from ..._fit.likelihood import Likelihood
+from ..._likelihoods.penalised import Penalised
 from ..._utils.threads import one_thread_pool
 from ..._utils.typing import Array
 from ..simulation import Simulation
@@ -44,7 +44,7 @@ class IntervalMethod(ABC):
     reference: Reference
     seed: int
     simulation: Callable[[], Simulation]
-    likelihood: Callable[[], Likelihood]
+    likelihood: Callable[[], Penalised]
 
     note = ""  # the summary's line on this method
     batch = 2048  # how many functionals make a step of the progress bar

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from math import inf
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
@@ -21,12 +21,33 @@ _BISECTIONS = 64
 # exp overflows just above 709; this leaves room for sums over the rows.
 _LARGEST_EXPONENT = 650.0
 
-# A log-probability as a function of the linear predictor: its value, its slope and its curvature
-# with the sign reversed.
-Tail = Callable[[Array], tuple[Array, Array, Array]]
+Interval = tuple[float, float]
 
 
-def is_standard(family: Any) -> bool:
+class LogProbability(NamedTuple):
+    """A log-probability, its derivative by the linear predictor, and minus its second."""
+
+    value: Array
+    slope: Array
+    concavity: Array
+
+
+class LogTails(NamedTuple):
+    """The log-probability of success as a function of `eta`, and that of failure of `-eta`."""
+
+    success: Callable[[Array], LogProbability]
+    failure: Callable[[Array], LogProbability]
+
+
+class LinkRange(NamedTuple):
+    """A link, the means that it reaches, and their linear predictors."""
+
+    link: links.Link
+    means: Interval
+    domain: Interval
+
+
+def is_standard(family: Family) -> bool:
     """Tell whether the means come from one of statsmodels' own links, with nothing overridden."""
     link = family.link
     return (
@@ -36,23 +57,25 @@ def is_standard(family: Any) -> bool:
     )
 
 
-def read_link(family: Any, low: float, high: float) -> tuple[Any, tuple, tuple]:
+def read_link(family: Family, low: float, high: float) -> LinkRange:
     """Return a link, the means between `low` and `high` that it reaches, and their predictors."""
     if not is_standard(family):
         custom = CustomLink(family, low, high)
-        return custom, custom.means, custom.domain
-    link, domain = family.link, (-inf, inf)
+        return LinkRange(custom, custom.means, custom.domain)
+    link = family.link
     if isinstance(link, links.Logit | links.LogC):
-        low, high = 0.0, 1.0
+        low = 0.0
+        high = 1.0
     elif not (isinstance(link, links.Power) and abs(link.power) == 1):
         low = 0.0
+    domain = (-inf, inf)
     if isinstance(link, links.Power) and low == 0:
         domain = (0.0, high) if link.power > 0 else (1 / high, inf)
     elif isinstance(link, links.LogC | links.NegativeBinomial) or (
         isinstance(link, links.Log) and high == 1
     ):
-        domain = -inf, 0.0
-    return link, (low, high), domain
+        domain = (-inf, 0.0)
+    return LinkRange(link, (low, high), domain)
 
 
 class CustomLink(links.Link):
@@ -65,9 +88,12 @@ class CustomLink(links.Link):
     """
 
     @np.errstate(all="ignore")
-    def __init__(self, family: Any, low: float, high: float) -> None:
-        self.inverse, self._given, self._allowed = family.fitted, family.link, (low, high)
-        means, trends = self.inverse(_GRID), self._trend(_GRID)
+    def __init__(self, family: Family, low: float, high: float) -> None:
+        self.inverse = family.fitted
+        self._given = family.link
+        self._allowed = (low, high)
+        means = self.inverse(_GRID)
+        trends = self._trend(_GRID)
         inside = np.flatnonzero((low < means) & (means < high) & (trends != 0))
         if not inside.size:
             raise ValueError(
@@ -81,7 +107,7 @@ class CustomLink(links.Link):
         invalid = np.flatnonzero(~self._is_valid(_GRID))
         first = invalid[invalid < centre].max(initial=-1) + 1
         last = invalid[invalid > centre].min(initial=len(_GRID)) - 1
-        self.domain = self._edge(first, -1), self._edge(last, 1)
+        self.domain = (self._edge(first, -1), self._edge(last, 1))
         self._bracket = np.where(np.isinf(self.domain), _GRID[[first, last]], self.domain)
 
         limits = self.inverse(np.array(self.domain))
@@ -92,6 +118,7 @@ class CustomLink(links.Link):
         # Equal limits mean a pole between them, as of the reciprocal.
         self.means = tuple(np.sort(limits).clip(low, high)) if np.ptp(limits) else (low, high)
 
+        # The link's own methods are tried at the eight valid predictors nearest to 1 in size.
         eta = _GRID[inside[(first <= inside) & (inside <= last)]]
         eta = eta[np.argsort(np.abs(np.log(np.abs(eta))))[:8]]
         self._inverts = _agree(family.link(self.inverse(eta)), eta)
@@ -105,7 +132,8 @@ class CustomLink(links.Link):
             for _ in range(_BISECTIONS):
                 middle = (low + high) / 2
                 short = self._sign * (self.inverse(_SMALLEST * np.sinh(middle)) - mean) < 0
-                low, high = np.where(short, middle, low), np.where(short, high, middle)
+                low = np.where(short, middle, low)
+                high = np.where(short, high, middle)
         return _SMALLEST * np.sinh(low)
 
     def inverse_deriv(self, eta: Array) -> Array:
@@ -128,86 +156,95 @@ class CustomLink(links.Link):
         return np.where(np.abs(rise) > 1e-14 * np.abs(mean), np.sign(rise), 0.0)
 
     def _is_valid(self, eta: Array) -> Array:
-        mean, (low, high) = self.inverse(eta), self._allowed
+        mean = self.inverse(eta)
+        low, high = self._allowed
         return (low <= mean) & (mean <= high) & (self._trend(eta) != -self._sign)
 
     def _edge(self, last: int, side: int) -> float:
         """Return where the domain ends, given the last point of the grid inside it."""
         if last + side in (-1, len(_GRID)):
             return side * inf
-        good, bad = _GRID[[last]], _GRID[[last + side]]
+        good = _GRID[[last]]
+        bad = _GRID[[last + side]]
         if np.isnan(self.inverse(bad)) and abs(good) > 1 and not self._trend(good):
             return side * inf  # the mean has reached its limit, and then the formula overflows
         for _ in range(_BISECTIONS):
             middle = (good + bad) / 2
-            good, bad = (middle, bad) if self._is_valid(middle) else (good, middle)
+            if self._is_valid(middle):
+                good = middle
+            else:
+                bad = middle
         return float(good[0]) if abs(good) > _SMALLEST else 0.0
 
 
 def derivative(function: Callable[[Array], Array], x: Array, reach: Array) -> Array:
     """Return the five-point derivative of a function that is smooth within `reach` of `x`."""
     h = _STEP * reach
-    near, far = (function(x + k * h) - function(x - k * h) for k in (1, 2))
+    near = function(x + h) - function(x - h)
+    far = function(x + 2 * h) - function(x - 2 * h)
     return (8 * near - far) / (12 * h)
 
 
-def _agree(first: Any, second: Array) -> bool:
+def _agree(first: Array, second: Array) -> bool:
     return bool(np.allclose(first, second, _AGREEMENT, _AGREEMENT * np.median(np.abs(second))))
 
 
-def mean_and_complement(link: Any, eta: Array) -> tuple[Array, Array]:
+def mean_and_complement(link: links.Link, eta: Array) -> tuple[Array, Array]:
     """Return a probability and one minus it, each to full relative precision."""
     if isinstance(link, links.CDFLink):
         return link.dbn.cdf(eta), link.dbn.sf(eta)
-    if isinstance(link, links.Log | links.LogC):
-        pair = np.exp(eta), -np.expm1(eta)
-        return pair if isinstance(link, links.Log) else pair[::-1]
+    if isinstance(link, links.Log):
+        return np.exp(eta), -np.expm1(eta)
+    if isinstance(link, links.LogC):
+        return -np.expm1(eta), np.exp(eta)
     mean = link.inverse(eta)
     return mean, 1 - mean
 
 
-def log_tails(link: Any) -> tuple[Tail, Tail] | None:
-    """Return the log-probabilities of success at `eta` and of failure at `-eta`, if concave."""
+def log_tails(link: links.Link) -> LogTails | None:
+    """Return a link's two log-probabilities, if both are concave."""
     if type(link) is links.Probit and type(link.dbn) is type(stats.norm):
-        return _log_normal, _log_normal
+        return LogTails(_log_normal, _log_normal)
     pairs = {
-        links.CLogLog: (_log_cloglog, _log_loglog),
-        links.LogLog: (_log_loglog, _log_cloglog),
-        links.Log: (_log_exponential, _log_complement),
+        links.CLogLog: LogTails(_log_cloglog, _log_loglog),
+        links.LogLog: LogTails(_log_loglog, _log_cloglog),
+        links.Log: LogTails(_log_exponential, _log_complement),
     }
     return pairs.get(type(link))
 
 
-def _log_exponential(eta: Array) -> tuple[Array, Array, Array]:
-    return eta, np.ones(len(eta)), np.zeros(len(eta))
+def _log_exponential(eta: Array) -> LogProbability:
+    return LogProbability(eta, np.ones(len(eta)), np.zeros(len(eta)))
 
 
-def _log_complement(eta: Array) -> tuple[Array, Array, Array]:
+def _log_complement(eta: Array) -> LogProbability:
     slope = 1 / np.expm1(eta)
-    return np.log(-np.expm1(-eta)), slope, slope * (1 + slope)
+    return LogProbability(np.log(-np.expm1(-eta)), slope, slope * (1 + slope))
 
 
-def _log_normal(eta: Array) -> tuple[Array, Array, Array]:
+def _log_normal(eta: Array) -> LogProbability:
     slope = np.sqrt(2 / np.pi) / special.erfcx(-eta / np.sqrt(2))
     # Far to the left the sum cancels, and the curvature is 1 to eight digits.
-    return special.log_ndtr(eta), slope, np.where(eta < -1e4, 1.0, slope * (slope + eta))
+    concavity = np.where(eta < -1e4, 1.0, slope * (slope + eta))
+    return LogProbability(special.log_ndtr(eta), slope, concavity)
 
 
-def _log_loglog(eta: Array) -> tuple[Array, Array, Array]:
+def _log_loglog(eta: Array) -> LogProbability:
     hazard = np.exp(np.minimum(-eta, _LARGEST_EXPONENT))
-    return -hazard, hazard, hazard
+    return LogProbability(-hazard, hazard, hazard)
 
 
-def _log_cloglog(eta: Array) -> tuple[Array, Array, Array]:
+def _log_cloglog(eta: Array) -> LogProbability:
     hazard = np.exp(np.minimum(eta, _LARGEST_EXPONENT))
-    left, right = np.minimum(hazard, 1), np.maximum(hazard, 1)
-    value = np.where(eta < 0, eta + np.log(special.exprel(-left)), np.log1p(-np.exp(-right)))
+    for_small = eta + np.log(special.exprel(-np.minimum(hazard, 1)))
+    for_large = np.log1p(-np.exp(-np.maximum(hazard, 1)))
     slope = 1 / special.exprel(hazard)
     # For a small hazard the sum cancels, and the first term of its series has eight digits.
-    return value, slope, slope * np.where(hazard < 1e-8, hazard / 2, slope + hazard - 1)
+    concavity = slope * np.where(hazard < 1e-8, hazard / 2, slope + hazard - 1)
+    return LogProbability(np.where(eta < 0, for_small, for_large), slope, concavity)
 
 
-def bend(link: Any, eta: Array, slope: Array) -> Array:
+def second_derivative(link: links.Link, eta: Array, slope: Array) -> Array:
     """Return the mean's second derivative by `eta`, given its first."""
     kind = type(link)
     if kind in (links.Log, links.LogC):

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import copy
+import operator
 from math import exp, inf, log
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from scipy import special, stats
 from statsmodels.genmod import families
 
-from ..._fit.likelihood import Likelihood, valid_predictor
 from ..._utils.typing import Array
-from .family import FamilyDerivatives, total
+from ..protocol import Curvature
+from .derivatives import total
+from .family import EstimatedFamily
+from .likelihood import GLMLikelihood
+from .rows import RowModel
 from .source import Observations, add
 
 # Above this size, 1 / alpha, differences of log-gamma functions cancel, while the first term of
@@ -20,18 +24,22 @@ from .source import Observations, add
 _STIRLING = 1e4
 # The likelihood can have a local maximum at 0, so the search starts from the best of these.
 _STARTS = 10.0 ** np.arange(-5, 3)
-_LEAST_ALPHA, _GREATEST_ALPHA = 1e-12, 1e8
-# In log(alpha): the step of a finite difference, the longest Newton step, and one so short that
-# the error after it, about its square, is negligible.
-_DIFFERENCE, _LONGEST_STEP, _LAST_STEP = 1e-5, 2.0, 1e-4
+_LEAST_ALPHA = 1e-12
+_GREATEST_ALPHA = 1e8
+# In log(alpha): the step of a finite difference, and the longest Newton step.
+_DIFFERENCE_STEP = 1e-5
+_LONGEST_STEP = 2.0
+# The error after a step this short, about its square, is negligible.
+_LAST_STEP = 1e-4
 _MOST_STEPS = 50
 
 
-class NegativeBinomial(families.NegativeBinomial):
+class NegativeBinomial(EstimatedFamily, families.NegativeBinomial):
     """The negative binomial family, with `alpha` estimated together with the coefficients.
 
     The variance is ``mu + alpha * mu**2``. The estimate is the result's ``family.alpha``, which
-    is 0, for the Poisson fit, if the data show no overdispersion.
+    is 0, for the Poisson fit, if the data show no overdispersion. It is by maximum likelihood,
+    or under a penalty by restricted maximum likelihood.
 
     Parameters
     ----------
@@ -47,21 +55,12 @@ class NegativeBinomial(families.NegativeBinomial):
     """
 
     __module__ = "cirls_py"  # saved results name the class by its public path
+    _parameter_name = "alpha"
 
     def __init__(self, link: Any = None) -> None:
         # The parent's constructor would set an alpha.
         families.Family.__init__(self, families.links.Log() if link is None else link, _unestimated)
-        self.alpha: Any = None
-
-    def _at(self, alpha: float) -> NegativeBinomial:
-        other = copy.copy(self)
-        other.alpha, other.variance = alpha, families.varfuncs.NegativeBinomial(alpha)
-        return other
-
-    def _resid_dev(self, endog: Array, mu: Array) -> Array:
-        alpha, gap = self._known_alpha(), endog - mu
-        rest = (endog + 1 / alpha) * np.log1p(alpha * gap / (1 + alpha * mu)) if alpha else gap
-        return 2 * (special.rel_entr(endog, mu) - rest)
+        self.alpha: float | None = None
 
     def loglike_obs(
         self, endog: Array, mu: Array, var_weights: Any = 1.0, scale: float = 1.0
@@ -74,34 +73,114 @@ class NegativeBinomial(families.NegativeBinomial):
         """Return SciPy's frozen distribution of the response."""
         return super().get_distribution(mu) if self._known_alpha() else stats.poisson(mu)
 
+    def _resid_dev(self, endog: Array, mu: Array) -> Array:
+        alpha = self._known_alpha()
+        rest = endog - mu
+        if alpha:
+            rest = (endog + 1 / alpha) * np.log1p(alpha * rest / (1 + alpha * mu))
+        return 2 * (special.rel_entr(endog, mu) - rest)
+
     def _known_alpha(self) -> float:
         return _unestimated() if self.alpha is None else self.alpha
 
+    def _parameter_or_first(self) -> float:
+        return self.alpha or 0.0
 
-def _unestimated(*args: Any) -> NoReturn:
+    def _at(self, value: float | None) -> NegativeBinomial:
+        other = copy.copy(self)
+        other.alpha = value
+        other.variance = (
+            _unestimated if value is None else families.varfuncs.NegativeBinomial(value)
+        )
+        return other
+
+    def _simplest(self) -> families.Family:
+        return self if self.alpha else families.Poisson(self.link, check_link=False)
+
+    def _diagnostics(self) -> list[str]:
+        if self.alpha:
+            return []
+        return ["The data show no overdispersion, so alpha is 0 and this is the Poisson fit."]
+
+    def _best_parameter(
+        self, likelihood: GLMLikelihood, params: Array, covariance: Array | None
+    ) -> float:
+        alpha = self._known_alpha()
+        adjustment = _Adjustment()
+        if covariance is not None:
+            adjustment = _Adjustment.at(likelihood, params, covariance, alpha)
+        return _maximise(likelihood, params, alpha, adjustment)
+
+
+def _unestimated(*args: object) -> NoReturn:
     raise ValueError(
         "This family has no alpha until cirls-py's fit() has estimated it. Use that result's "
         "family, or fix alpha with sm.families.NegativeBinomial(alpha=...)."
     )
 
 
-def best_alpha(likelihood: Likelihood, params: Array, alpha: float) -> float:
-    """Maximise the likelihood at these coefficients by Newton's method, from `alpha` if not 0."""
-    state = likelihood.derivatives, likelihood.typical, params
+class _Adjustment(NamedTuple):
+    """The term ``-log det(H + S) / 2`` of Laplace's approximation, as a function of alpha.
+
+    Each row's weight in H is proportional to ``1 / (1 + alpha * mean)``. So the term is about
+    ``df / 2 * log(1 + alpha * mean)`` for the fit's degrees of freedom and one mean, which is
+    chosen to make the slope exact at the present alpha (Cox and Reid 1987; Wood 2011).
+    """
+
+    df: float = 0.0
+    mean: float = 0.0
+
+    @classmethod
+    def at(
+        cls, likelihood: GLMLikelihood, params: Array, covariance: Array, alpha: float
+    ) -> _Adjustment:
+        information = likelihood.expand(params, Curvature.GRAM).information
+        assert information is not None
+        df = float(np.vdot(covariance, information))
+        if not df > 0:
+            return cls()
+        passed = likelihood.row_model, params, alpha
+        decline = likelihood.source.reduce(_decline_of_information, operator.add, *passed)
+        rate = float(np.vdot(covariance, decline)) / df
+        return cls(df, rate / max(1 - alpha * rate, 1 / _GREATEST_ALPHA))
+
+    def value(self, alpha: Array) -> Array:
+        return self.df / 2 * np.log1p(alpha * self.mean)
+
+    def score(self, alpha: Array) -> Array:
+        """Return the derivative by log(alpha)."""
+        return self.df / 2 * alpha * self.mean / (1 + alpha * self.mean)
+
+
+def _maximise(
+    likelihood: GLMLikelihood, params: Array, alpha: float, adjustment: _Adjustment
+) -> float:
+    """Maximise at these coefficients by Newton's method, from `alpha` if that is not 0."""
+    source = likelihood.source
     if not alpha:
-        gains, excess, squares, events = likelihood.source.reduce(_first_look, add, *state)
+        gains, excess, squares, events = source.reduce(_survey, add, likelihood.row_model, params)
         if not events:  # an infinite alpha would explain them as well as a mean of zero
             return 0.0
-        # Otherwise the moment estimate, which has the sign of the score at 0.
-        alpha = _STARTS[gains.argmax()] if gains.max() > 0 else excess / squares
-    low, high = -inf, inf
+        gains = gains + adjustment.value(_STARTS)
+        # The moment estimate has the sign of the score at 0.
+        moment_estimate = (excess + adjustment.df * adjustment.mean) / squares
+        alpha = _STARTS[gains.argmax()] if gains.max() > 0 else moment_estimate
+    low = -inf
+    high = inf
     for _ in range(_MOST_STEPS):
         if not _LEAST_ALPHA < alpha < _GREATEST_ALPHA:
             return _GREATEST_ALPHA if alpha > 1 else 0.0
-        score, beside = likelihood.source.reduce(_scores, add, *state, alpha)
-        here, bend = log(alpha), (beside - score) / _DIFFERENCE
-        low, high = (here, high) if score > 0 else (low, here)
-        step = np.clip(-score / bend if bend < 0 else np.sign(score), -_LONGEST_STEP, _LONGEST_STEP)
+        alphas = np.array([alpha, alpha * exp(_DIFFERENCE_STEP)])
+        scores = source.reduce(_scores, operator.add, likelihood.row_model, params, alphas)
+        score, beside = scores + adjustment.score(alphas)
+        second_derivative = (beside - score) / _DIFFERENCE_STEP
+        here = log(alpha)
+        if score > 0:
+            low = here
+        else:
+            high = here
+        step = -score / second_derivative if second_derivative < 0 else np.sign(score)
+        step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         alpha = exp(here + step if low <= here + step <= high else (low + high) / 2)
         if abs(step) < _LAST_STEP:
             break
@@ -114,10 +193,10 @@ def _over_poisson(y: Array, mean: Array, alpha: float) -> Array:
         return np.zeros_like(mean)
     size = 1 / alpha
     if size < _STIRLING:
-        rising = special.gammaln(y + size) - special.gammaln(size) - y * log(size)
+        log_rising = special.gammaln(y + size) - special.gammaln(size) - y * log(size)
     else:
-        rising = (y + size - 0.5) * np.log1p(y / size) - y - y / (12 * size * (y + size))
-    return rising - (y + size) * np.log1p(mean / size) + mean
+        log_rising = (y + size - 0.5) * np.log1p(y / size) - y - y / (12 * size * (y + size))
+    return log_rising - (y + size) * np.log1p(mean / size) + mean
 
 
 def _score(y: Array, mean: Array, alpha: float) -> Array:
@@ -131,16 +210,26 @@ def _score(y: Array, mean: Array, alpha: float) -> Array:
     return -size * (rest + np.log1p(gap) - gap)
 
 
-def _means(rows: Observations, derivatives: FamilyDerivatives, *args: Any) -> Array:
-    return derivatives.link.inverse(valid_predictor(rows, derivatives, *args))
-
-
-def _first_look(rows: Observations, *state: Any) -> tuple[Any, ...]:
-    y, mean = rows.endog, _means(rows, *state)
+def _survey(rows: Observations, model: RowModel, params: Array) -> tuple[Array | float, ...]:
+    """Return each start's gain over Poisson, the moment estimate's two sums, and the events."""
+    y = rows.endog
+    mean = model.mean(rows, params)
     gains = np.array([total(_over_poisson(y, mean, alpha), rows.prior) for alpha in _STARTS])
-    return gains, *(total(x, rows.prior) for x in ((y - mean) ** 2 - y, mean * mean, y))
+    excess = total((y - mean) ** 2 - y, rows.prior)
+    return gains, excess, total(mean * mean, rows.prior), total(y, rows.prior)
 
 
-def _scores(rows: Observations, *state: Any) -> tuple[float, ...]:
-    mean, alphas = _means(rows, *state[:-1]), (state[-1], state[-1] * exp(_DIFFERENCE))
-    return tuple(total(_score(rows.endog, mean, alpha), rows.prior) for alpha in alphas)
+def _scores(rows: Observations, model: RowModel, params: Array, alphas: Array) -> Array:
+    mean = model.mean(rows, params)
+    return np.array([total(_score(rows.endog, mean, alpha), rows.prior) for alpha in alphas])
+
+
+@np.errstate(all="ignore")
+def _decline_of_information(
+    rows: Observations, model: RowModel, params: Array, alpha: float
+) -> Array:
+    """Return minus the derivative of the expected information by alpha."""
+    eta = model.predictor(rows, params)
+    mean = model.derivatives.link.inverse(eta)
+    weight = rows.weighted(model.derivatives.expected(rows.endog, eta).weight)
+    return rows.design.gram(weight * mean / (1 + alpha * mean))
