@@ -139,9 +139,14 @@ class _Newton:
                 continue
             if self.separation.ends_fit:
                 break
-            if not self._is_last(step, progress) and self._descend(step, progress):
+            is_last = self._is_last(step, progress)
+            if self.separation.direction is not None:
+                # There is no optimum to certify, but the other coefficients still converge.
+                if not self._descend(step, progress) or is_last:
+                    break
+            elif not is_last and self._descend(step, progress):
                 continue
-            if self.separation.direction is not None or self._certify(step, progress):
+            elif self._certify(step, progress):
                 break
         return self._finish()
 

@@ -88,7 +88,7 @@ class PenaltyCoordinates:
         """Set the range and any rotation of penalties that share columns; return their matrices."""
         weights = self.balanced[members]
         matrices = [part.T @ part for part in parts]
-        whole = sum(weight * matrix for weight, matrix in zip(weights, matrices))
+        whole = np.tensordot(weights, matrices, axes=1)
         condition = cholesky(whole)[1]
         if condition < _WELL_CONDITIONED:
             largest_eigenvalue = len(columns)

@@ -1,6 +1,8 @@
 """The estimated dispersion, against statsmodels' discrete model and SciPy."""
 
+import json
 import pickle
+from pathlib import Path
 
 import dask.dataframe as dd
 import numpy as np
@@ -140,3 +142,37 @@ def test_what_cannot_estimate_alpha_refuses():
             call()
     with pytest.raises(ValueError, match="no alpha until"):
         sm.GLM(data.y, data[COLUMNS], cirls.NegativeBinomial()).fit()
+
+
+def paired(y, x):
+    data = {"y": y, "x": x, "g": np.arange(len(y)) // 2}
+    family = cirls.NegativeBinomial()
+    return cirls.glm("y ~ x + C(g)", data, family=family, penalty=cirls.ridge("g")).fit()
+
+
+@pytest.mark.parametrize("case", range(3))
+def test_alpha_under_a_ridge_is_mgcvs(case):
+    path = Path(__file__).parents[1] / "reference" / "negative-binomial.json"
+    expected = json.loads(path.read_text())["cases"][case]
+    results = paired(expected["y"], expected["x"])
+    # mgcv's criterion has the observed information, and ours the expected.
+    assert results.family.alpha == pytest.approx(expected["alpha"], rel=0.03)
+    assert results.lam["g"] == pytest.approx(expected["lam"], rel=0.07)
+    assert results.params["x"] == pytest.approx(expected["slope"], abs=0.05 * expected["se"])
+    assert "by restricted maximum likelihood" in str(results.summary())
+
+
+def test_alpha_under_a_given_penalty_maximises_the_laplace_criterion():
+    data = table(n=60)
+    design = data[COLUMNS].to_numpy()
+    penalty = np.diag([0.0, 3.0, 3.0])
+    results = fit(data, penalty=penalty)
+    mean = results.fittedvalues.to_numpy()
+
+    def criterion(alpha):
+        information = design.T * (mean / (1 + alpha * mean)) @ design
+        log_det = np.linalg.slogdet(information + penalty)[1]
+        return log_det / 2 - loglike(data, results.params.to_numpy(), alpha)
+
+    best = optimize.minimize_scalar(criterion, bounds=(0.01, 5), options={"xatol": 1e-8})
+    assert results.family.alpha == pytest.approx(best.x, rel=1e-5)
