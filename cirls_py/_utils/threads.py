@@ -5,36 +5,67 @@ that alternates between the two then runs several times slower than on one threa
 over the data are NumPy's, so it is SciPy's that gives way.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from threading import Lock
-from typing import Any
 
 import scipy
 from threadpoolctl import ThreadpoolController
 
-_lock = Lock()
-_limits: list[Any] = []
+
+class _SharedLimit:
+    """One limit for callers in any threads: the first to come sets it, the last to go lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = Lock()
+        self._callers = 0
+        self._restore: Callable[[], None] = lambda: None
+
+    def acquire(self) -> None:
+        with self._lock:
+            if self._callers == 0:
+                with _releasing_control():
+                    self._restore = _scipy_blas().limit(limits=1).restore_original_limits
+            self._callers += 1
+
+    def release(self) -> None:
+        with self._lock:
+            self._callers -= 1
+            if self._callers == 0:
+                with _releasing_control():
+                    self._restore()
+
+
+_LIMIT = _SharedLimit()
 
 
 @contextmanager
 def one_thread_pool() -> Iterator[None]:
     """Run SciPy's BLAS on one thread for a block or a function, if it is not also NumPy's."""
-    # Callers in several threads leave in any order. Each undoes the latest limit, so that the last
-    # to leave restores what the first found.
-    with _lock:
-        _limits.append(_scipy_blas().limit(limits=1))
+    _LIMIT.acquire()
     try:
         yield
     finally:
-        with _lock:
-            _limits.pop().restore_original_limits()
+        _LIMIT.release()
+
+
+@contextmanager
+def _releasing_control() -> Iterator[None]:
+    """Let other threads set limits again once the block has set its own.
+
+    From threadpoolctl 3.8, a thread that sets OpenBLAS's limit is the only one that can, until it
+    leaves a limiter's ``with`` block. This limiter has no libraries, so it restores nothing.
+    """
+    with _scipy_blas().select(filepath=[]).limit(limits=None):
+        yield
 
 
 @cache
 def _scipy_blas() -> ThreadpoolController:
-    blas, home = ThreadpoolController().select(user_api="blas"), Path(scipy.__file__).resolve()
+    blas = ThreadpoolController().select(user_api="blas")
+    # A wheel keeps its libraries in "scipy/.dylibs" or "scipy.libs", which share this prefix.
+    prefix = str(Path(scipy.__file__).resolve().parent)
     paths = [library["filepath"] for library in blas.info()]
-    return blas.select(filepath=[path for path in paths if path.startswith(str(home.parent))])
+    return blas.select(filepath=[path for path in paths if path.startswith(prefix)])
