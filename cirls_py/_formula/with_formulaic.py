@@ -138,6 +138,15 @@ def _in_patsys_order(terms: Any, categorical: Collection[str]) -> list[Any]:
     return [term for group in groups.values() for term in sorted(group, key=lambda t: t.degree)]
 
 
+class _Materializer(PandasMaterializer):
+    """Reads pandas 3's text as levels, as formulaic itself does only from version 1.2.2."""
+
+    @PandasMaterializer.override
+    def _is_categorical(self, values: Any) -> bool:
+        is_text = isinstance(getattr(values, "dtype", None), pd.StringDtype)
+        return is_text or bool(super()._is_categorical(values))
+
+
 class _Evaluation:
     """A formula's factors on a table, each evaluated once and none expanded to dummy columns.
 
@@ -151,7 +160,7 @@ class _Evaluation:
     ) -> None:
         context = {name: _aligned(x, table.index) for name, x in context.items()}
         self._table, self._context, self._spec = table, _SKIPPING_MISSING | context, spec
-        self._materializer = PandasMaterializer(table, self._context)
+        self._materializer = _Materializer(table, self._context)
         self._values: dict[str, Any] = {}
         self._tabulated: dict[str, Array] = {}
         self._numbers: dict[tuple[str, bool], Operand] = {}
@@ -187,7 +196,7 @@ class _Evaluation:
                 return function(x, *args, **kwargs)
 
             context = self._context | {name: on_distinct_values}
-            materializer = PandasMaterializer(self._table, context)
+            materializer = _Materializer(self._table, context)
         spec = formulaic.ModelSpec(
             [], na_action="ignore", transform_state=self._spec.transform_state
         )
@@ -257,7 +266,7 @@ class _Evaluation:
         ]
 
 
-class _Namer(PandasMaterializer):
+class _Namer(_Materializer):
     """Finds the names of a design's columns, and builds none."""
 
     @PandasMaterializer.override

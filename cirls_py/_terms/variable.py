@@ -137,5 +137,9 @@ def _is_elementwise(factor: Factor, node: ast.AST) -> bool:
 
 
 def _agree(a: Array, b: Array) -> bool:
+    if a.shape != b.shape:
+        return False
     size = np.where(np.isfinite(a), np.abs(a), 0.0).max(axis=0)
-    return a.shape == b.shape and np.allclose(a, b, rtol=0, atol=_REPEATABLE * size, equal_nan=True)
+    with np.errstate(invalid="ignore"):
+        close = np.abs(a - b) <= _REPEATABLE * size
+    return bool((close | (a == b) | (np.isnan(a) & np.isnan(b))).all())
