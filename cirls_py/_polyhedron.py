@@ -41,7 +41,7 @@ class Polyhedron:
         """Copy and validate a matrix and its bounds, which default to 0 and infinity."""
         C = _as_matrix(Cmat, width, what)
         if lb is None and ub is None:
-            return cls(C, zero := np.zeros(len(C)), zero + np.inf)
+            return cls(C, np.zeros(len(C)), np.full(len(C), np.inf))
         upper = _as_bound(np.inf if ub is None else ub, len(C), "ub", what)
         if lb is None and ub is not None and (upper <= 0).any():
             raise ConstraintError(
@@ -79,17 +79,16 @@ class Polyhedron:
 
     def contains(self, x: Array, precision: float = 1e-12) -> bool:
         """Say whether every row holds at `x`, to this share of the size of its terms."""
-        value, size = self.C.dot(x), np.abs(self.C).dot(np.abs(x))
-        return np.count_nonzero(
-            np.maximum(self.lb - value, value - self.ub) <= precision * size
-        ) == len(value)
+        value = self.C.dot(x)
+        size = np.abs(self.C).dot(np.abs(x))
+        holds = np.maximum(self.lb - value, value - self.ub) <= precision * size
+        return np.count_nonzero(holds) == len(holds)
 
     def take(self, rows: Array) -> Polyhedron:
         """Return the rows at these indices, or under this mask."""
-        labels, groups = (
-            [texts[i] for i in np.arange(len(self))[rows]] if texts else ()
-            for texts in (self.labels, self.groups)
-        )
+        indices = np.arange(len(self))[rows]
+        labels = [self.labels[i] for i in indices] if self.labels else ()
+        groups = [self.groups[i] for i in indices] if self.groups else ()
         return Polyhedron(self.C[rows], self.lb[rows], self.ub[rows], labels, self.names, groups)
 
     def stack(self, *others: Polyhedron) -> Polyhedron:
@@ -109,7 +108,8 @@ class Polyhedron:
 
         The lower bounds come first.
         """
-        lower, upper = np.flatnonzero(self.lb > -np.inf), np.flatnonzero(self.ub < np.inf)
+        lower = np.flatnonzero(self.lb > -np.inf)
+        upper = np.flatnonzero(self.ub < np.inf)
         return (
             np.concatenate([self.C[lower], -self.C[upper]]),
             np.concatenate([self.lb[lower], -self.ub[upper]]),
@@ -125,31 +125,39 @@ class Polyhedron:
         """Return the row's own label, or its formula such as ``b - a >= 0``."""
         if self.labels and self.labels[row]:
             return self.labels[row]
-        lower, upper, formula = self.lb[row] + 0.0, self.ub[row] + 0.0, self.formula(self.C[row])
+        # Adding zero turns -0.0 into 0.0.
+        lower = self.lb[row] + 0.0
+        upper = self.ub[row] + 0.0
+        formula = self.formula(self.C[row])
         if lower == upper:
             return f"{formula} == {lower:g}"
         if upper == np.inf:
             return f"{formula} >= {lower:g}"
-        return (
-            f"{formula} <= {upper:g}"
-            if lower == -np.inf
-            else f"{lower:g} <= {formula} <= {upper:g}"
-        )
+        if lower == -np.inf:
+            return f"{formula} <= {upper:g}"
+        return f"{lower:g} <= {formula} <= {upper:g}"
 
     def formula(self, weights: Array, limit: int = 6) -> str:
         """Write a linear combination of the coefficients, abridged past `limit` terms."""
         columns = np.flatnonzero(weights).tolist()
         if len(columns) == 2:
+            # A difference reads best with its positive term first.
             columns.sort(key=lambda j: weights[j] < 0)
+        abridged = len(columns) > limit
+        if abridged:
+            columns = [*columns[:2], columns[-1]]
         terms = []
-        for j in columns if len(columns) <= limit else [*columns[:2], columns[-1]]:
+        for j in columns:
+            sign = "-" if weights[j] < 0 else "+"
             size = "" if abs(weights[j]) == 1 else f"{abs(weights[j]):.4g}*"
             name = self.names[j] if self.names else f"x[{j}]"
-            terms.append(f"{'-' if weights[j] < 0 else '+'} {size}{name}")
-        if len(columns) > limit:
+            terms.append(f"{sign} {size}{name}")
+        if abridged:
             terms.insert(2, "+ ...")
         text = " ".join(terms) or "+ 0"
-        return text[2:] if text[0] == "+" else "-" + text[2:]
+        if text.startswith("+"):
+            return text.removeprefix("+ ")
+        return "-" + text.removeprefix("- ")
 
 
 def _as_matrix(Cmat: Any, width: int | None, what: str) -> Array:

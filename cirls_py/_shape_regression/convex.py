@@ -17,10 +17,13 @@ from .generation import minimise, worst_pairs
 from .newton import Iterate, PairRows
 from .problem import FittedFunction, StandardForm, blocks, spread
 
+# The points with which each is paired at first: its nearest, and others at random.
 _NEIGHBOURS = 10
 _DISTANT = 2
-_SLACK = 1e-10
-_DRIFT = 1e-6
+# How far a plane may pass above another point's value.
+_OVERSHOOT = 1e-10
+# How far the final function may be from the solver's values in a converged fit.
+_MAX_ERROR = 1e-6
 
 
 @dataclass
@@ -37,10 +40,12 @@ class Planes:
 
     def highest(self, coordinates: Array) -> tuple[Array, Array]:
         """Return the height and the index of the highest plane at each point."""
-        top, index = np.empty(len(coordinates)), np.empty(len(coordinates), dtype=int)
+        top = np.empty(len(coordinates))
+        index = np.empty(len(coordinates), dtype=int)
         for block in blocks(len(coordinates), len(self.heights)):
             table = coordinates[block] @ self.slopes.T + self.heights
-            top[block], index[block] = table.max(axis=1), table.argmax(axis=1)
+            top[block] = table.max(axis=1)
+            index[block] = table.argmax(axis=1)
         return top, index
 
 
@@ -50,8 +55,10 @@ def fit_convex(problem: StandardForm) -> FittedFunction:
     require_fits(
         n, n, "A convex or concave fit in several variables", "Round X so that more rows are tied."
     )
-    centre, basis = problem.points.mean(axis=0), _basis(problem)
+    centre = problem.points.mean(axis=0)
+    basis = _basis(problem)
     u = (problem.points - centre) @ basis
+    # In these coordinates the Lipschitz bound is |ball * slope| <= 1.
     ball = np.diag(basis) / problem.lipschitz if np.isfinite(problem.lipschitz) else None
 
     def rows(owner: Array, other: Array) -> PairRows:
@@ -73,40 +80,57 @@ def fit_convex(problem: StandardForm) -> FittedFunction:
     state = Iterate(problem.y, problem.weights, start, ball)
     converged = minimise(state, violated)
 
-    def allowed(slopes: Array) -> Array:
-        slopes = np.maximum(slopes, 0) if problem.increasing else slopes
-        if ball is None:
-            return slopes
-        return slopes / np.maximum(1, np.linalg.norm(ball * slopes, axis=-1, keepdims=True))
-
     def planes(values: Array, slopes: Array) -> Planes:
         return Planes(centre, basis, values - np.sum(slopes * u, axis=1), slopes)
 
     # The maximum of the solver's planes has the shape exactly, not just within its tolerance.
-    found = planes(state.values, allowed(state.slopes))
+    found = planes(state.values, _allowed(state.slopes, problem.increasing, ball))
     values, highest = found.highest(u)
-    slopes = found.slopes[highest]
-    trend = allowed(np.linalg.lstsq(u, values - values.mean(), rcond=1e-8)[0])
-    for i in range(n):
-        offsets, room = u - u[i], values - values[i] + _SLACK
-        tame = _nearest_slope(trend, offsets, room, problem.increasing, slopes[i])
-        if ball is not None and np.linalg.norm(ball * tame) > 1:
+    slopes = _slopes_near_trend(u, values, found.slopes[highest], problem.increasing, ball)
+    function = planes(values, slopes)
+    error = max(np.abs(function(problem.points) - state.values).max(), state.ridge_bias)
+    return FittedFunction(function, converged and bool(error < _MAX_ERROR))
+
+
+def _allowed(slopes: Array, increasing: bool, ball: Array | None) -> Array:
+    """Clip slopes to be non-negative, and shrink them into the ball, as the shape requires."""
+    if increasing:
+        slopes = np.maximum(slopes, 0)
+    if ball is None:
+        return slopes
+    return slopes / np.maximum(1, np.linalg.norm(ball * slopes, axis=-1, keepdims=True))
+
+
+def _slopes_near_trend(
+    u: Array, values: Array, slopes: Array, increasing: bool, ball: Array | None
+) -> Array:
+    """Replace each valid slope by the valid one nearest the values' linear trend.
+
+    The solver's own slopes are arbitrary where several fit, and on the hull needlessly steep.
+    """
+    slopes = slopes.copy()
+    trend = np.linalg.lstsq(u, values - values.mean(), rcond=1e-8)[0]
+    trend = _allowed(trend, increasing, ball)
+    for i in range(len(u)):
+        offsets = u - u[i]
+        room = values - values[i] + _OVERSHOOT
+        slope = _nearest_slope(trend, offsets, room, increasing, slopes[i])
+        if ball is not None and np.linalg.norm(ball * slope) > 1:
             # The least steep slope is within the bound if any is.
             metric = ball / ball.max()
-            known = metric * slopes[i]
-            gentle = _nearest_slope(0 * trend, offsets / metric, room, problem.increasing, known)
-            tame = _last_inside(ball.max() * gentle, ball * tame) / ball
-        tame = allowed(tame)
-        if np.all(offsets @ tame <= room + 10 * _SLACK):
-            slopes[i] = tame
-    function = planes(values, slopes)
-    drift = np.abs(function(problem.points) - state.values).max()
-    return FittedFunction(function, converged and bool(max(drift, state.ridge_bias) < _DRIFT))
+            flat = np.zeros(len(trend))
+            least = _nearest_slope(flat, offsets / metric, room, increasing, metric * slopes[i])
+            slope = _last_inside(ball.max() * least, ball * slope) / ball
+        slope = _allowed(slope, increasing, ball)
+        if np.all(offsets @ slope <= room + 10 * _OVERSHOOT):
+            slopes[i] = slope
+    return slopes
 
 
 def _last_inside(inner: Array, outer: Array) -> Array:
     """Return the point where the segment from `inner` to `outer` leaves the unit ball."""
-    step, room = outer - inner, 1 - inner @ inner
+    step = outer - inner
+    room = 1 - inner @ inner
     if room <= 0:
         return inner
     along = inner @ step
@@ -127,10 +151,11 @@ def _basis(problem: StandardForm) -> Array:
 
 
 def _first_pairs(u: Array) -> tuple[Array, Array]:
-    """Pair each point with its neighbours, and with a few distant points that steady its plane."""
+    """Pair each point with its neighbours, and with a few distant points that bound its slope."""
     n = len(u)
-    near = KDTree(u).query(u, min(n, _NEIGHBOURS + 1))[1]
-    others = np.column_stack([near, np.random.default_rng(0).integers(n, size=(n, _DISTANT))])
+    _, near = KDTree(u).query(u, min(n, _NEIGHBOURS + 1))
+    distant = np.random.default_rng(0).integers(n, size=(n, _DISTANT))
+    others = np.column_stack([near, distant])
     owner, other = np.divmod(np.unique(n * np.arange(n)[:, None] + others), n)
     return owner[owner != other], other[owner != other]
 
@@ -138,10 +163,7 @@ def _first_pairs(u: Array) -> tuple[Array, Array]:
 def _nearest_slope(
     trend: Array, offsets: Array, room: Array, increasing: bool, known: Array
 ) -> Array:
-    """Return the slope nearest to `trend` among those with ``offsets @ slope <= room``.
-
-    The solver's own slopes are arbitrary where several fit, and on the hull needlessly steep.
-    """
+    """Return the slope nearest to `trend` among those with ``offsets @ slope <= room``."""
     if increasing:
         offsets = np.vstack([offsets, -np.eye(len(trend))])
         room = np.append(room, np.zeros(len(trend)))
@@ -149,7 +171,7 @@ def _nearest_slope(
     # A second pass, in units of the first answer, recovers the digits that a steep one costs.
     for _ in range(2):
         unit = 1 + np.linalg.norm(known - trend)
-        move = least_distance(-offsets, (offsets @ trend - room) / unit)[0]
+        move, _ = least_distance(-offsets, (offsets @ trend - room) / unit)
         if not np.linalg.norm(move) <= 3:
             break
         known = trend + unit * move

@@ -58,7 +58,9 @@ class Midway:
 
 def fit_differences(problem: StandardForm) -> FittedFunction:
     """Fit a function of several variables that is increasing, Lipschitz or both."""
-    points, y, n = problem.points, problem.y, len(problem.y)
+    points = problem.points
+    y = problem.y
+    n = len(y)
     rise = Rise(problem.increasing, problem.lipschitz)
 
     def rows(owner: Array, other: Array) -> PairRows:
@@ -71,7 +73,7 @@ def fit_differences(problem: StandardForm) -> FittedFunction:
         return rows(*worst_pairs(n, state.rows, excess))
 
     units = points / spread(points) if np.isinf(rise.lipschitz) else points
-    near = KDTree(units).query(units, min(n, _NEIGHBOURS + 1))[1]
+    _, near = KDTree(units).query(units, min(n, _NEIGHBOURS + 1))
     # Each point is its own nearest, so there is always a row, if only 0 <= 0.
     state = Iterate(y, problem.weights, rows(np.repeat(np.arange(n), near.shape[1]), near.ravel()))
     converged = minimise(state, violated)

@@ -13,8 +13,10 @@ from .newton import Iterate, PairRows
 from .problem import blocks
 
 _MAX_STEPS = 300
-_ERROR = 1e-8
-_BARRIER = 3e-14
+# The estimated error in the values, and the mean of slack times multiplier, at convergence.
+_CONVERGED_ERROR = 1e-8
+_CONVERGED_BARRIER = 3e-14
+# A pair is taken in once it is violated by more than this.
 _VIOLATION = 1e-9
 _NEW_PER_POINT = 2
 
@@ -26,7 +28,7 @@ def minimise(state: Iterate, violated: Callable[[Iterate], PairRows] | None = No
         missing = violated(state) if violated else None
         if missing is not None and len(missing.owner):
             state.add(missing)
-        elif error < _ERROR and state.barrier < _BARRIER:
+        elif error < _CONVERGED_ERROR and state.barrier < _CONVERGED_BARRIER:
             return True
     return False
 
@@ -36,21 +38,24 @@ def worst_pairs(n: int, known: PairRows, excess: Callable[[slice], Array]) -> tu
 
     `excess` gives some owners' rows of the n x n table of violations.
     """
+    # A pair is coded as n * owner + other.
     pairs = []
-    most, culprit = np.full(n, _VIOLATION), np.full(n, -1)
+    # Columns are searched too, or an outlier that binds every point would gain rows slowly.
+    worst_in_column = np.full(n, _VIOLATION)
+    worst_owner = np.full(n, -1)
     for block in blocks(n, n):
         table = excess(block)
         inside = (known.owner >= block.start) & (known.owner < block.stop)
         table[known.owner[inside] - block.start, known.other[inside]] = 0
-        # Columns are searched too, or an outlier that binds every point would gain rows slowly.
-        peak = table.max(axis=0)
-        worse = np.flatnonzero(peak > most)
-        most[worse], culprit[worse] = peak[worse], block.start + table[:, worse].argmax(axis=0)
+        column_max = table.max(axis=0)
+        worse = np.flatnonzero(column_max > worst_in_column)
+        worst_in_column[worse] = column_max[worse]
+        worst_owner[worse] = block.start + table[:, worse].argmax(axis=0)
         for _ in range(_NEW_PER_POINT):
             worst = table.argmax(axis=1)
             owner = np.flatnonzero(table[np.arange(len(table)), worst] > _VIOLATION)
             table[owner, worst[owner]] = 0
             pairs.append(n * (block.start + owner) + worst[owner])
-    pairs.append((n * culprit + np.arange(n))[culprit >= 0])
+    pairs.append((n * worst_owner + np.arange(n))[worst_owner >= 0])
     owner, other = np.divmod(np.unique(np.concatenate(pairs)), n)
     return owner, other

@@ -35,7 +35,9 @@ def read_shapes(shapes: tuple[str, ...]) -> tuple[int, int]:
                 f"The shapes {plus!r} and {minus!r} contradict each other: only {both} has both. "
                 "Keep one of them."
             )
-        return (plus in shapes) - (minus in shapes)
+        if plus in shapes:
+            return 1
+        return -1 if minus in shapes else 0
 
     return sign("inc", "dec", "a constant"), sign("cvx", "ccv", "a linear function")
 
@@ -62,7 +64,8 @@ def column_names(X: Any) -> list[Any] | None:
 
 def read_table(data: Any, name: str) -> Array:
     """Return finite floats in two dimensions; a vector is one column."""
-    if (names := column_names(data)) and not isinstance(data, pd.DataFrame):
+    names = column_names(data)
+    if names and not isinstance(data, pd.DataFrame):
         data = pd.DataFrame(np.asarray(data), columns=names)
     table = as_finite(data, name)
     if table.ndim > 2:

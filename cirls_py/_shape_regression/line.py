@@ -12,7 +12,8 @@ from .newton import Iterate, PairRows
 from .problem import FittedFunction, StandardForm
 
 _MAX_ROUNDS = 1000
-_ROUNDING = 1e-14
+# A round that changes no fitted value by more than this is the last.
+_CONVERGED_CHANGE = 1e-14
 # Stands for an infinite bound on the slope, and survives multiplication by zero.
 _STEEP = 1e200
 
@@ -37,19 +38,20 @@ class BrokenLine:
 
 def fit_chain(problem: StandardForm) -> FittedFunction:
     """Fit a function of one variable that is increasing, Lipschitz or both."""
-    x, y = problem.points[:, 0], problem.y
+    x = problem.points[:, 0]
+    y = problem.y
     if np.isinf(problem.lipschitz):
-        return FittedFunction(
-            BrokenLine(x, isotonic_regression(y, weights=problem.weights).x), True
-        )
+        values = isotonic_regression(y, weights=problem.weights).x
+        return FittedFunction(BrokenLine(x, values), converged=True)
+    # The most by which the function may rise, and fall, from each point to the next.
     up = np.minimum(problem.lipschitz * np.diff(x), np.ptp(y))
     down = np.zeros_like(up) if problem.increasing else up
     left = np.arange(len(up))
-    rows = PairRows.differences(
-        np.r_[left + 1, left], np.r_[left, left + 1], np.r_[up, down], np.inf
-    )
+    right = left + 1
+    rows = PairRows.differences(np.r_[right, left], np.r_[left, right], np.r_[up, down], np.inf)
     state = Iterate(y, problem.weights, rows)
     converged = minimise(state)
+    # Rebuilt from clipped differences, the values have the shape exactly.
     values = np.append(0, np.cumsum(np.clip(np.diff(state.values), -down, up)))
     values += np.average(y - values, weights=problem.weights)
     return FittedFunction(BrokenLine(x, values), converged)
@@ -61,36 +63,45 @@ def fit_convex_line(problem: StandardForm) -> FittedFunction:
     Continued with the least and the greatest slope allowed, the fit has a non-negative kink at
     every point, and the kinks have a fixed sum. So at the optimum the gain from a kink is equal
     at all knots and no greater elsewhere. Each round adds the best point between each two knots,
-    then drops knots as in non-negative least squares.
+    then drops knots as in non-negative least squares (Lawson and Hanson 1974).
     """
-    x, y, weights = problem.points[:, 0], problem.y, problem.weights
+    x = problem.points[:, 0]
+    y = problem.y
+    weights = problem.weights
     high = min(problem.lipschitz, _STEEP)
     low = 0.0 if problem.increasing else -high
     kinks = np.zeros(len(x))
-    kinks[[0, -1]] = -low, high
+    kinks[0] = -low
+    kinks[-1] = high
     knots = np.array([0, len(x) - 1])
-    fitted, converged = np.full(len(x), np.inf), False
+    fitted = np.full(len(x), np.inf)
+    converged = False
     for _ in range(_MAX_ROUNDS):
         while True:
             line = _least_squares(x, y, weights, x[knots], low, high)
             slopes = np.diff(line.values) / np.diff(line.knots)
-            old, new = kinks[knots], np.diff(np.r_[low, slopes, high])
+            old = kinks[knots]
+            new = np.diff(np.r_[low, slopes, high])
             negative = np.flatnonzero(new < 0)
             if not len(negative):
                 kinks[knots] = new
                 break
-            reach = old[negative] / (old[negative] - new[negative])
-            dropped = negative[reach == reach.min()]
-            kinks[knots] = np.maximum(old + reach.min() * (new - old), 0)
+            shares = old[negative] / (old[negative] - new[negative])
+            dropped = negative[shares == shares.min()]
+            kinks[knots] = np.maximum(old + shares.min() * (new - old), 0)
             kinks[knots[dropped]] = 0
             knots = np.delete(knots, dropped)
-        previous, fitted = fitted, line(x)
-        converged = bool(np.abs(fitted - previous).max() <= _ROUNDING)
+        previous = fitted
+        fitted = line(x)
+        converged = bool(np.abs(fitted - previous).max() <= _CONVERGED_CHANGE)
         if converged:
             break
         knots = np.union1d(knots, _best_knots(x, weights * (y - fitted), knots))
     # Past the data the outer segments go on as they are.
-    slopes = np.r_[[low] * int(knots[0] > 0), slopes, [high] * int(knots[-1] < len(x) - 1)]
+    if knots[0] > 0:
+        slopes = np.append(low, slopes)
+    if knots[-1] < len(x) - 1:
+        slopes = np.append(slopes, high)
     return FittedFunction(BrokenLine(line.knots, line.values, slopes[0], slopes[-1]), converged)
 
 
@@ -107,10 +118,11 @@ def _least_squares(
         return np.bincount(left, weights * terms, k)
 
     # No point has a share in a knot after the last, so rolling brings in zeros.
-    beside = total(share * (1 - share))
+    off_diagonal = total(share * (1 - share))
     diagonal = total((1 - share) ** 2) + np.roll(total(share**2), 1)
     moments = total((1 - share) * y) + np.roll(total(share * y), 1)
-    values = solve_banded((1, 1), np.array([np.roll(beside, 1), diagonal, beside]), moments)
+    bands = np.array([np.roll(off_diagonal, 1), diagonal, off_diagonal])
+    values = solve_banded((1, 1), bands, moments)
     return BrokenLine(knots, values, low, high)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._utils.typing import Array
 
-_BLOCK = 250_000
+_PAIRS_AT_ONCE = 250_000
 
 
 class StandardForm(NamedTuple):
@@ -39,5 +39,5 @@ def spread(values: Array) -> Array:
 
 def blocks(rows: int, columns: int) -> Iterator[slice]:
     """Split the rows of a table of pairs so that it is never held whole."""
-    height = max(1, _BLOCK // columns)
+    height = max(1, _PAIRS_AT_ONCE // columns)
     return (slice(start, start + height) for start in range(0, rows, height))

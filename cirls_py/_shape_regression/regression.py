@@ -19,7 +19,9 @@ from .line import fit_chain, fit_convex_line
 from .problem import StandardForm, spread
 from .ties import Ties
 
-_NEGLIGIBLE = 1e-16
+# A function that can change by only this share of the range of y is a constant.
+_NEGLIGIBLE_CHANGE = 1e-16
+# Below this share of the greatest weight, rounding may spoil the fit at a row.
 _LEAST_WEIGHT = 1e-12
 
 
@@ -63,9 +65,12 @@ class ShapeRegressionResults:
         ssr: float,
         converged: bool,
     ) -> None:
-        self._function, self._names = function, names
-        self.fittedvalues, self.resid = fittedvalues, resid
-        self.ssr, self.converged = ssr, converged
+        self._function = function
+        self._names = names
+        self.fittedvalues = fittedvalues
+        self.resid = resid
+        self.ssr = ssr
+        self.converged = converged
 
     def __repr__(self) -> str:
         return (
@@ -183,9 +188,10 @@ def shape_regression(
         )
     fitted = function(table)
     resid = response - fitted
+    is_named_series = isinstance(X, pd.Series) and X.name is not None
     return ShapeRegressionResults(
         function,
-        [X.name] if isinstance(X, pd.Series) and X.name is not None else inputs.column_names(X),
+        [X.name] if is_named_series else inputs.column_names(X),
         _labelled(fitted, index),
         _labelled(resid, index),
         float(weight[used] @ resid[used] ** 2),
@@ -205,13 +211,14 @@ def _fit(
     extent = np.ptp(X, axis=0)
     varying = extent > 0
     # A power of two rescales without rounding.
-    factor = (sign * direction or 1) * 2.0 ** -int(np.frexp(extent.max())[1])
+    _, exponent = np.frexp(extent.max())
+    factor = (sign * direction or 1) * 2.0 ** -int(exponent)
     points, group = np.unique(factor * X, axis=0, return_inverse=True)
     weights = weights / weights.max()
     pooled = np.bincount(group.ravel(), weights)
     centre = float(y[0] + np.average(y - y[0], weights=weights))
     means = np.bincount(group.ravel(), weights * (y - centre)) / pooled
-    if np.ptp(means) == 0 or lipschitz / abs(factor) < _NEGLIGIBLE * np.ptp(means):
+    if np.ptp(means) == 0 or lipschitz / abs(factor) < _NEGLIGIBLE_CHANGE * np.ptp(means):
         return _Fitted(ties, varying, factor, centre, 0.0), True
 
     unit = float(spread(means))
@@ -221,11 +228,11 @@ def _fit(
     else:
         solver = fit_convex if curvature else fit_differences
     problem = StandardForm(
-        points[:, varying],
-        means / function.scale,
-        pooled / pooled.mean(),
-        direction != 0,
-        lipschitz / abs(factor) / unit,
+        points=points[:, varying],
+        y=means / function.scale,
+        weights=pooled / pooled.mean(),
+        increasing=direction != 0,
+        lipschitz=lipschitz / abs(factor) / unit,
     )
     function.standard, converged = solver(problem)
     return function, converged

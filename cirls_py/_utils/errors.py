@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from types import FrameType
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _QUIET = ContextVar("quiet", default=False)
@@ -56,12 +57,16 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside this package and statsmodels: the user's own."""
     if _QUIET.get():
         return
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and (
-        frame.f_code.co_filename.startswith(_PACKAGE)
-        or frame.f_globals.get("__name__", "").startswith(
-            ("statsmodels.", "functools", "contextlib")
-        )
-    ):
-        frame, level = frame.f_back, level + 1
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back is not None and _is_library_code(frame):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def _is_library_code(frame: FrameType) -> bool:
+    if frame.f_code.co_filename.startswith(_PACKAGE):
+        return True
+    module = frame.f_globals.get("__name__", "")
+    return module.startswith(("statsmodels.", "functools", "contextlib"))

@@ -1,6 +1,7 @@
 """Small dense factorisations whose verdicts do not depend on the columns' units."""
 
 from math import e, inf, prod, sqrt
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
@@ -9,11 +10,32 @@ from scipy.linalg.lapack import dpocon, dpotrf, dpstrf
 from .typing import Array
 
 EPS = float(np.finfo(float).eps)
+# How far a user's symmetric matrix may be from its transpose, on the scale of correlations.
+_ASYMMETRY = 1e-7
+
+
+class RidgedRoot(NamedTuple):
+    """The upper root of a matrix plus `ridge` times its diagonal, and its condition number."""
+
+    root: Array
+    cond: float
+    ridge: float
 
 
 def largest(values: Array) -> float:
     """Return a vector's maximum, or its NaN; on short ones, several times as fast as `max`."""
     return float(values[values.argmax()])
+
+
+def column_lengths(matrix: Array) -> Array:
+    """Return the Euclidean length of each column, without a temporary of the matrix's size."""
+    return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+
+
+def is_symmetric(matrix: Array) -> bool:
+    """Say whether a finite square matrix is symmetric but for rounding, whatever its units."""
+    size = np.sqrt(np.abs(matrix.diagonal()))
+    return not (np.abs(matrix - matrix.T) > _ASYMMETRY * np.outer(size, size)).any()
 
 
 def cholesky(gram: Array) -> tuple[Array, float]:
@@ -28,33 +50,37 @@ def cholesky(gram: Array) -> tuple[Array, float]:
     # The least eigenvalue of a correlation matrix exceeds its determinant over e. For nearly
     # orthogonal columns that bound is sharp enough, and cheaper than the estimate.
     diagonal = gram.diagonal()
-    if (determinant := prod((root.diagonal() ** 2 / diagonal).tolist())) > 0.01:
+    determinant = prod((root.diagonal() ** 2 / diagonal).tolist())
+    if determinant > 0.01:
         return root, sqrt(e / determinant)
     return root, condition(root, np.sqrt(diagonal))
 
 
-def semidefinite_root(matrix: Array, worst: float = inf) -> tuple[Array, float, float] | None:
+def semidefinite_root(matrix: Array, worst: float = inf) -> RidgedRoot | None:
     """Return `cholesky` of a matrix plus the least share of its diagonal that rounding calls for.
 
-    The third value is that share, which is zero below the `worst` condition number. None
+    That share is zero below the `worst` condition number. None
     means that the matrix is indefinite beyond rounding.
     """
     root, cond = cholesky(matrix)
     if cond < worst:
-        return root, cond, 0.0
+        return RidgedRoot(root, cond, 0.0)
     diagonal = matrix.diagonal()
     diagonal = np.where(diagonal == 0, diagonal.max() or 1.0, diagonal)
     for share in len(matrix) * EPS * 4.0 ** np.arange(6):
         root, cond = cholesky(matrix + np.diag(share * diagonal))
         if cond < inf:
-            return root, cond, share
+            return RidgedRoot(root, cond, share)
     return None
 
 
 def condition(root: Array, lengths: Array) -> float:
     """Estimate the condition number of an upper triangle, its columns divided by `lengths`."""
-    smallest = dpocon(root / lengths, 1.0)[0] if np.count_nonzero(lengths) == len(lengths) else 0.0
-    return 1 / sqrt(smallest) if smallest > 0 else inf
+    if np.count_nonzero(lengths) < len(lengths):
+        return inf
+    # Given a norm of 1, LAPACK's reciprocal condition number estimates the least eigenvalue.
+    least_eigenvalue, _ = dpocon(root / lengths, 1.0)
+    return 1 / sqrt(least_eigenvalue) if least_eigenvalue > 0 else inf
 
 
 def near_null_space(gram: Array, tol: float = 1e-11) -> Array:
@@ -62,11 +88,13 @@ def near_null_space(gram: Array, tol: float = 1e-11) -> Array:
 
     Pivoted Cholesky keeps them as sparse as the dependence is.
     """
-    factor, order, rank, _ = dpstrf(gram, tol=tol)
-    basis = np.zeros((len(gram), len(gram) - rank))
-    basis[order[rank:] - 1] = np.eye(len(gram) - rank)
+    factor, pivots, rank, _ = dpstrf(gram, tol=tol)
+    independent = pivots[:rank] - 1  # LAPACK counts from 1
+    dependent = pivots[rank:] - 1
+    basis = np.zeros((len(gram), len(dependent)))
+    basis[dependent] = np.eye(len(dependent))
     if 0 < rank < len(gram):
-        basis[order[:rank] - 1] = -solve_triangular(factor[:rank, :rank], factor[:rank, rank:])
+        basis[independent] = -solve_triangular(factor[:rank, :rank], factor[:rank, rank:])
     return np.where(np.abs(basis) > 100 * tol, basis, 0.0)
 
 
@@ -78,6 +106,7 @@ def row_space(rows: Array, tol: float = 1e-10) -> tuple[Array, Array]:
     length = np.linalg.norm(rows, axis=1)
     if not length.any():
         return np.empty((rows.shape[1], 0)), np.eye(rows.shape[1])
+    # Slightly unequal lengths keep rounding from deciding the order of the pivots.
     untied = length * np.linspace(1, 1.01, len(rows))
     Q, R, _ = qr((rows[length > 0] / untied[length > 0, None]).T, pivoting=True)
     rank = np.count_nonzero(np.abs(R.diagonal()) > tol)

@@ -1,4 +1,4 @@
-"""Dykstra's procedure for an intersection of any closed convex sets."""
+"""Dykstra's procedure for an intersection of any closed convex sets (Boyle and Dykstra 1986)."""
 
 from __future__ import annotations
 
@@ -82,7 +82,8 @@ def dykstra(
     if not isinstance(maxiter, Integral) or maxiter < 1:
         raise ValueError(f"maxiter must be a positive integer, not {maxiter!r}.")
 
-    size, increments = np.abs(x).max(initial=0), np.zeros((len(functions), *x.shape))
+    size = np.abs(x).max(initial=0)
+    increments = np.zeros((len(functions), *x.shape))
     for count in range(1, maxiter + 1):
         # x can return to the same place for many cycles, far from the answer, while the increments
         # drift. Each step of x is the change in one increment, so the largest step watches both.
@@ -90,15 +91,16 @@ def dykstra(
         for index, function in enumerate(functions):
             projected = _apply(function, x - increments[index], index)
             increments[index] += projected - x
-            change, x = max(change, np.abs(projected - x).max(initial=0)), projected
+            change = max(change, np.abs(projected - x).max(initial=0))
+            x = projected
         if change <= tol * max(size, np.abs(x).max(initial=0)):
-            return ConvexProjection(labelled_like(x, point), count, True)
+            return ConvexProjection(labelled_like(x, point), count, converged=True)
     warn(
         f"dykstra did not converge in {maxiter:,} cycles: the projections still differ by "
         f"{change:.3g}. If a larger maxiter does not shrink that, the sets have no common point.",
         ConvergenceWarning,
     )
-    return ConvexProjection(labelled_like(x, point), maxiter, False)
+    return ConvexProjection(labelled_like(x, point), maxiter, converged=False)
 
 
 def _apply(function: Callable[[Array], Any], x: Array, index: int) -> Array:

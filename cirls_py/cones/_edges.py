@@ -1,4 +1,4 @@
-"""The edges of a polyhedral cone, by the double description method."""
+"""The edges of a polyhedral cone, by the double description method (Fukuda and Prodon 1996)."""
 
 from __future__ import annotations
 
@@ -13,11 +13,13 @@ from .._polyhedron import Polyhedron
 from .._utils.errors import ConstraintError
 from .._utils.limits import require_fits
 from .._utils.typing import Array
-from ._redundancy import without_units
+from ..qp._scaling import without_units
 
 MAX_EDGES = 20_000
 # A unit row and a unit edge whose product is below this are perpendicular.
-_ZERO = 1e-11
+_PERPENDICULAR = 1e-11
+# An entry of a unit edge below this is rounding.
+_NEGLIGIBLE_ENTRY = 1e-14
 _PAIRS_AT_ONCE = 2_000_000
 _REMEDY = "cirls.cones.project(point, Cmat) projects onto the cone without its edges."
 
@@ -58,15 +60,16 @@ def _edges(cone: Polyhedron) -> Array:
         return np.empty((0, cone.C.shape[1]))
     rows = scaled.C
     Q, R, order = linalg.qr(rows.T, pivoting=True)
-    rank = int((np.abs(R.diagonal()) > _ZERO).sum())
+    rank = int((np.abs(R.diagonal()) > _PERPENDICULAR).sum())
 
     # Independent rows have one edge each. The other rows then cut that cone one at a time.
     rays = linalg.solve_triangular(R[:rank, :rank], Q[:, :rank].T)[np.argsort(order[:rank])]
-    rays, tight = _unit(rays), ~np.eye(rank, dtype=bool)
+    rays = _unit(rays)
+    tight = ~np.eye(rank, dtype=bool)
     for row in rows[np.sort(order[rank:])]:
         rays, tight = _cut(rays, tight, row, rank)
 
-    rays[np.abs(rays) < 1e-14] = 0
+    rays[np.abs(rays) < _NEGLIGIBLE_ENTRY] = 0
     rays *= column_scale
     null_space = linalg.orth(_unit(Q[:, rank:].T * column_scale).T, rcond=0)
     return _unit(rays - rays @ null_space @ null_space.T)
@@ -82,11 +85,12 @@ def _cut(rays: Array, tight: Array, row: Array, rank: int) -> tuple[Array, Array
     Rays on the wrong side go, and one arises where each two-dimensional face crosses the plane.
     """
     value = rays @ row
-    value[np.abs(value) <= _ZERO] = 0
+    value[np.abs(value) <= _PERPENDICULAR] = 0
     stays = value >= 0
     if stays.all():
         return rays, tight
-    count, pairs = int(stays.sum()), []
+    count = int(stays.sum())
+    pairs = []
     for ray, partners in _crossing_faces(tight, np.sign(value), rank):
         count += len(partners)
         if count > MAX_EDGES:
@@ -112,13 +116,16 @@ def _crossing_faces(tight: Array, side: Array, rank: int) -> Iterator[tuple[int,
     """
     incidence = tight.astype(np.float32)
     fewer = min(np.flatnonzero(side < 0), np.flatnonzero(side > 0), key=len)
-    block = max(1, _PAIRS_AT_ONCE // len(tight))
-    for first in range(0, len(fewer), block):
-        some = fewer[first : first + block]
-        for ray, is_near in zip(some, incidence[some] @ incidence.T >= rank - 2):
-            is_near[ray] = False
-            near = np.flatnonzero(is_near)
-            opposite = side[near] == -side[ray]
-            shared = incidence[near] * incidence[ray]
-            holds_all = shared[opposite] @ shared.T == shared[opposite].sum(axis=1, keepdims=True)
-            yield int(ray), near[opposite][holds_all.sum(axis=1) == 1]
+    block_size = max(1, _PAIRS_AT_ONCE // len(tight))
+    for first in range(0, len(fewer), block_size):
+        block = fewer[first : first + block_size]
+        shares_enough = incidence[block] @ incidence.T >= rank - 2
+        for ray, is_candidate in zip(block, shares_enough):
+            is_candidate[ray] = False
+            candidates = np.flatnonzero(is_candidate)
+            opposite = side[candidates] == -side[ray]
+            shared = incidence[candidates] * incidence[ray]
+            # Entry (i, j): candidate j is tight wherever the ray and opposite candidate i both are.
+            covers = shared[opposite] @ shared.T == shared[opposite].sum(axis=1, keepdims=True)
+            only_by_itself = covers.sum(axis=1) == 1
+            yield int(ray), candidates[opposite][only_by_itself]

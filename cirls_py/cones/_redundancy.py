@@ -13,9 +13,12 @@ from .._utils.errors import InfeasibleError
 from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
 from .._validation.labels import aligned_bounds
-from ..qp._interior import _infeasible, implied_equalities
-from ..qp._scaling import equilibrate
+from ..qp._interior import implied_equalities, infeasible_error
+from ..qp._scaling import without_units
 from ._simplex import SimplexMethod
+
+# A unit row is clearly independent of others if its squared distance from their span exceeds this.
+_CLEARLY_INDEPENDENT = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +77,13 @@ def check_cmat(Cmat: Any, lb: Any = None, ub: Any = None) -> CmatCheck:
     try:
         needed, sides = _examine(given)
     except InfeasibleError as error:
-        conflict, none = given.take(np.sort(error.rows)), np.empty(0, dtype=int)
-        return CmatCheck(none, none.copy(), False, (conflict.C, conflict.lb, conflict.ub))
+        conflict = given.take(np.sort(error.rows))
+        return CmatCheck(
+            redundant=np.empty(0, dtype=int),
+            equality=np.empty(0, dtype=int),
+            feasible=False,
+            reduced=(conflict.C, conflict.lb, conflict.ub),
+        )
 
     pinned = replace(
         given,
@@ -83,34 +91,32 @@ def check_cmat(Cmat: Any, lb: Any = None, ub: Any = None) -> CmatCheck:
         ub=np.where(sides > 0, given.lb, given.ub),
     )
     # It takes k + 1 or more inequalities to pin k directions, but only k equalities.
-    kept, equalities = needed.copy(), needed & (sides != 0)
+    equalities = needed & (sides != 0)
     zero = np.zeros(equalities.sum())
-    kept[equalities] = _examine(Polyhedron(given.C[equalities], zero, zero))[0]
+    independent, _ = _examine(Polyhedron(given.C[equalities], zero, zero))
+    kept = needed.copy()
+    kept[equalities] = independent
     reduced = pinned.take(kept)
     return CmatCheck(
-        np.flatnonzero(~needed), np.flatnonzero(sides), True, (reduced.C, reduced.lb, reduced.ub)
+        redundant=np.flatnonzero(~needed),
+        equality=np.flatnonzero(sides),
+        feasible=True,
+        reduced=(reduced.C, reduced.lb, reduced.ub),
     )
-
-
-def without_units(polyhedron: Polyhedron) -> tuple[Polyhedron, Array]:
-    """Equilibrate, also where units drift along a chain so slowly that no one row shows it."""
-    largest = np.abs(polyhedron.C).max(axis=0, initial=0)
-    drift = np.exp2(-np.frexp(largest)[1].astype(float))
-    scaled, column_scale = equilibrate(replace(polyhedron, C=polyhedron.C * drift))
-    return scaled, column_scale * drift
 
 
 @one_thread_pool()
 def _examine(polyhedron: Polyhedron) -> tuple[Array, Array]:
     """Return which rows are needed, and +1 or -1 for rows fixed at their lower or upper bound."""
-    scaled, restricts = without_units(polyhedron)[0], polyhedron.restricts
+    scaled, _ = without_units(polyhedron)
+    restricts = polyhedron.restricts
     if restricts.all() and _independent(scaled.C):
-        return restricts, polyhedron.is_equality * 1
+        return restricts, polyhedron.is_equality.astype(int)
     try:
         sides, point = implied_equalities(scaled)
     except InfeasibleError as error:
-        raise _infeasible(polyhedron, error.rows) from None
-    return _needed(scaled, point), sides * restricts
+        raise infeasible_error(polyhedron, error.rows) from None
+    return _needed(scaled, point), np.where(restricts, sides, 0)
 
 
 def _needed(scaled: Polyhedron, point: Array) -> Array:
@@ -123,9 +129,10 @@ def _needed(scaled: Polyhedron, point: Array) -> Array:
     used = A.any(axis=0)
     simplex = SimplexMethod(A[:, used], b, point[used])
     for row in np.flatnonzero(needed)[::-1]:
-        sides = np.flatnonzero(owner == row)
-        simplex.in_force[sides] = False
-        needed[row] = simplex.in_force[sides] = not all(map(simplex.implies, sides.tolist()))
+        half_spaces = np.flatnonzero(owner == row)
+        simplex.in_force[half_spaces] = False
+        needed[row] = not all(map(simplex.implies, half_spaces.tolist()))
+        simplex.in_force[half_spaces] = needed[row]
     return needed
 
 
@@ -133,4 +140,5 @@ def _independent(C: Array) -> bool:
     """Say whether unit rows are clearly independent, by pivoted Cholesky of their cosines."""
     if not 1 < len(C) <= C.shape[1]:
         return len(C) <= 1
-    return bool(dpstrf(C @ C.T, tol=1e-12)[2] == len(C))
+    _, _, rank, _ = dpstrf(C @ C.T, tol=_CLEARLY_INDEPENDENT)
+    return bool(rank == len(C))

@@ -10,12 +10,17 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.blas import dger
 
+from .._utils.linalg import EPS, column_lengths
 from .._utils.typing import Array
 
 # Unit rows that differ by less than this are the same row.
 _ANGLE = 1e-11
-_MISSED = 100 * _ANGLE
-_ROUNDING = 16 * np.finfo(float).eps
+# How far weights on the basis may miss the row that they should make up.
+_MAX_RESIDUAL = 100 * _ANGLE
+# The rounding error of a product, relative to the sizes of its terms.
+_PRODUCT_ERROR = 16 * EPS
+# One step of refinement repairs an inverse with this relative error; past it, it is renewed.
+_MAX_INVERSE_ERROR = 1e-12
 _PIVOTS_PER_ROW = 50
 
 
@@ -28,17 +33,21 @@ class SimplexMethod:
     """
 
     def __init__(self, A: Array, b: Array, point: Array) -> None:
-        self.A, self.b = np.where(np.abs(A) > _ANGLE, A, 0), b
+        self.A = np.where(np.abs(A) > _ANGLE, A, 0)
+        self.b = b
         self.abs_A = np.abs(self.A)
         self.point_error = _ANGLE * np.abs(point).max()
         self.in_force = np.ones(len(A), dtype=bool)
-        self.point, self.rng = point, np.random.default_rng(0)
+        self.point = point
+        self.rng = np.random.default_rng(0)
         self._restart()
 
     def _restart(self) -> None:
         point = self.point
+        # The row of A at each place of the basis, or -1 for a coordinate.
         self.members = np.full(len(point), -1)
-        self.basis, self.abs_basis = np.eye(len(point)), np.eye(len(point))
+        self.basis = np.eye(len(point))
+        self.abs_basis = np.eye(len(point))
         self.level = point.copy()
         # Column k is the edge along which basis row k rises by one and the rest stay.
         self.edges = np.eye(len(point), order="F")
@@ -52,25 +61,21 @@ class SimplexMethod:
         True always rests on weights that combine rows in force into this one. If rounding keeps
         the search from finding any, the answer is False, on which the caller keeps the row.
         """
-        if (answer := self._search(row)) is None:
+        answer = self._search(row)
+        if answer is None:
             self._restart()
             answer = self._search(row)
         return bool(answer)
 
     def _search(self, row: int) -> bool | None:
         """Minimise the row from the present basis; return None if rounding leaves it open."""
-        nudge = None
+        perturbation = None
         for _ in range(_PIVOTS_PER_ROW * len(self.level)):
             weights = self._weights(self.A[row])
             is_bound = (self.members >= 0) & self.in_force[self.members]
             descent = np.where(is_bound, -weights, np.abs(weights))
             if not descent.max() > 0:
-                # Nearly equal rows in the basis can make real weights look like rounding.
-                missed = np.abs(weights @ self.basis - self.A[row]).max()
-                if missed > _MISSED + _ROUNDING * np.abs(weights).sum():
-                    return None
-                size = np.abs(weights) @ np.abs(self.level) + abs(self.b[row])
-                return bool(weights @ self.level - self.b[row] >= -_ANGLE / 10 * size)
+                return self._is_implied_by(weights, row)
 
             k = int((descent / self.lengths).argmax())
             move = np.zeros(len(weights))
@@ -82,20 +87,31 @@ class SimplexMethod:
                 return False
             steps = self.slack[blockers] / -rate[blockers]
             if steps.min() > 0:
-                if self.slack[row] + self.point_error < steps.min() * descent[k] * (1 - 1e-6):
+                fall = steps.min() * descent[k]
+                if self.slack[row] + self.point_error < fall * (1 - 1e-6):
                     return False
-                nudge, entering = None, blockers[steps.argmin()]
+                perturbation = None
+                entering = blockers[steps.argmin()]
             else:
                 # A degenerate vertex, such as a cone's apex. Break ties as if the rows outside the
                 # basis were moved out by random infinitesimals, so that no basis can recur.
-                if nudge is None:
-                    nudge = self.rng.uniform(1, 2, len(rate))
-                    nudge[self.members[is_bound]] = 0
+                if perturbation is None:
+                    perturbation = self.rng.uniform(1, 2, len(rate))
+                    perturbation[self.members[is_bound]] = 0
                 tied = blockers[steps == 0]
-                entering = tied[(nudge[tied] / -rate[tied]).argmin()]
-                nudge -= nudge[entering] / rate[entering] * rate
+                entering = tied[(perturbation[tied] / -rate[tied]).argmin()]
+                perturbation -= perturbation[entering] / rate[entering] * rate
             self._pivot(k, int(entering))
         return None
+
+    def _is_implied_by(self, weights: Array, row: int) -> bool | None:
+        """Compare a row's bound with its minimum, which these optimal weights give."""
+        # Nearly equal rows in the basis can make real weights look like rounding.
+        residual = np.abs(weights @ self.basis - self.A[row]).max()
+        if residual > _MAX_RESIDUAL + _PRODUCT_ERROR * np.abs(weights).sum():
+            return None
+        size = np.abs(weights) @ np.abs(self.level) + abs(self.b[row])
+        return bool(weights @ self.level - self.b[row] >= -_ANGLE / 10 * size)
 
     def _weights(self, vector: Array) -> Array:
         """Write a unit vector in the basis, with exact zeros for what rounding could explain."""
@@ -117,18 +133,19 @@ class SimplexMethod:
 
     def _pivot(self, k: int, row: int) -> None:
         """Put a row of `A` at place `k` of the basis."""
-        self.members[k], self.level[k] = row, self.b[row]
-        self.basis[k], self.abs_basis[k] = self.A[row], self.abs_A[row]
+        self.members[k] = row
+        self.level[k] = self.b[row]
+        self.basis[k] = self.A[row]
+        self.abs_basis[k] = self.abs_A[row]
         weights = self.A[row] @ self.edges
         edge = self.edges[:, k] / weights[k]
         self.edges = dger(-1.0, edge, weights, a=self.edges, overwrite_a=True)
         self.edges[:, k] = edge
-        # One step of refinement repairs an inverse that has half its digits; past that, renew it.
         probe = self.edges.sum(axis=1)
-        if np.abs(self.basis @ probe - 1).max() > 1e-12 * np.abs(probe).max():
+        if np.abs(self.basis @ probe - 1).max() > _MAX_INVERSE_ERROR * np.abs(probe).max():
             self.edges = np.asfortranarray(np.linalg.inv(self.basis))
         np.abs(self.edges, out=self.abs_edges)
-        self.lengths = np.sqrt(np.einsum("ij,ij->j", self.edges, self.edges))
+        self.lengths = column_lengths(self.edges)
         self.slack = self._slack()
 
 
@@ -138,8 +155,9 @@ def _refined(
     """Solve by an inexact inverse, and bound each entry's error in a way that ignores units."""
     x = inverse @ right
     x += inverse @ (right - matrix @ x)
-    error = abs_inverse @ (_ROUNDING * (abs_matrix @ np.abs(x)) + 2 * np.abs(right - matrix @ x))
-    return x, error + _ROUNDING * error.max()
+    residual = np.abs(right - matrix @ x)
+    error = abs_inverse @ (_PRODUCT_ERROR * (abs_matrix @ np.abs(x)) + 2 * residual)
+    return x, error + _PRODUCT_ERROR * error.max()
 
 
 def _negligible(error: Array, length: float = 1.0) -> Array:

@@ -7,14 +7,19 @@ import numpy as np
 from .._utils.linalg import largest
 from .._utils.typing import Array
 from ._backends import hinge
-from ._problem import Answer, Failure, Infeasible, Problem
+from ._problem import Answer, Failure, Infeasible, Problem, complementary_violation
 
-# Multiples of a row's rounding error within which it holds, is tight, and may inherit tightness.
-_HOLDS, _TIGHT, _DOUBTFUL = 4, 8, 1e4
-# Stationarity, relative to the multipliers' length.
-_STATIONARY = 1e-12
-# What an inexact backend may leave: a slack relative to the move, a multiplier to the largest.
-_NEAR, _PRESSED = 1e-4, 1e-9
+# Multiples of a row's rounding error within which it holds, and within which it is tight.
+_HOLDS = 4
+_TIGHT = 8
+# The multiple of the latter within which it may be tight through other rows' rounding.
+_MAY_BE_TIGHT = 1e4
+# The error in stationarity, relative to the multipliers' length.
+_STATIONARITY = 1e-12
+# What an inexact backend may leave on an active row: a slack, relative to the length of x.
+_INEXACT_SLACK = 1e-4
+# What it may leave on an inactive row: a multiplier, relative to the largest.
+_INEXACT_MULTIPLIER = 1e-9
 
 
 def verified(problem: Problem, answer: Answer) -> Answer:
@@ -30,9 +35,10 @@ def verified(problem: Problem, answer: Answer) -> Answer:
 def tight_rows(problem: Problem, answer: Answer) -> Array:
     """Mark the rows that sit on a bound, to within rounding."""
     working = answer.lagrange != 0
-    slack, tol = -problem.violation(answer.x), _TIGHT * problem.tolerance(answer.x)
+    slack = -problem.violation(answer.x)
+    tol = _TIGHT * problem.tolerance(answer.x)
     tight = working | (slack <= tol)
-    doubtful = (slack <= _DOUBTFUL * tol) & ~tight
+    doubtful = (slack <= _MAY_BE_TIGHT * tol) & ~tight
     if doubtful.any():
         # At a degenerate vertex, a row inherits the rounding of the working rows that make it up.
         weights = np.linalg.lstsq(problem.A[working].T, problem.A[doubtful].T, rcond=None)[0]
@@ -41,32 +47,33 @@ def tight_rows(problem: Problem, answer: Answer) -> Array:
 
 
 def _is_optimal(problem: Problem, answer: Answer) -> bool:
-    """Test feasibility, the multipliers' signs and stationarity."""
-    A, lb, ub, _ = problem
-    x, lagrange = answer.x, answer.lagrange
-    value = A.dot(x)
-    # A row with a multiplier must sit on the bound that the multiplier's sign names.
-    low, high = np.where(lagrange < 0, ub, lb), np.where(lagrange > 0, lb, ub)
-    if not largest(np.maximum(low - value, value - high) - _HOLDS * problem.tolerance(x)) <= 0:
+    """Test the Karush-Kuhn-Tucker conditions. A NaN fails them."""
+    x = answer.x
+    lagrange = answer.lagrange
+    violation = complementary_violation(problem.A.dot(x), problem.lb, problem.ub, lagrange)
+    if not largest(violation - _HOLDS * problem.tolerance(x)) <= 0:
         return False
-    residual = x - lagrange.dot(A)
-    return bool(residual.dot(residual) <= _STATIONARY**2 * lagrange.dot(lagrange))
+    residual = x - lagrange.dot(problem.A)
+    return bool(residual.dot(residual) <= _STATIONARITY**2 * lagrange.dot(lagrange))
 
 
 def _polish(problem: Problem, answer: Answer) -> Answer:
     """Solve exactly on the rows that the backend found active, which may be dependent."""
-    x, lagrange = answer.x, answer.lagrange
+    x = answer.x
+    lagrange = answer.lagrange
     if not (np.isfinite(x).all() and np.isfinite(lagrange).all()):
         raise Failure("its answer was not finite")
-    near = np.abs(problem.violation(x)) <= _NEAR * sqrt(x @ x) + _HOLDS * problem.tol
-    pressed = np.abs(lagrange) > _PRESSED * np.abs(lagrange).max()
-    rows = np.flatnonzero(near | pressed)
-    if not len(rows):
-        return Answer(np.zeros(len(x)), np.zeros(len(lagrange)), answer.iterations, True)
-    try:
-        exact = hinge.solve(problem.take(rows), (lagrange * pressed)[rows])
-    except Infeasible:
-        raise Infeasible from None
+    near_bound = np.abs(problem.violation(x)) <= _INEXACT_SLACK * sqrt(x @ x) + _HOLDS * problem.tol
+    has_multiplier = np.abs(lagrange) > _INEXACT_MULTIPLIER * np.abs(lagrange).max()
+    rows = np.flatnonzero(near_bound | has_multiplier)
     multipliers = np.zeros(len(lagrange))
+    if not len(rows):
+        return Answer(np.zeros(len(x)), multipliers, answer.iterations, basic=True)
+    start = np.where(has_multiplier, lagrange, 0.0)[rows]
+    try:
+        exact = hinge.solve(problem.take(rows), start)
+    except Infeasible:
+        # Its weights are for the rows taken, so they would mislead the caller.
+        raise Infeasible from None
     multipliers[rows] = exact.lagrange
-    return Answer(exact.x, multipliers, answer.iterations, True)
+    return Answer(exact.x, multipliers, answer.iterations, basic=True)

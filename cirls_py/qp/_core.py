@@ -13,28 +13,30 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._polyhedron import Polyhedron
 from .._utils.errors import ConstraintError, InfeasibleError, warn
-from .._utils.linalg import EPS, damped, largest
+from .._utils.linalg import EPS, column_lengths, damped, largest
 from .._utils.typing import Array
+from ._active_set import independent_rows
 from ._backends.registry import Backend, find_backend
 from ._check import tight_rows, verified
 from ._interior import require_feasible
 from ._primal import Contradiction, FaceMinimum, minimise, nearest_feasible
-from ._problem import Answer, Failure, Infeasible, Problem
-from ._repeat import Repeat
+from ._problem import Answer, Binding, Failure, Infeasible, Problem, Step, complementary_violation
+from ._repeat import LastFace
 from ._scaling import equilibrate
 from ._snap import snap
-from ._working_set import independent_rows
 
 _HINGE = find_backend("hinge")
-# Condition numbers up to which the last face is repeated, and the rows are whitened. Whitening
+# Condition numbers up to which the last face is tried again, and the rows are whitened. Whitening
 # loses about twice the digits of the condition number.
-_REPEATABLE, _WHITENABLE = 1e3, 3e4
+_MAX_COND_TO_REPEAT = 1e3
+_MAX_COND_TO_WHITEN = 3e4
 # The multiples of their rounding error by which the bounds are relaxed, in turn, for a backend.
-_WIDENINGS = (1, 4, 1e2)
-# Multipliers this many times as long as the move that they add up to have cancelled too far.
-_CANCELLING = 1e5
+_RELAXATIONS = (1, 4, 1e2)
+# Multipliers this many times as long as the move that they add up to have lost too many digits.
+_MAX_CANCELLATION = 1e5
 # The share of a row's terms by which it may be missed: by a step, and by the final answer.
-_ACCURATE, _SETTLED = 1e-10, 1e-13
+_STEP_VIOLATION = 1e-10
+_FINAL_VIOLATION = 1e-13
 
 UNSOLVABLE = (
     "The constraints are too nearly contradictory or dependent to solve. Remove redundant rows "
@@ -68,39 +70,34 @@ class Solution:
     rank: int
 
 
-class Step(NamedTuple):
-    """The minimiser `point`, the `move` to it, and that move times the objective's root."""
-
-    point: Array
-    move: Array
-    whitened: Array
-
-
 class Minimiser:
     """Solves a sequence of programmes over one polyhedron, each warm-started from the last.
 
     A step is the first of three that proves accurate: the last face again, the backend's
     projection in whitened coordinates, or the primal method from there. With `careful` set, it is
-    always the third.
+    always the third. `fallback` is the warning given if hinge had to stand in for the backend.
     """
 
     def __init__(
         self, polyhedron: Polyhedron, backend: Backend | None = None, start: Array | None = None
     ) -> None:
-        self.polyhedron, self.backend = polyhedron, backend or _HINGE
+        self.polyhedron = polyhedron
+        self.backend = backend or _HINGE
         self.fallback: str | None = None
         self.careful = False
+        self.iterations = 0
+        # Only the rows that restrict anything are solved for: `_used`, at the indices `_rows`.
         restricts = polyhedron.restricts
-        self._rows, self._used = restricts.nonzero()[0], polyhedron
+        self._rows = restricts.nonzero()[0]
+        self._used = polyhedron
         if len(self._rows) < len(polyhedron):
-            idle = ~restricts
-            if (polyhedron.lb[idle] > 0).any() or (polyhedron.ub[idle] < 0).any():
+            unused = ~restricts
+            if (polyhedron.lb[unused] > 0).any() or (polyhedron.ub[unused] < 0).any():
                 require_feasible(polyhedron)
             self._used = polyhedron.take(restricts)
-        self._magnitude = np.abs(self._used.C)
+        self._abs_C = np.abs(self._used.C)
         self._lagrange = np.zeros(len(self._rows)) if start is None else start[self._rows]
-        self.iterations = 0
-        self._last: Repeat | _Projection | FaceMinimum | None = None
+        self._last: LastFace | _Projection | FaceMinimum | None = None
 
     def step(self, root: Array | None, target: Array, origin: Array, cond: float = 1.0) -> Step:
         """Minimise ``|root @ move - target|`` with ``origin + move`` in the polyhedron.
@@ -111,17 +108,22 @@ class Minimiser:
         if not len(self._rows):
             move = target if root is None else dtrsv(root, target)
             return Step(origin + move, move, target)
-        if root is not None and (step := self._repeat(root, target, origin, cond)):
-            return step
-        whitenable = cond <= _WHITENABLE
-        if root is None or whitenable:
-            step = self._project(root, target, origin, cond, True)
+        if root is not None:
+            step = self._on_last_face(root, target, origin, cond)
+            if step is not None:
+                return step
+        can_whiten = cond <= _MAX_COND_TO_WHITEN
+        if root is None or can_whiten:
+            step = self._project(root, target, origin, cond, final=True)
         else:
-            step = self._project(*damped(root, target, _WHITENABLE), origin, _WHITENABLE, False)
-        if step and whitenable and not self.careful and self._is_accurate(step, root, target):
+            # With a ridge the backend can still find a start for the primal method.
+            ridged = damped(root, target, _MAX_COND_TO_WHITEN)
+            step = self._project(*ridged, origin, _MAX_COND_TO_WHITEN, final=False)
+        if step and can_whiten and not self.careful and self._is_accurate(step, root, target):
             return step
-        root = np.eye(len(origin)) if root is None else root
-        return self._refine(root, target, origin, step.point if step else origin)
+        if root is None:
+            root = np.eye(len(origin))
+        return self._by_primal_method(root, target, origin, guess=step.point if step else origin)
 
     def lagrange(self) -> Array:
         """Return the last step's multipliers, one for each row of the polyhedron."""
@@ -131,75 +133,92 @@ class Minimiser:
 
     def solution(self, x: Array, count: int | None = None) -> Solution:
         """Describe the point `x` that the last step reached, in the first `count` rows."""
-        count = len(self.polyhedron) if count is None else count
-        tight, rank = (self._rows[:0], 0) if self._last is None else self._last.binding()
-        tight = self._rows[tight]
-        if len(tight) and tight[-1] >= count:
-            tight = tight[tight < count]
-            rank = len(independent_rows(equilibrate(self.polyhedron.take(tight))[0].C))
+        if count is None:
+            count = len(self.polyhedron)
+        binding = Binding(self._rows[:0], 0) if self._last is None else self._last.binding()
+        active = self._rows[binding.rows]
+        rank = binding.rank
+        if len(active) and active[-1] >= count:
+            active = active[active < count]
+            unit_rows, _ = equilibrate(self.polyhedron.take(active))
+            rank = len(independent_rows(unit_rows.C))
         if self._used is not self.polyhedron:
             # A row of zeros sits on a bound of zero.
-            idle = (self.polyhedron.lb == 0) | (self.polyhedron.ub == 0)
-            idle[self._rows] = False
-            tight = np.union1d(tight, idle[:count].nonzero()[0])
-        return Solution(x, self.lagrange()[:count], tight, self.iterations, rank)
+            zero_on_bound = (self.polyhedron.lb == 0) | (self.polyhedron.ub == 0)
+            zero_on_bound[self._rows] = False
+            active = np.union1d(active, zero_on_bound[:count].nonzero()[0])
+        return Solution(x, self.lagrange()[:count], active, self.iterations, rank)
 
     def settled(self, x: Array, scale: Array, count: int | None = None) -> Solution:
         """Return `solution`, with the rounding that shows in the caller's rows removed from `x`.
 
         `scale` is each coefficient's effect on the objective.
         """
-        found, rows = self.solution(x, count), self._used
+        rows = self._used
+        found = self.solution(x, count)
         exact = snap(x, self.polyhedron, found.active)
         value = rows.C.dot(exact)
-        excess = np.maximum(rows.lb - value, value - rows.ub)
-        if np.count_nonzero(excess > _SETTLED * self._magnitude.dot(np.abs(exact))):
+        violation = np.maximum(rows.lb - value, value - rows.ub)
+        if np.count_nonzero(violation > _FINAL_VIOLATION * self._abs_C.dot(np.abs(exact))):
             with suppress(Contradiction):
                 self._last = nearest_feasible(rows, x, np.sign(self._lagrange), scale)
                 found = self.solution(self._last.x, count)
                 exact = snap(found.x, self.polyhedron, found.active)
         return Solution(exact, found.lagrange, found.active, found.iterations, found.rank)
 
-    def _repeat(self, root: Array, target: Array, origin: Array, cond: float) -> Step | None:
-        last = self._last
-        if self.backend is not _HINGE or cond >= _REPEATABLE or self.careful:
+    def _on_last_face(self, root: Array, target: Array, origin: Array, cond: float) -> Step | None:
+        if self.backend is not _HINGE or cond >= _MAX_COND_TO_REPEAT or self.careful:
             return None
-        if isinstance(last, _Projection):
-            last = Repeat(self._used, self._magnitude, self._lagrange, last.length)
-        if not isinstance(last, Repeat) or not (found := last.step(root, target, origin, cond)):
+        face = self._last
+        if isinstance(face, _Projection):
+            face = LastFace(self._used, self._abs_C, self._lagrange, face.row_lengths)
+        if not isinstance(face, LastFace):
             return None
-        self._last, self._lagrange[last.held] = last, last.weights
-        self.iterations = min(len(last.held), 1)
-        return Step(*found)
+        step = face.step(root, target, origin, cond)
+        if step is not None:
+            self._last = face
+            self._lagrange[face.held] = face.multipliers
+            self.iterations = min(len(face.held), 1)
+        return step
 
     def _project(
         self, root: Array | None, target: Array, origin: Array, cond: float, final: bool
     ) -> Step | None:
-        """Whiten the rows, and have the backend find their point nearest the target."""
+        """Whiten the rows, and have the backend find their point nearest the target.
+
+        The backend's unknown is ``(root @ move - target) / distance``, where `distance` is that
+        from the target to the row that it violates most.
+        """
         C = self._used.C
         A = C if root is None else dtrsm(1.0, root, C.T, trans_a=True).T
-        length = np.sqrt(np.einsum("ij,ij->i", A, A))
+        row_lengths = column_lengths(A.T)
         value = C.dot(origin) + A.dot(target)
-        lb, ub = self._used.lb - value, self._used.ub - value
-        worst = largest(np.maximum(lb, -ub) / length)
-        if not (worst < np.inf and largest(length) < np.inf):
+        lb = self._used.lb - value
+        ub = self._used.ub - value
+        worst = largest(np.maximum(lb, -ub) / row_lengths)
+        if not (worst < np.inf and largest(row_lengths) < np.inf):
             return None
-        scale = worst if worst > 0 else 1.0
-        unit = (1 / scale) / length
+        distance = worst if worst > 0 else 1.0
+        unit = (1 / distance) / row_lengths
         # The bounds carry the rounding of C @ origin, and the rows that of the whitening.
-        tol = self._magnitude.dot(np.abs(origin)) * (4 * EPS * unit)
-        tol += (16 + cond) * EPS * (sqrt(target.dot(target)) + max(worst, 0.0)) / scale
-        problem, whitened = Problem(A / length[:, None], lb * unit, ub * unit, tol), target
+        tol = self._abs_C.dot(np.abs(origin)) * (4 * EPS * unit)
+        tol += (16 + cond) * EPS * (sqrt(target.dot(target)) + max(worst, 0.0)) / distance
+        problem = Problem(A / row_lengths[:, None], lb * unit, ub * unit, tol)
         if worst > 0:
-            start = self._lagrange * (length / scale) if np.count_nonzero(self._lagrange) else None
-            if not (solved := self._solve(problem, start, origin, final)):
+            start = None
+            if np.count_nonzero(self._lagrange):
+                start = self._lagrange * (row_lengths / distance)
+            solved = self._solve(problem, start, origin, final)
+            if solved is None:
                 return None
             problem, answer = solved
-            whitened = target + scale * answer.x
+            whitened = target + distance * answer.x
         else:
-            answer = Answer(np.zeros(len(target)), np.zeros(len(C)), 0)
-        self._lagrange, self.iterations = answer.lagrange * (scale / length), answer.iterations
-        self._last = _Projection(problem, answer, length)
+            answer = Answer(np.zeros(len(target)), np.zeros(len(C)), iterations=0)
+            whitened = target
+        self._lagrange = answer.lagrange * (distance / row_lengths)
+        self.iterations = answer.iterations
+        self._last = _Projection(problem, answer, row_lengths)
         move = whitened if root is None else dtrsv(root, whitened)
         return Step(origin + move, move, whitened)
 
@@ -210,16 +229,20 @@ class Minimiser:
 
         Unless the answer may be `final`, it is only a start, and who found it does not matter.
         """
-        reason: Exception | None = None
-        attempts = [(self.backend, widening) for widening in _WIDENINGS]
-        for backend, widening in attempts + [(_HINGE, 1)] * (self.backend is not _HINGE):
-            widened = problem if widening == 1 else problem.relaxed(widening)
+        attempts = [(self.backend, relaxation) for relaxation in _RELAXATIONS]
+        if self.backend is not _HINGE:
+            attempts.append((_HINGE, 1))
+        first_error: Exception | None = None
+        for backend, relaxation in attempts:
+            relaxed = problem if relaxation == 1 else problem.relaxed(relaxation)
             try:
-                answer = verified(widened, backend.solve(widened, start))
+                answer = verified(relaxed, backend.solve(relaxed, start))
             except (Failure, Infeasible, InfeasibleError) as error:
-                if reason is None and not self._used.contains(origin):
-                    require_feasible(self.polyhedron)
-                reason, start = reason or error, None
+                if first_error is None:
+                    first_error = error
+                    if not self._used.contains(origin):
+                        require_feasible(self.polyhedron)
+                start = None
                 continue
             except Exception:
                 # A user's solver reports an empty set in a way of its own.
@@ -227,63 +250,64 @@ class Minimiser:
                 raise
             if final and backend is not self.backend and self.fallback is None:
                 self.fallback = (
-                    f"The QP solver {self.backend.name!r} gave no usable answer ({reason}), "
+                    f"The QP solver {self.backend.name!r} gave no usable answer ({first_error}), "
                     "so 'hinge' with its default options was used instead."
                 )
                 warn(self.fallback, ConvergenceWarning)
-            return Problem(*problem[:3], problem.tol * widening), answer
+            return Problem(problem.A, problem.lb, problem.ub, problem.tol * relaxation), answer
         return None
 
     def _is_accurate(self, step: Step, root: Array | None, target: Array) -> bool:
         """Judge a projection by the caller's rows, in the caller's coordinates."""
         assert isinstance(self._last, _Projection)
-        rows, answer = self._used, self._last.answer
-        if answer.lagrange.dot(answer.lagrange) > _CANCELLING**2 * answer.x.dot(answer.x):
+        rows = self._used
+        answer = self._last.answer
+        if answer.lagrange.dot(answer.lagrange) > _MAX_CANCELLATION**2 * answer.x.dot(answer.x):
             return False
-        value, size = rows.C.dot(step.point), np.abs(step.point) + np.abs(step.move)
-        low = np.where(answer.lagrange < 0, rows.ub, rows.lb)
-        high = np.where(answer.lagrange > 0, rows.lb, rows.ub)
-        excess = np.maximum(low - value, value - high) - _ACCURATE * self._magnitude.dot(size)
+        size = np.abs(step.point) + np.abs(step.move)
+        excess = complementary_violation(rows.C.dot(step.point), rows.lb, rows.ub, answer.lagrange)
+        excess -= _STEP_VIOLATION * self._abs_C.dot(size)
         if largest(excess) <= 0:
             return True
         # Terms that should all be zero are pure rounding. They pass if changing any one of the
         # row's coefficients would mend it with no effect on the objective.
         missed = ~(excess <= 0)
-        scale = 1.0 if root is None else np.sqrt(np.einsum("ij,ij->j", root, root))
-        sizes = self._magnitude[missed] / scale
-        least = np.where(sizes > 0, sizes, np.inf).min(axis=1)
-        negligible = _ACCURATE * largest(size * scale) + _SETTLED * sqrt(target.dot(target))
-        return bool((excess[missed] <= negligible * least).all())
+        scale = 1.0 if root is None else column_lengths(root)
+        entries = self._abs_C[missed] / scale
+        least_entry = np.where(entries > 0, entries, np.inf).min(axis=1)
+        negligible = _STEP_VIOLATION * largest(size * scale)
+        negligible += _FINAL_VIOLATION * sqrt(target.dot(target))
+        return bool((excess[missed] <= negligible * least_entry).all())
 
-    def _refine(self, root: Array, target: Array, origin: Array, guess: Array) -> Step:
-        sides = np.sign(self._lagrange)
+    def _by_primal_method(self, root: Array, target: Array, origin: Array, guess: Array) -> Step:
         try:
-            face = minimise(self._used, root, target, origin, guess, sides)
+            face = minimise(self._used, root, target, origin, guess, np.sign(self._lagrange))
         except Contradiction:
             require_feasible(self.polyhedron)
             raise ConstraintError(UNSOLVABLE) from None
-        self._last, self._lagrange = face, face.lagrange.copy()
+        self._last = face
+        self._lagrange = face.lagrange.copy()
         move = face.x - origin
         return Step(face.x, move, root @ move)
 
 
 class _Projection(NamedTuple):
-    """A backend's problem and answer; `length` is each whitened row's before it was normalised."""
+    """A backend's problem and answer, and the whitened rows' lengths before they were made 1."""
 
     problem: Problem
     answer: Answer
-    length: Array
+    row_lengths: Array
 
-    def binding(self) -> tuple[Array, int]:
-        """Return the rows on a bound, and their rank."""
+    def binding(self) -> Binding:
         tight = tight_rows(self.problem, self.answer).nonzero()[0]
         rank = int(np.count_nonzero(self.answer.lagrange))
         if len(tight) > rank:
             rank = max(rank, len(independent_rows(self.problem.A[tight])))
-        return tight, rank
+        return Binding(tight, rank)
 
 
 def nearest_point(polyhedron: Polyhedron, start: Array | None = None) -> Solution:
     """Return the point of the polyhedron nearest the origin; `start` is an earlier `lagrange`."""
-    minimiser, zero = Minimiser(polyhedron, start=start), np.zeros(polyhedron.C.shape[1])
+    minimiser = Minimiser(polyhedron, start=start)
+    zero = np.zeros(polyhedron.C.shape[1])
     return minimiser.solution(minimiser.step(None, zero, zero).point)

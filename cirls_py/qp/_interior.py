@@ -6,16 +6,22 @@ from .._polyhedron import Polyhedron
 from .._utils.errors import InfeasibleError, listing
 from .._utils.typing import Array
 from ._backends import hinge
-from ._problem import Failure, Infeasible, Problem
+from ._problem import PRODUCT_ERROR, Failure, Infeasible, Problem
 from ._scaling import equilibrate
 
 # Bounds that agree to this relative precision are taken as equal.
-_PRECISION = 1e-12
+_BOUND_PRECISION = 1e-12
+# A row whose weight in a contradiction is below this share of the largest is no part of it.
+_SIGNIFICANT_WEIGHT = 1e-11
+# The first margin tried inside each bound, relative to the size of a feasible point.
+_FIRST_MARGIN = 1e-2
+_ROWS_SHOWN = 12
 
 
 def require_feasible(polyhedron: Polyhedron) -> None:
     """Raise `InfeasibleError`, naming a minimal set of rows, if the set is empty."""
-    _feasible_point(equilibrate(polyhedron)[0], polyhedron)
+    scaled, _ = equilibrate(polyhedron)
+    _feasible_point(scaled, polyhedron)
 
 
 def implied_equalities(polyhedron: Polyhedron) -> tuple[Array, Array]:
@@ -28,80 +34,93 @@ def implied_equalities(polyhedron: Polyhedron) -> tuple[Array, Array]:
     scaled, column_scale = equilibrate(polyhedron)
     point = _feasible_point(scaled, polyhedron)
     rows = np.flatnonzero(scaled.restricts)
-    A, lb, ub = scaled.C[rows], scaled.lb[rows], scaled.ub[rows]
-    bounds = np.abs(np.concatenate([lb, ub]))
-    size = np.linalg.norm(point) or bounds[bounds > 0].min(initial=1.0)
-    side = (lb == ub) * 1
-    margin = np.minimum(1e-2 * size, (ub - lb) / 4)
-    tol, start = _rounding(lb, ub) + 1e-15 * size, None
+    A = scaled.C[rows]
+    lb = scaled.lb[rows]
+    ub = scaled.ub[rows]
+    bound_sizes = np.abs(np.concatenate([lb, ub]))
+    size = np.linalg.norm(point) or bound_sizes[bound_sizes > 0].min(initial=1.0)
+    side = (lb == ub).astype(int)
+    margin = np.minimum(_FIRST_MARGIN * size, (ub - lb) / 4)
+    tol = _bound_errors(lb, ub) + 1e-15 * size
     while len(rows):
         try:
-            point = hinge.solve(Problem(A, lb + margin, ub - margin, tol), start).x
+            point = hinge.solve(Problem(A, lb + margin, ub - margin, tol)).x
             break
         except Infeasible as contradiction:
-            weights = _significant(contradiction)
+            weights = _farkas_weights(contradiction, _SIGNIFICANT_WEIGHT)
         used = np.flatnonzero(weights)
         bound = np.where(weights[used] > 0, lb[used], ub[used])
-        room, weight = -weights[used] @ bound, np.abs(weights[used])
-        loose = side[used] == 0
-        if not loose.any():
+        # The weighted sum of these rows' slacks is the same at every point.
+        total_slack = -weights[used] @ bound
+        weight = np.abs(weights[used])
+        undecided = side[used] == 0
+        if not undecided.any():
+            # Known equalities contradict each other only by rounding.
             tol[used] *= 10
-        elif room <= 4 * weight @ tol[used]:
-            tight = used[loose]
-            side[tight], margin[tight] = np.sign(weights[tight]), 0.0
-            lb[tight] = ub[tight] = bound[loose]
+        elif total_slack <= 4 * weight @ tol[used]:
+            equalities = used[undecided]
+            side[equalities] = np.sign(weights[equalities])
+            margin[equalities] = 0.0
+            lb[equalities] = ub[equalities] = bound[undecided]
         else:
-            margin[used] = np.minimum(margin[used] / 2, room / (4 * weight[loose].sum()))
-    sides = polyhedron.is_equality * 1
+            margin[used] = np.minimum(margin[used] / 2, total_slack / (4 * weight[undecided].sum()))
+    sides = polyhedron.is_equality.astype(int)
     sides[rows] = side
     return sides, point * column_scale
 
 
+def infeasible_error(polyhedron: Polyhedron, rows: list[int]) -> InfeasibleError:
+    """Return the error that names these rows as contradicting each other."""
+    if len(rows) > 1:
+        subject = f"Rows {listing(rows, 200)} contradict each other"
+    else:
+        subject = f"Row {rows[0]} can never hold"
+    lines = [f"  row {row}: {polyhedron.label(row)}" for row in rows[:_ROWS_SHOWN]]
+    if len(rows) > _ROWS_SHOWN:
+        lines.append("  ...")
+    opening = f"No coefficients satisfy the constraints. {subject}; remove or loosen one of:"
+    return InfeasibleError("\n".join([opening, *lines]), rows)
+
+
 def _feasible_point(scaled: Polyhedron, original: Polyhedron) -> Array:
+    """Return a point of the equilibrated set, or raise an error in the original's terms."""
     impossible = ~scaled.C.any(axis=1) & ((scaled.lb > 0) | (scaled.ub < 0))
     if impossible.any():
-        raise _infeasible(original, [int(impossible.argmax())])
+        raise infeasible_error(original, [int(impossible.argmax())])
     rows = np.flatnonzero(scaled.restricts)
     if not len(rows):
         return np.zeros(scaled.C.shape[1])
-    lb, ub = scaled.lb[rows], scaled.ub[rows]
-    problem = Problem(scaled.C[rows], lb, ub, _rounding(lb, ub))
+    lb = scaled.lb[rows]
+    ub = scaled.ub[rows]
+    problem = Problem(scaled.C[rows], lb, ub, _bound_errors(lb, ub))
     while True:
         try:
             return hinge.solve(problem).x
         except Infeasible as contradiction:
             # Tiny weights are left out of the rows named, but may be all that closes the gap.
-            weights = _significant(contradiction)
-            if _has_gap(problem, weights) and _has_gap(problem, _significant(contradiction, 0.0)):
-                raise _infeasible(original, rows[weights != 0].tolist()) from None
+            weights = _farkas_weights(contradiction, _SIGNIFICANT_WEIGHT)
+            all_weights = _farkas_weights(contradiction, 0.0)
+            if _has_gap(problem, weights) and _has_gap(problem, all_weights):
+                raise infeasible_error(original, rows[weights != 0].tolist()) from None
         except Failure:
             pass
-        floor = 1e-14 * max(lb.max(), -ub.min())
-        problem = problem._replace(tol=100 * np.maximum(problem.tol, floor))
+        # Rounding was the cause, so allow more of it.
+        least_tol = PRODUCT_ERROR * max(lb.max(), -ub.min())
+        problem = problem._replace(tol=100 * np.maximum(problem.tol, least_tol))
 
 
 def _has_gap(problem: Problem, weights: Array) -> bool:
     """Say whether the bounds that these weights combine are further apart than rounding."""
     bound = np.where(weights > 0, problem.lb, np.where(weights < 0, problem.ub, 0.0))
-    return bool(weights @ bound > _PRECISION * np.abs(weights) @ np.abs(bound))
+    return bool(weights @ bound > _BOUND_PRECISION * np.abs(weights) @ np.abs(bound))
 
 
-def _rounding(lb: Array, ub: Array) -> Array:
-    nearer = np.minimum(np.abs(lb), np.abs(ub))
-    return _PRECISION * nearer
+def _bound_errors(lb: Array, ub: Array) -> Array:
+    return _BOUND_PRECISION * np.minimum(np.abs(lb), np.abs(ub))
 
 
-def _significant(contradiction: Infeasible, share: float = 1e-11) -> Array:
+def _farkas_weights(contradiction: Infeasible, share: float) -> Array:
+    """Return the weights of a contradiction, with zero for those up to a share of the largest."""
     weights = contradiction.weights
     assert weights is not None
     return np.where(np.abs(weights) > share * np.abs(weights).max(), weights, 0.0)
-
-
-def _infeasible(polyhedron: Polyhedron, rows: list[int]) -> InfeasibleError:
-    lines = [f"  row {row}: {polyhedron.label(row)}" for row in rows[:12]]
-    subject = "Rows {} contradict each other" if len(rows) > 1 else "Row {} can never hold"
-    return InfeasibleError(
-        f"No coefficients satisfy the constraints. {subject.format(listing(rows, 200))}; "
-        "remove or loosen one of:\n" + "\n".join(lines + ["  ..."] * (len(rows) > 12)),
-        rows,
-    )

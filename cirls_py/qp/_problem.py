@@ -12,8 +12,8 @@ import numpy as np
 
 from .._utils.typing import Array
 
-# Rounding in ``A @ x``, relative to the length of x.
-ROUNDING = 1e-14
+# The rounding error of ``A @ x``, relative to the length of x.
+PRODUCT_ERROR = 1e-14
 
 
 class Problem(NamedTuple):
@@ -31,7 +31,7 @@ class Problem(NamedTuple):
 
     def tolerance(self, x: Array) -> Array:
         """Return the violation of each row that rounding explains at `x`."""
-        return self.tol + ROUNDING * sqrt(x.dot(x))
+        return self.tol + PRODUCT_ERROR * sqrt(x.dot(x))
 
     def violation(self, x: Array) -> Array:
         """Return how far `x` lies outside each row; minus the slack where it lies inside."""
@@ -60,6 +60,21 @@ class Answer(NamedTuple):
     basic: bool = False
 
 
+class Step(NamedTuple):
+    """The minimiser `point`, the `move` to it, and that move times the objective's root."""
+
+    point: Array
+    move: Array
+    whitened: Array
+
+
+class Binding(NamedTuple):
+    """The indices of the rows that sit on a bound, and their rank."""
+
+    rows: Array
+    rank: int
+
+
 class Infeasible(Exception):
     """The rows seem to contradict each other.
 
@@ -74,3 +89,10 @@ class Infeasible(Exception):
 
 class Failure(Exception):
     """The backend stopped without an answer; the message says why."""
+
+
+def complementary_violation(value: Array, lb: Array, ub: Array, lagrange: Array) -> Array:
+    """Return each row's violation, where a row with a multiplier must sit on that sign's bound."""
+    low = np.where(lagrange < 0, ub, lb)
+    high = np.where(lagrange > 0, lb, ub)
+    return np.maximum(low - value, value - high)

@@ -13,50 +13,66 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from .._polyhedron import Polyhedron
 from .._utils.linalg import EPS
 from .._utils.typing import Array
+from ._problem import Binding, Step
 
-# Slacks under this many rounding errors are left to the careful test of what is active.
-_CLEAR = 1e5
-# The least and the greatest slack, over its size, of a free row and of a held one.
-_SLACKS = np.array([[_CLEAR, -1.0], [np.inf, 1.0]]) * 8 * EPS
+# The slack, over the size of the row's terms, within which a held row is on its bound.
+_HELD_SLACK = 8 * EPS
+# A free row with less slack than this is left to the careful test of what is active.
+_FREE_SLACK = 1e5 * _HELD_SLACK
+# Keeps a size of zero from being divided by.
+_TINY = 1e-200
 
 
-class Repeat:
-    """Holds the rows with a multiplier; `length` is each row's length in the last metric."""
+class LastFace:
+    """Holds the rows with a multiplier; `row_lengths` are the rows' in the last metric."""
 
-    def __init__(self, rows: Polyhedron, magnitude: Array, lagrange: Array, length: Array) -> None:
-        self.held = held = lagrange.nonzero()[0]
-        self.weights = weights = lagrange[held]
-        self._rows, self._magnitude, self._length = rows, magnitude, length
-        self._C, lb, ub = rows.C.take(held, axis=0), rows.lb[held], rows.ub[held]
-        self._bounds, self._sign = np.where(weights > 0, lb, ub), np.sign(weights) * (lb != ub)
+    def __init__(self, rows: Polyhedron, abs_C: Array, lagrange: Array, row_lengths: Array) -> None:
+        self._rows = rows
+        self._abs_C = abs_C
+        self._row_lengths = row_lengths
+        self.held = lagrange.nonzero()[0]
+        self.multipliers = lagrange[self.held]
+        self._C = rows.C.take(self.held, axis=0)
+        lb = rows.lb[self.held]
+        ub = rows.ub[self.held]
+        self._bounds = np.where(self.multipliers > 0, lb, ub)
+        # An equality's multiplier may have either sign.
+        self._signs = np.where(lb == ub, 0.0, np.sign(self.multipliers))
+        is_held = lagrange != 0
+        self._least_slack = np.where(is_held, -_HELD_SLACK, _FREE_SLACK)
+        self._most_slack = np.where(is_held, _HELD_SLACK, np.inf)
         self._root: Array | None = None
-        self._least, self._most = _SLACKS.take((lagrange != 0).view(np.int8), axis=1)
 
-    def binding(self) -> tuple[Array, int]:
-        return self.held, len(self.held)
+    def binding(self) -> Binding:
+        return Binding(self.held, len(self.held))
 
-    def step(
-        self, root: Array, target: Array, origin: Array, cond: float
-    ) -> tuple[Array, Array, Array] | None:
-        """Return the point, the move and the same times `root`, or None if other rows may bind."""
-        held, whitened, weights, rows = self.held, target, self.weights, self._rows
-        if len(held):
+    def step(self, root: Array, target: Array, origin: Array, cond: float) -> Step | None:
+        """Return the minimiser on this face, or None if other rows may bind."""
+        whitened = target
+        multipliers = self.multipliers
+        if len(self.held):
             if root is not self._root:
-                self._root, self._A = root, dtrsm(1.0, root, self._C.T, trans_a=True)
-                self._factor, self._singular = dpotrf(self._A.T.dot(self._A))
-            if self._singular:
+                self._whiten(root)
+            if self._is_singular:
                 return None
-            gap = self._bounds - self._C.dot(origin) - target.dot(self._A)
-            weights = dpotrs(self._factor, gap)[0]
-            if min((weights * self._sign).tolist()) < 0:
+            gap = self._bounds - self._C.dot(origin) - target.dot(self._normals)
+            multipliers = dpotrs(self._factor, gap)[0]
+            if min((multipliers * self._signs).tolist()) < 0:
                 return None
-            whitened = target + self._A.dot(weights)
+            whitened = target + self._normals.dot(multipliers)
         move = dtrsv(root, whitened)
-        value = rows.C.dot(point := origin + move)
-        slack = np.minimum(value - rows.lb, rows.ub - value)
+        point = origin + move
+        value = self._rows.C.dot(point)
+        slack = np.minimum(value - self._rows.lb, self._rows.ub - value)
         size = (16 + cond) / 4 * sqrt(target.dot(target) + whitened.dot(whitened))
-        slack /= self._magnitude.dot(np.abs(origin)) + (size + 1e-200) * self._length
-        if np.count_nonzero((slack < self._least) | ~(slack <= self._most)):
+        slack /= self._abs_C.dot(np.abs(origin)) + (size + _TINY) * self._row_lengths
+        if np.count_nonzero((slack < self._least_slack) | ~(slack <= self._most_slack)):
             return None
-        self.weights = weights
-        return point, move, whitened
+        self.multipliers = multipliers
+        return Step(point, move, whitened)
+
+    def _whiten(self, root: Array) -> None:
+        """Keep the held rows in this root's coordinates, as columns, and factor their products."""
+        self._root = root
+        self._normals = dtrsm(1.0, root, self._C.T, trans_a=True)
+        self._factor, self._is_singular = dpotrf(self._normals.T.dot(self._normals))

@@ -13,30 +13,37 @@ def snap(x: Array, polyhedron: Polyhedron, active: Array) -> Array:
     if not len(active):
         return x
     rows = polyhedron.C.take(active, axis=0)
-    values, held = x.tolist(), []
+    lower = polyhedron.lb[active].tolist()
+    upper = polyhedron.ub[active].tolist()
+    exact = x.tolist()
+    at_bound = []
+    # For each coefficient, those tied to it and by how much they exceed it.
     ties = defaultdict(list)
-    limits = polyhedron.lb[active].tolist(), polyhedron.ub[active].tolist()
-    for row, value, lb, ub in zip(rows, rows.dot(x).tolist(), *limits):
-        if len(columns := row.nonzero()[0]) not in (1, 2):
+    for row, value, lb, ub in zip(rows, rows.dot(x).tolist(), lower, upper):
+        columns = row.nonzero()[0]
+        if len(columns) not in (1, 2):
             continue
-        first, last = columns.item(0), columns.item(-1)
-        bound = (lb if value - lb <= ub - value else ub) / row.item(first)
+        first = columns.item(0)
+        last = columns.item(-1)
+        nearer_bound = lb if value - lb <= ub - value else ub
+        level = nearer_bound / row.item(first)
         if first == last:
-            values[first] = bound
-            held.append(first)
+            exact[first] = level
+            at_bound.append(first)
         elif row.item(first) == -row.item(last):
-            ties[first].append((last, -bound))
-            ties[last].append((first, bound))
+            ties[first].append((last, -level))
+            ties[last].append((first, level))
 
-    # Spread along the ties, from the coefficients at a bound first.
-    settled = set(held)
-    for source in [*held, *ties]:
-        settled.add(source)
+    # Search breadth first along the ties, from the coefficients at a bound before the others.
+    done = set(at_bound)
+    for source in [*at_bound, *ties]:
+        done.add(source)
         queue = [source]
         for column in queue:
             for neighbour, difference in ties.get(column, ()):
-                if neighbour not in settled:
-                    values[neighbour] = values[column] + difference
-                    settled.add(neighbour)
+                if neighbour not in done:
+                    exact[neighbour] = exact[column] + difference
+                    done.add(neighbour)
                     queue.append(neighbour)
-    return np.array(values) + 0.0
+    # Adding zero turns -0.0 into 0.0.
+    return np.array(exact) + 0.0

@@ -61,7 +61,9 @@ def clarabel(y, X, shapes, lipschitz, weights):
         uphill = np.maximum(direction * step, 0) if direction else step
         constraints.append(rise <= lipschitz * np.linalg.norm(uphill, axis=1))
     else:
-        constraints.append(rise[np.all(direction * step >= 0, axis=1)] >= 0)
+        ordered = np.all(direction * step >= 0, axis=1)
+        if ordered.any():
+            constraints.append(rise[ordered] >= 0)
     problem = cp.Problem(cp.Minimize(weights @ cp.square(values - y)), constraints)
     problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     return values.value
@@ -100,7 +102,7 @@ def test_agrees_with_clarabel_on_awkward_designs(shapes, lipschitz, design):
 
 @over([*DISTINCT, (("ccv",), 1e3), (("inc", "ccv"), 1e-6)])
 def test_points_on_a_line_fit_as_one_variable(shapes, lipschitz, monkeypatch):
-    monkeypatch.setattr(problem, "_BLOCK", 5000)
+    monkeypatch.setattr(problem, "_PAIRS_AT_ONCE", 5000)
     y, x = sample(150, 1, shapes)
     options = {"lipschitz": lipschitz, "weights": np.geomspace(1e-6, 1, 150)}
     assert_allclose(

@@ -35,20 +35,29 @@ def solve(
             outside = problem.violation(x) > problem.tolerance(x)
             outside[face.work.rows] = False
             if not outside.any():
-                return Answer(x, face.lagrange, count, True)
+                return Answer(x, face.lagrange, count, basic=True)
     raise Failure(f"it reached its limit of {maxiter} cycles")
 
 
 def cycle(problem: Problem, x: Array, lagrange: Array) -> tuple[Array, bool]:
     """Visit each row once, updating `lagrange`; return the new point and whether it moved."""
     A, lb, ub, _ = problem
-    moved, x = False, x.copy()
+    x = x.copy()
+    moved = False
     rows = zip(A, lb.tolist(), ub.tolist(), problem.tolerance(x).tolist(), lagrange.tolist())
     for index, (row, low, high, tol, old) in enumerate(rows):
+        # The row's value once its last increment is taken back.
         value = ddot(row, x) - old
-        new = low - value if value < low else high - value if value > high else 0.0
+        if value < low:
+            new = low - value
+        elif value > high:
+            new = high - value
+        else:
+            new = 0.0
         if abs(new - old) > tol:
-            x, lagrange[index], moved = daxpy(row, x, a=new - old), new, True
+            x = daxpy(row, x, a=new - old)
+            lagrange[index] = new
+            moved = True
     return x, moved
 
 
@@ -57,13 +66,15 @@ def _finish(face: ActiveSet) -> Array:
 
     Contradictory rows show here as a direction in which the dual rises for ever.
     """
-    lagrange, work = face.lagrange, face.work
+    lagrange = face.lagrange
+    work = face.work
     for row in work.rows[lagrange[work.rows] == 0]:
         face.drop(row)
     face.side = np.where(lagrange < 0, -1.0, 1.0)
     new = np.setdiff1d(np.flatnonzero(lagrange), work.rows)
     for row in new[np.argsort(-np.abs(lagrange[new]))]:
         face.enter(row, optional=True)
-    while (x := face.approach()) is None:
-        pass
-    return x
+    while True:
+        x = face.approach()
+        if x is not None:
+            return x

@@ -21,7 +21,10 @@ from ..._utils.typing import Array
 from .._active_set import ActiveSet, admissible
 from .._problem import Answer, Failure, Problem
 
+# Slacks are held in two lines: line 0 for the lower bounds, and line 1 for the upper.
 _SIGNS = np.array([[1.0], [-1.0]])
+# Stands for a missing bound: it is never met, and can be subtracted from itself.
+_FAR = 1e100
 
 
 class Leg(NamedTuple):
@@ -45,7 +48,7 @@ def solve(problem: Problem, start: Array | None = None, *, maxiter: int | None =
     point = None if lagrange.any() else interior_point(problem)
     for count, leg in zip(range(1, maxiter + 1), walk(problem, point, lagrange)):
         if leg.share == np.inf:
-            return Answer(leg.x, leg.lagrange, count, True)
+            return Answer(leg.x, leg.lagrange, count, basic=True)
     raise Failure(f"it reached its limit of {maxiter} iterations")
 
 
@@ -60,8 +63,9 @@ def interior_point(problem: Problem) -> Array:
         return point
     # Least squares suffices for independent rows. Otherwise maximise the share of the margins.
     normals, bounds, rows = Polyhedron(A, lb, ub).half_spaces()
-    cost, limits = np.append(0 * point, -1.0), [(None, None)] * len(point) + [(0, 1)]
-    found = linprog(cost, np.column_stack([-normals, margin[rows]]), -bounds, bounds=limits)
+    cost = np.append(np.zeros(len(point)), -1.0)
+    ranges = [(None, None)] * len(point) + [(0, 1)]
+    found = linprog(cost, np.column_stack([-normals, margin[rows]]), -bounds, bounds=ranges)
     return found.x[:-1] if found.status == 0 else point
 
 
@@ -72,24 +76,29 @@ def walk(problem: Problem, point: Array | None, lagrange: Array) -> Iterator[Leg
     """
     A, lb, ub, _ = problem
     face = ActiveSet(problem, np.flatnonzero((lagrange != 0) | (lb == ub)), lagrange)
-    here, side, work, rng = face.lagrange, face.side, face.work, np.random.default_rng(0)
+    here = face.lagrange
+    side = face.side
+    work = face.work
+    rng = np.random.default_rng(0)
     if point is None:
-        point = face.nearest()[0]
-    # Line 0 has the slacks of the lower bounds and line 1 of the upper; a huge one is never met.
-    bounds = np.maximum([lb, -ub], -1e100)
+        point, _ = face.nearest()
+    bounds = np.maximum([lb, -ub], -_FAR)
     slack = _SIGNS * (A @ point) - bounds
-    short = slack <= problem.tolerance(point)
-    slack[short] = rng.uniform(0.5, 1, short.sum()) * np.maximum(-slack[short], 1e-3)
-    slack[(side[work.rows] < 0) * 1, work.rows] = 0.0
+    not_cleared = slack <= problem.tolerance(point)
+    shortfall = np.maximum(-slack[not_cleared], 1e-3)
+    slack[not_cleared] = rng.uniform(0.5, 1, not_cleared.sum()) * shortfall
+    held_lines = np.where(side[work.rows] < 0, 1, 0)
+    slack[held_lines, work.rows] = 0.0
 
     while True:
         final = np.zeros(len(A))
-        x, final[work.rows] = face.nearest()
+        x, multipliers = face.nearest()
+        final[work.rows] = multipliers
         final_slack = _SIGNS * (A @ x) - bounds
         crossed = final_slack < -problem.tolerance(x)
         crossed[:, work.rows] = False
         # The paper's (16) and (17): what is positive here and negative at the end limits the step.
-        falling = np.flatnonzero(face.signed & (side * final < 0))
+        falling = np.flatnonzero(face.is_inequality & (side * final < 0))
         ends = np.concatenate([side[falling] * final[falling], final_slack[crossed]])
         if not len(ends):
             yield Leg(here.copy(), x, final, np.inf)
@@ -100,7 +109,8 @@ def walk(problem: Problem, point: Array | None, lagrange: Array) -> Iterator[Leg
         tied = now <= 0
         if tied.any():
             now[tied] = rng.uniform(1e-10, 1e-9, tied.sum()) * -ends[tied]
-            here[falling], slack[crossed] = side[falling] * now[: len(falling)], now[len(falling) :]
+            here[falling] = side[falling] * now[: len(falling)]
+            slack[crossed] = now[len(falling) :]
         shares = now / (now - ends)
         first = int(shares.argmin())
         yield Leg(here.copy(), x, final, shares[first])
@@ -111,5 +121,6 @@ def walk(problem: Problem, point: Array | None, lagrange: Array) -> Iterator[Leg
             face.drop(falling[first])
         else:
             line, row = np.argwhere(crossed)[first - len(falling)]
-            side[row], slack[line, row] = _SIGNS[line, 0], 0.0
+            side[row] = _SIGNS[line, 0]
+            slack[line, row] = 0.0
             face.enter(row)

@@ -43,7 +43,8 @@ def solve(problem: Problem, start: Array | None = None, **settings: Any) -> Answ
     if start is not None:
         solver.warm_start(x=start @ A, y=-start)
     result = solver.solve(raise_error=False)
-    status, codes = result.info.status_val, osqp.SolverStatus
+    status = result.info.status_val
+    codes = osqp.SolverStatus
     if status in (codes.OSQP_PRIMAL_INFEASIBLE, codes.OSQP_PRIMAL_INFEASIBLE_INACCURATE):
         raise Infeasible
     if status == codes.OSQP_SIGINT:

@@ -13,7 +13,8 @@ def solve(problem: Problem, start: Array | None = None) -> Answer:
 
     A, lb, ub, tol = problem
     normals, bounds, rows = Polyhedron(A, lb, ub).half_spaces()
-    sign = np.where(np.arange(len(rows)) < np.isfinite(lb).sum(), 1.0, -1.0)
+    is_lower = np.arange(len(rows)) < np.isfinite(lb).sum()
+    sign = np.where(is_lower, 1.0, -1.0)
     # quadprog has no tolerance: at a degenerate vertex or a repeated equality, rounding makes it
     # cycle or report a contradiction. Relaxing each bound by a different random amount, just above
     # rounding, leaves neither; the polish then puts the answer back on the true bounds.
@@ -27,4 +28,5 @@ def solve(problem: Problem, start: Array | None = None) -> Answer:
         if "inconsistent" in str(error):
             raise Infeasible from None
         raise Failure(str(error)) from None
-    return Answer(x, np.bincount(rows, sign * multipliers, len(A)), int(counts[0]))
+    lagrange = np.bincount(rows, weights=sign * multipliers, minlength=len(A))
+    return Answer(x, lagrange, int(counts[0]))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import cache, partial
 from importlib import import_module
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,13 +17,16 @@ from .._problem import Answer, Problem
 _NAMES = ("hinge", "quadprog", "osqp", "mpdb", "dykstra")
 _R_NAMES = {"coneproj": "hinge"}
 
+# A name, or a function with the signature of `qp.solve`.
+Solver: TypeAlias = str | Callable[..., Any]
+
 
 class Backend(NamedTuple):
     name: str
     solve: Callable[[Problem, Array | None], Answer]
 
 
-def find_backend(solver: Any, qp_pars: Mapping[str, Any] | None = None) -> Backend:
+def find_backend(solver: Solver, qp_pars: Mapping[str, Any] | None = None) -> Backend:
     """Return the backend of that name, or wrap a callable, with `qp_pars` bound to it."""
     if qp_pars is not None and not isinstance(qp_pars, Mapping):
         raise TypeError(f"qp_pars must be a dict of the solver's options, not {qp_pars!r}.")
@@ -33,21 +36,28 @@ def find_backend(solver: Any, qp_pars: Mapping[str, Any] | None = None) -> Backe
     backend = _built_in(str(solver))
     if not qp_pars:
         return backend
-    parameters = list(inspect.signature(backend.solve).parameters.values())[2:]
-    if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in parameters):
-        known = [parameter.name for parameter in parameters]
-        for key in qp_pars.keys() - set(known):
+    _check_options(backend, qp_pars)
+    return Backend(backend.name, partial(backend.solve, **qp_pars))
+
+
+def _check_options(backend: Backend, qp_pars: Mapping[str, Any]) -> None:
+    """Check options against the backend's signature. One that takes any keyword checks its own."""
+    _problem, _start, *options = inspect.signature(backend.solve).parameters.values()
+    if any(option.kind is option.VAR_KEYWORD for option in options):
+        return
+    known = [option.name for option in options]
+    for key in qp_pars:
+        if key not in known:
             raise TypeError(
                 f"The {backend.name} solver has no option {key!r}; it takes "
                 f"{', '.join(known) or 'none'}.{did_you_mean(key, known)}"
             )
-        counts = [p.name for p in parameters if p.annotation in (int, int | None)]
-        for key, value in qp_pars.items():
-            if key in counts and (not isinstance(value, Integral) or value < 1):
-                raise ValueError(
-                    f"The {backend.name} solver's {key} must be a positive integer, not {value!r}."
-                )
-    return Backend(backend.name, partial(backend.solve, **qp_pars))
+    counts = [option.name for option in options if option.annotation in (int, int | None)]
+    for key, value in qp_pars.items():
+        if key in counts and (not isinstance(value, Integral) or value < 1):
+            raise ValueError(
+                f"The {backend.name} solver's {key} must be a positive integer, not {value!r}."
+            )
 
 
 @cache
