@@ -125,17 +125,26 @@ def test_limited_domains(seed):
 
 def assert_no_feasible_move_helps(results, seed):
     """Try points on the way to feasible ones with valid means, which the optimum must beat."""
-    model, rng = results.model, np.random.default_rng(seed)
-    family, X, C = model.family, model.exog, model.Cmat
+    model = results.model
+    family = model.family
+    X = model.exog
+    rng = np.random.default_rng(seed)
+    # The range of valid means is widened to hold the estimate, so every programme has an answer.
     high = 1.0 if isinstance(family, F.Binomial) else np.inf
     ends = np.sort(family.link(np.array([1e-9, min(high - 1e-9, 1e9)])))
-    rows = np.vstack([C, -C, X, -X])
-    limits = np.concatenate([model.ub, -model.lb, np.repeat([ends[1], -ends[0]], len(X))])
-    rows, limits = rows[limits < 1e8], limits[limits < 1e8]
+    predictor = X @ results.params
+    rows = np.vstack([model.Cmat, -model.Cmat, X, -X])
+    limits = np.concatenate(
+        [model.ub, -model.lb, np.maximum(ends[1], predictor), -np.minimum(ends[0], predictor)]
+    )
+    bounded = limits < 1e8
     box = np.column_stack([results.params - 1, results.params + 1])
-    with np.errstate(all="ignore"):
-        for _ in range(4):
-            corner = linprog(rng.normal(size=X.shape[1]), rows, limits, bounds=box).x
-            for share in (1e-1, 1e-3) if corner is not None else ():
-                mean = family.fitted(X @ (results.params + share * (corner - results.params)))
-                assert not family.deviance(model.endog, mean) < results.deviance - 1e-6
+    deviances = []
+    for _ in range(4):
+        corner = linprog(rng.normal(size=X.shape[1]), rows[bounded], limits[bounded], bounds=box)
+        assert corner.success, corner.message
+        for share in (1e-1, 1e-3):
+            between = results.params + share * (corner.x - results.params)
+            mean = family.fitted(np.clip(X @ between, *ends))
+            deviances.append(family.deviance(model.endog, mean))
+    assert (np.array(deviances) >= results.deviance - 1e-6).all()
