@@ -1,9 +1,13 @@
 """Independent checks shared by the tests."""
 
 import numpy as np
+import pytest
 from scipy.optimize import lsq_linear
 
 BACKENDS = ["hinge", "quadprog", "osqp", "mpdb", "dykstra"]
+opens_stored_pickles = pytest.mark.skipif(
+    np.__version__.startswith("1."), reason="NumPy 1 cannot open all that NumPy 2 has pickled"
+)
 
 
 def assert_optimal(x, gradient, C, lb, ub, tol=1e-7):
@@ -21,6 +25,11 @@ def assert_optimal(x, gradient, C, lb, ub, tol=1e-7):
         fit = lsq_linear(normals.T, gradient, (0, np.inf), method="bvls", tol=1e-14)
         residual = gradient - normals.T @ fit.x
     assert np.linalg.norm(residual) <= tol * (1 + np.linalg.norm(gradient)), "not stationary"
+
+
+def nonnegative_fit(A, b):
+    """Solve non-negative least squares. SciPy's own nnls can be wrong on dependent columns."""
+    return lsq_linear(A, b, (0, np.inf), method="bvls", tol=1e-14).x
 
 
 def random_polyhedron(rng, width, degenerate=False):

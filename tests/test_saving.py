@@ -20,6 +20,7 @@ from numpy.testing import assert_allclose
 import cirls_py as cirls
 from cirls_py._saving.states import FORMAT
 
+from .helpers import opens_stored_pickles
 from .saved import kinds
 
 SAVED = Path(__file__).parent / "saved"
@@ -112,6 +113,7 @@ def test_size_without_data_is_free_of_the_rows():
 
 @pytest.mark.parametrize("kind", ["whole", "small"])
 @pytest.mark.parametrize("version", [path.stem[6:] for path in sorted(SAVED.glob("format?.json"))])
+@opens_stored_pickles
 def test_files_of_every_released_format(version, kind):
     expected = json.loads((SAVED / f"format{version}.json").read_text())
     loaded = sm.load(SAVED / f"format{version}-{kind}.pickle")

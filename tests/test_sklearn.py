@@ -7,10 +7,11 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import sparse
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 from sklearn.metrics import r2_score
@@ -42,6 +43,9 @@ LABELS = np.where(RNG.logistic(size=300) < 2 * ETA - 1, "yes", "no")
     ],
 )
 def test_scikit_learns_checks(estimator, check):
+    weighs_labels = "weight_equivalence" in check.func.__name__ and is_classifier(estimator)
+    if weighs_labels and sklearn.__version__.startswith("1.6"):
+        pytest.skip("This version of the check gives its two fits different labels.")
     check(estimator)
 
 

@@ -1,19 +1,41 @@
-"""The shortest vector in a polyhedron, by Lawson and Hanson's reduction to SciPy's `nnls`."""
+"""The shortest vector in a polyhedron, by Lawson and Hanson's (1974) reduction to `nnls`."""
 
 import numpy as np
 from scipy.optimize import nnls
 
+from .._polyhedron import Polyhedron
+from .._utils.errors import ConstraintError
 from .._utils.typing import Array
+from ._core import nearest_point
+
+# How far an answer of `nnls` may miss its own optimality conditions, relative to their terms.
+_NNLS_ERROR = 1e-9
 
 
 def least_distance(A: Array, b: Array) -> tuple[Array, Array]:
-    """Return the shortest x with ``A @ x >= b``, and which rows hold it; NaN if `nnls` fails.
+    """Return the shortest x with ``A @ x >= b``, and which rows hold it; NaN if none is found.
 
-    It is fast on small problems, unchecked, and accurate only if x has a length near 1.
+    It is fast on small problems, and accurate only if x has a length near 1.
     """
-    last = np.append(np.zeros(A.shape[1]), 1.0)
+    columns = np.vstack([A.T, b])
+    last_axis = np.append(np.zeros(A.shape[1]), 1.0)
     try:
-        weights = nnls(np.vstack([A.T, b]), last, maxiter=10 * len(A))[0]
+        weights, _ = nnls(columns, last_axis, maxiter=10 * len(A))
     except (RuntimeError, np.linalg.LinAlgError):  # the iteration limit, or a singular set
-        weights = np.full(len(A), np.nan)
-    return weights @ A / np.maximum(1 - weights @ b, 1e-100), weights > 0
+        return np.full(A.shape[1], np.nan), np.zeros(len(A), dtype=bool)
+    # On dependent rows SciPy's nnls, most of all in version 1.15, can stop at a wrong answer.
+    residual = columns @ weights - last_axis
+    gradient = residual @ columns
+    error = np.where(weights > 0, np.abs(gradient), -gradient)
+    if (error > _NNLS_ERROR * np.abs(columns).max(axis=0)).any():
+        return _by_hinge(A, b)
+    # The residual's last entry is zero if the set is empty, and x is then vast.
+    return residual[:-1] / max(-residual[-1], 1e-100), weights > 0
+
+
+def _by_hinge(A: Array, b: Array) -> tuple[Array, Array]:
+    try:
+        found = nearest_point(Polyhedron(A, b, np.full(len(b), np.inf)))
+    except ConstraintError:
+        return np.full(A.shape[1], np.nan), np.zeros(len(A), dtype=bool)
+    return found.x, found.lagrange > 0

@@ -8,13 +8,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.linalg import null_space
-from scipy.optimize import isotonic_regression, nnls
+from scipy.optimize import isotonic_regression
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import cirls_py as cirls
 from cirls_py import check_cmat, cones, qp
 
-from ..helpers import BACKENDS, assert_optimal, random_polyhedron
+from ..helpers import BACKENDS, assert_optimal, nonnegative_fit, random_polyhedron
 from ..shapes import bell, differences, s_shape
 
 
@@ -101,7 +101,9 @@ def test_project_edges_is_nonnegative_least_squares_in_any_units():
         scaled = edges * 10 ** rng.uniform(-8, 8, (len(edges), 1))
         found = cones.project_edges(point, scaled, cov)
         whiten = np.linalg.inv(np.linalg.cholesky(cov))
-        assert_allclose(found.x, nnls(whiten @ edges.T, whiten @ point)[0] @ edges, atol=1e-9)
+        assert_allclose(
+            found.x, nonnegative_fit(whiten @ edges.T, whiten @ point) @ edges, atol=1e-9
+        )
         assert_allclose(found.coefs @ scaled, found.x)
         used = edges[found.coefs != 0]
         assert (found.coefs >= 0).all()

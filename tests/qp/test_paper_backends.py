@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import nnls
 
 import cirls_py as cirls
 from cirls_py.qp._backends import dykstra, hinge, mpdb
 from cirls_py.qp._problem import Infeasible, Problem
 
-from ..helpers import assert_optimal, random_polyhedron
+from ..helpers import assert_optimal, nonnegative_fit, random_polyhedron
 from ..shapes import bell, increasing_convex, s_shape
 
 each_backend = pytest.mark.parametrize("backend", [mpdb, dykstra], ids=["mpdb", "dykstra"])
@@ -33,11 +32,11 @@ def test_mpdb_walks_a_straight_line_through_adjacent_sectors(C):
         point, held = start, np.zeros(len(C), dtype=bool)
         for count, leg in enumerate(legs):
             # The multipliers that it carries project the current point onto the polar cone.
-            assert_allclose(leg.here @ problem.A, nnls(C.T, -point)[0] @ C, atol=1e-9)
+            assert_allclose(leg.here @ problem.A, nonnegative_fit(C.T, -point) @ C, atol=1e-9)
             assert np.count_nonzero(held != (leg.lagrange != 0)) == min(count, 1)
             point, held = point + min(leg.share, 1) * (y - point), leg.lagrange != 0
         assert len(legs) > 2
-        assert_allclose(y + legs[-1].x, y + nnls(C.T, -y)[0] @ C, atol=1e-9)
+        assert_allclose(y + legs[-1].x, y + nonnegative_fit(C.T, -y) @ C, atol=1e-9)
 
 
 def test_mpdb_passes_a_point_where_all_walls_tie():
@@ -106,4 +105,4 @@ def test_answers_are_not_polished_by_hinge(solver, monkeypatch):
     monkeypatch.setattr(hinge, "solve", lambda *_, **__: pytest.fail("hinge was called"))
     C, y = bell(40, 14, 27), np.random.default_rng(5).normal(size=40)
     x = cirls.cones.project(y, C, solver=solver).x
-    assert_allclose(x, y + nnls(C.T, -y)[0] @ C, atol=1e-8)
+    assert_allclose(x, y + nonnegative_fit(C.T, -y) @ C, atol=1e-8)

@@ -18,6 +18,7 @@ from cirls_py import ConstrainedGLM
 from cirls_py._inference.intervals import profile, registry
 from cirls_py._utils import progress
 
+from ..helpers import opens_stored_pickles
 from ..models import F, simulate, steps
 
 
@@ -98,12 +99,14 @@ def test_the_summary_groups_what_binds_and_has_two_lines_on_method(votes):
     assert "profile test" in lines[3] and "10,000 draws" in lines[4]
 
 
+@opens_stored_pickles
 def test_format_1_is_summarised_by_group_and_keeps_its_method():
     loaded = sm.load(Path(__file__).parents[1] / "saved" / "format1-small.pickle")
     text = loaded.summary().extra_txt
     assert "dose increasing: 3 of 3 rows bind" in text and "quantiles of the draws" in text
 
 
+@opens_stored_pickles
 def test_predictions_and_tests_saved_in_format_1_open():
     with (Path(__file__).parent / "format1-prediction-and-test.pickle").open("rb") as file:
         saved = pickle.load(file)
