@@ -11,7 +11,6 @@ import numpy as np
 from statsmodels.regression.linear_model import WLS
 
 from ._constraints import ModelTerms, build_penalties, build_polyhedron
-from ._data import CheckedGLM
 from ._design.matrix import for_many_passes
 from ._inference.sandwich import choose_sandwich
 from ._inference.uncertainty import checked_method, checked_nsim, checked_seed
@@ -20,6 +19,7 @@ from ._likelihoods.glm.family import derivatives_of, scale_rule, unfitted
 from ._likelihoods.glm.likelihood import GLMLikelihood
 from ._likelihoods.glm.negative_binomial import NegativeBinomial
 from ._likelihoods.glm.source import Observations
+from ._likelihoods.glm.statsmodels_model import CheckedGLM
 from ._polyhedron import Polyhedron
 from ._procedure import fit_model
 from ._results.contrasts import read_hypotheses

@@ -22,11 +22,12 @@ from ._dask.factors import Factors, coefficient_names, find_factors, model_terms
 from ._dask.partitions import COLLECTIONS, FRAMES, partitions
 from ._dask.results import DistributedResults
 from ._dask.source import DaskSource, Survey
-from ._data.checks import missing_option, own_family
+from ._data.checks import drops_missing
 from ._data.convert import column_names
 from ._design.properties import default_names
 from ._inference.intervals.registry import checked_method
 from ._inference.uncertainty import checked_nsim, checked_seed
+from ._likelihoods.glm.arguments import own_family
 from ._likelihoods.glm.family import scale_rule, unfitted
 from ._likelihoods.glm.likelihood import GLMLikelihood
 from ._polyhedron import Polyhedron
@@ -116,7 +117,8 @@ def fit(
             "penalty as a matrix is not available on Dask collections; use ridge or roughness."
         )
     width, columns = _describe(endog, exog)
-    family, missing = own_family(family), missing_option(missing)
+    family = own_family(family)
+    drops_missing(missing)  # a wrong option is refused before any partition is read
     if isinstance(family, families.Binomial):
         family.n = 1  # statsmodels leaves the trials of its last model here
     options = checked_options(maxiter, tol, qp_solver, qp_pars, trace)

@@ -9,9 +9,11 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
+from .._data.by_row import named_column
 from .._data.convert import as_table
-from .._data.inputs import named_column
 from .._data.prediction import at_new_rows, new_design
+from .._likelihoods.glm.arguments import require_log_link
+from .._likelihoods.glm.statsmodels_model import predict_rows
 from .._utils.typing import Array
 from .._validation.labels import Names
 from .factors import Factors, coded_design
@@ -82,6 +84,8 @@ class Predictor:
         else:
             design, index = new_design(exog, self.columns, len(self.params))
         shifts = part.get("exposure"), part.get("offset")
-        rows = at_new_rows(design, index, exog, self.family, *shifts)
-        values = rows.predict(self.params, self.family, self.which)
+        if part.get("exposure") is not None:
+            require_log_link(self.family)
+        rows = at_new_rows(design, index, exog, *shifts)
+        values = predict_rows(rows, self.params, self.family, self.which)
         return values if index is None else pd.Series(values, index)

@@ -1,18 +1,18 @@
 """The rows, offset and exposure of a prediction, whether at the model's own rows or at new ones."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.generalized_linear_model import GLM
 
 from .._design.matrix import DesignMatrix
+from .._formula.unseen import UnseenLevels
 from .._utils.errors import listing
 from .._utils.typing import Array
 from .._validation.labels import Names
-from .checks import require_log_link
+from .by_row import named_column, read_numbers
 from .convert import as_design, as_table, column_names, has_labels, pandas_or_array, to_pandas
-from .inputs import by_row, named_column
 from .rows import RowSelection
 
 
@@ -22,13 +22,11 @@ class PredictionRows(NamedTuple):
     design: DesignMatrix
     offset: Array
     labels: pd.Index | None
+    unseen: Sequence[UnseenLevels] = ()
 
-    def predict(self, params: Any, family: Any, *args: Any, **kwargs: Any) -> Array:
-        """Return statsmodels' prediction, given its arguments from `which` on."""
-        model = object.__new__(GLM)  # at new rows its method needs nothing but a family
-        model.family = family
-        linear = (self.design.matvec(np.asarray(params)).T + self.offset).T
-        return model.predict(linear, 1.0, None, None, *args, **kwargs)
+    def predictor(self, params: Any) -> Array:
+        """Return the linear predictor, with a column for each of `params` if it is a matrix."""
+        return (self.design.matvec(np.asarray(params)).T + self.offset).T
 
 
 def new_design(data: Any, names: list[Any] | None, width: int) -> tuple[DesignMatrix, Any]:
@@ -50,7 +48,7 @@ def new_design(data: Any, names: list[Any] | None, width: int) -> tuple[DesignMa
 
 
 def at_new_rows(
-    design: DesignMatrix, index: Any, data: Any, family: Any, exposure: Any, offset: Any
+    design: DesignMatrix, index: pd.Index | None, data: Any, exposure: Any, offset: Any
 ) -> PredictionRows:
     """Join the design of new data to its exposure and offset, which are absent unless given."""
     count = design.shape[0]
@@ -58,31 +56,30 @@ def at_new_rows(
         count = max(np.size(exposure), np.size(offset))
         design = design.take(np.zeros(count, dtype=int))
     rows = RowSelection(count, index, index is not None and has_labels(data))
-    return PredictionRows(design, total_offset(rows, data, family, exposure, offset), index)
+    return PredictionRows(design, total_offset(rows, data, exposure, offset), index)
 
 
-def total_offset(
-    rows: RowSelection, data: Any, family: Any, exposure: Any, offset: Any, own: Any = (None, None)
-) -> Array:
-    """Return ``log(exposure) + offset``, each read as in a fit, or else taken from `own`."""
+def total_offset(rows: RowSelection, data: Any, exposure: Any, offset: Any) -> Array:
+    """Return ``log(exposure) + offset``, leaving out either if it is None."""
     total = np.zeros(rows.count)
-    for what, values, default in zip(("exposure", "offset"), (exposure, offset), own):
-        if values is None:
-            total += 0.0 if default is None else default
-            continue
-        if isinstance(values, str) and data is not None:
-            table = as_table(data, f"With {what}={values!r}, the data")[0]
-            values = named_column(values, what, table)
-        if not isinstance(values, str) and pandas_or_array(values).size == 1 < rows.count:
-            values = np.ravel(values)[0]
-        values = by_row(values, what, rows)
-        if what == "exposure":
-            require_log_link(family)
-            if (values < 0).any():
-                raise ValueError(
-                    f"exposure cannot be negative, but has the value {np.nanmin(values):g}."
-                )
-            with np.errstate(divide="ignore"):  # no exposure gives a mean of zero
-                values = np.log(values)
-        total += values
+    if exposure is not None:
+        exposure = _numbers(exposure, "exposure", rows, data)
+        if (exposure < 0).any():
+            raise ValueError(
+                f"exposure cannot be negative, but has the value {np.nanmin(exposure):g}."
+            )
+        with np.errstate(divide="ignore"):  # no exposure gives a mean of zero
+            total += np.log(exposure)
+    if offset is not None:
+        total += _numbers(offset, "offset", rows, data)
     return total
+
+
+def _numbers(values: Any, what: str, rows: RowSelection, data: Any) -> Array:
+    """Read numbers as a fit does, except that an array of one serves for all rows."""
+    if isinstance(values, str) and data is not None:
+        table, _ = as_table(data, f"With {what}={values!r}, the data")
+        values = named_column(values, what, table)
+    if not isinstance(values, str) and pandas_or_array(values).size == 1 and rows.count > 1:
+        values = np.ravel(values)[0]
+    return read_numbers(values, what, rows)

@@ -1,11 +1,44 @@
 """Which of the user's rows a model keeps, and how other values line up with them."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from .._utils.errors import listing
 from .._utils.typing import Array
 from .convert import PANDAS, pandas_or_array
+
+# A summary reports the rows dropped for missing values when they are more than this share.
+_NOTABLE_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class MissingRows:
+    """Of `total` rows, `dropped` were incomplete. A row may count for several variables."""
+
+    total: int = 0
+    dropped: int = 0
+    by_variable: dict[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def count(cls, total: int, dropped: int, gaps: Mapping[str, Array]) -> "MissingRows":
+        """Count the rows that are marked as missing for each variable."""
+        counts = {name: int(np.count_nonzero(gap)) for name, gap in gaps.items()}
+        return cls(total, dropped, {name: count for name, count in counts.items() if count})
+
+    def note(self) -> str | None:
+        """Return a sentence for the summary, if many rows were dropped."""
+        if self.dropped <= _NOTABLE_SHARE * self.total:
+            return None
+        most_first = sorted(self.by_variable.items(), key=lambda item: -item[1])
+        causes = listing([f"{count:,} for {name}" for name, count in most_first], 5)
+        return (
+            f"{self.dropped:,} of {self.total:,} rows ({self.dropped / self.total:.0%}) were "
+            f"dropped for missing values: {causes}."
+        )
 
 
 class RowSelection:

@@ -8,6 +8,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from .._utils.typing import Array
@@ -41,15 +42,22 @@ class Operand(NamedTuple):
             return Operand(self.table[rows])
         return Operand(self.table, self.codes[rows])
 
+    def with_codes_as(self, dtype: DTypeLike) -> Operand:
+        return self if self.codes is None else Operand(self.table, self.codes.astype(dtype))
+
     def toarray(self) -> Array:
         return self.table if self.codes is None else self.table.take(self.codes, axis=0)
 
 
 class Interaction(NamedTuple):
-    """All products of one column from each operand, the first running fastest, times `scale`."""
+    """All products of one column from each operand, the first running fastest, times `scale`.
+
+    In a formula, `factors` has the code of each operand's factor.
+    """
 
     operands: Sequence[Operand]
     scale: float = 1.0
+    factors: Sequence[str] = ()
 
     @property
     def width(self) -> int:

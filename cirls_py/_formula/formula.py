@@ -3,7 +3,7 @@
 import importlib
 from collections.abc import Collection, Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,35 @@ from pandas.api.types import infer_dtype
 from .._data.checks import NonFiniteError
 from .._data.convert import as_table, plain_column
 from .._design.matrix import DenseMatrix, DesignMatrix, with_missing_rows
-from .._design.products import assemble
+from .._design.products import Operand, assemble
 from .._saving.states import Lost, freeze, stamped, thaw, unstamped
 from .._utils.errors import did_you_mean, listing, warn
 from .._utils.typing import Array
+from .._validation.labels import squeezed
 from .._validation.numbers import as_floats
 from .names import FormulaNames
-from .operands import warn_of_dates
+from .operands import Side, warn_of_dates
+from .unseen import UnseenLevels
 
 _BEYOND_KNOTS = ("outside the outermost knots", "extend beyond upper and/or lower bounds")
+
+
+class Fitted(NamedTuple):
+    """The response and design of a table's `complete` rows, and each factor's values in all."""
+
+    complete: Array
+    response: pd.DataFrame
+    design: DesignMatrix
+    names: list[str]
+    operands: dict[str, Operand]
+
+
+class Applied(NamedTuple):
+    """The design of new data, NaN in the rows that lack a value."""
+
+    design: DesignMatrix
+    index: pd.Index  # type: ignore[assignment]
+    unseen: list[UnseenLevels]
 
 
 class Formula:
@@ -41,7 +61,11 @@ class Formula:
         The caller's variables and functions that it uses.
     spec : patsy.DesignInfo or formulaic.ModelSpec
         The fitted right side.
+    intercept : bool
+        False if an intercept was coded and then left out, for a model that has its own.
     """
+
+    intercept = True
 
     def __init__(self, text: str, table: pd.DataFrame, scopes: list[Any]) -> None:
         self.text = text
@@ -90,40 +114,45 @@ class Formula:
         return pd.DataFrame(columns, index=table.index, copy=True)
 
     def fit(
-        self, table: pd.DataFrame, usable: Array, drop_cols: Any
-    ) -> tuple[Array, pd.DataFrame, DesignMatrix, list[str]]:
-        """Return which usable rows are complete, their response and design, and its names.
+        self,
+        table: pd.DataFrame,
+        usable: Array,
+        drop_cols: Any = None,
+        intercept: bool = True,
+        categorical_response: bool = False,
+    ) -> Fitted:
+        """Fit the formula to the `usable` rows of a table that holds its `plain_columns`.
 
         As in statsmodels and R, terms are evaluated before incomplete rows are dropped, so a
         lag refers to the table's previous row and a spline spans all its variable's values.
         """
         usable = usable & _present(table, self._compared)
+        self.intercept = intercept
         try:
-            (left, spec), (outcome, predictors), complete = self._evaluator.fit(
-                self.text, table, self.variables, usable
+            left, right = self._evaluator.fit(
+                self.text, table[self.columns], self.variables, usable, not intercept
             )
         except Exception as error:
             if isinstance(error.__cause__, NonFiniteError):  # the engine's text names the term
                 raise NonFiniteError(str(error)) from None
             raise
-        if self._evaluator.factors(left):
-            name = self.text.partition("~")[0].strip()
-            raise ValueError(
-                f"The response {name} is text or categorical, which does not say what to model. "
-                "Make it numeric or boolean, as in \"I(outcome == 'yes') ~ x\"."
-            )
+        spec = right.spec
+        response = self._response(left, categorical_response)
         for code, levels in self._evaluator.factors(spec).items():
             bare = code in table.columns and not isinstance(table[code].dtype, pd.CategoricalDtype)
             if bare or code.startswith(("Q(", "I(")):
                 warn_of_dates(code, levels)
         if "crossbasis" in self._needed and "group" not in self.text:
-            _warn_of_unsorted_dates(table)
-        response = pd.DataFrame(assemble(outcome, complete).toarray(), columns=[*left.column_names])
-        design, names = assemble(predictors, complete), list(spec.column_names)
+            _warn_of_unsorted_dates(table[self.columns])
+        design = assemble(right.interactions, right.complete)
+        names = list(spec.column_names)
         if len(names) != design.shape[1]:
             raise ValueError("Two levels of a factor are written alike, as 1 and '1' are.")
         self._kept = None
+        drop_cols = () if drop_cols is None else drop_cols
         dropped = {drop_cols} if isinstance(drop_cols, str) else set(drop_cols)
+        if not intercept:
+            dropped.add("Intercept")
         if unknown := sorted(dropped.difference(names)):
             raise ValueError(
                 f"drop_cols names {unknown[0]!r}, which is not a column of the design."
@@ -132,14 +161,34 @@ class Formula:
         if dropped:
             design = design.select([j for j, name in enumerate(names) if name not in dropped])
             names = [name for name in names if name not in dropped]
-            spec = self._evaluator.without(spec, dropped)
+            spec = self._evaluator.without(spec, dropped) if names else spec
             self._kept = [j for j, name in enumerate(spec.column_names) if name not in dropped]
         numeric = "ifb" if self._evaluator.BOOL_IS_NUMBER else "if"
         self._numeric = [name for name in self.predictors if table[name].dtype.kind in numeric]
         self.spec = spec
-        return complete, response, design, names
+        return Fitted(right.complete, response, design, names, right.operands)
 
-    def apply(self, data: Any, pooled: Collection[str] = ()) -> tuple[DesignMatrix, pd.Index]:
+    def _response(self, left: Side, categorical: bool) -> pd.DataFrame:
+        factors = self._evaluator.factors(left.spec)
+        if not factors:
+            values = assemble(left.interactions, left.complete).toarray()
+            return pd.DataFrame(values, columns=list(left.spec.column_names))
+        name = self.text.partition("~")[0].strip()
+        if not categorical or len(left.operands) > 1:
+            raise ValueError(
+                f"The response {name} is text or categorical, which does not say what to model. "
+                "Make it numeric or boolean, as in \"I(outcome == 'yes') ~ x\"."
+            )
+        [(code, levels)] = factors.items()
+        levels = pd.Index(list(levels))
+        listed = "levels=" in squeezed(code)
+        ordered = code in left.ordered or listed or levels.dtype.kind in "biuf"
+        codes: Any = left.operands[code].codes
+        return pd.DataFrame(
+            {name: pd.Categorical.from_codes(codes[left.complete], levels, ordered)}
+        )
+
+    def apply(self, data: Any, pooled: Collection[str] = ()) -> Applied:
         """Return the design rows of new data, NaN where a value is missing, and their index.
 
         An unseen level of a factor whose code is in `pooled` gets the mean row of its levels.
@@ -164,7 +213,7 @@ class Formula:
         if len(table):
             others = {name: others[name] for name in self._by_row if name in others}
             try:
-                columns, complete = self._evaluator.apply(self.spec, table, others, pooled)
+                side = self._evaluator.apply(self.spec, table, others, pooled)
             except Exception as error:
                 if not any(words in str(error) for words in _BEYOND_KNOTS):
                     raise
@@ -173,11 +222,23 @@ class Formula:
                     "extrapolate. Fit the model again with this release's own bs(), and no "
                     "extrapolation='raise', to have it continue in a straight line."
                 ) from error
-            complete = complete & _present(table, self._compared_on_right)
-            rows = with_missing_rows(assemble(columns, complete), complete)
+            complete = side.complete & _present(table, self._compared_on_right)
+            rows = with_missing_rows(assemble(side.interactions, complete), complete)
+            unseen = self._unseen(side, complete, pooled)
         else:
             rows = DenseMatrix(np.empty((0, len(self.spec.column_names))))
-        return rows if self._kept is None else rows.select(self._kept), table.index
+            unseen = []
+        return Applied(rows if self._kept is None else rows.select(self._kept), table.index, unseen)
+
+    def _unseen(self, side: Side, complete: Array, pooled: Collection[str]) -> list[UnseenLevels]:
+        found = []
+        for code, levels in self._evaluator.factors(side.spec).items():
+            if code in pooled:
+                rows = complete & (side.operands[code].codes == len(levels))
+                if rows.any():
+                    unseen = UnseenLevels(code, rows, len(levels), side.interactions, self._kept)
+                    found.append(unseen)
+        return found
 
     def without_rows(self) -> "Formula":
         """Return a copy that is saved without the caller's variables that have a value a row."""

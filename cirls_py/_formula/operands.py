@@ -2,13 +2,13 @@
 
 import ast
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._bases.units import Units
-from .._design.products import Operand
+from .._design.products import Interaction, Operand
 from .._utils.errors import listing, warn
 from .._utils.typing import Array
 from .._validation.numbers import as_floats
@@ -17,12 +17,27 @@ from .._validation.numbers import as_floats
 _SAMPLE = 4096
 
 
+class Side(NamedTuple):
+    """One side of a formula, evaluated on all of a table's rows by either engine.
+
+    `spec` is the engine's description of it. `operands` has the values of each factor by its
+    code; those of a categorical one are only codes, the positions among its levels.
+    """
+
+    spec: Any
+    interactions: list[Interaction]
+    operands: dict[str, Operand]
+    complete: Array
+    ordered: frozenset[str] = frozenset()  # the categorical factors declared as ordered
+
+
 class FactorCodes:
     """A factor's values as `codes` into the distinct ones, `found`; a missing value has -1."""
 
     def __init__(self, label: str, values: Any) -> None:
         self.label, column = label, pd.Series(values, copy=False)
         self.declared = isinstance(column.dtype, pd.CategoricalDtype)
+        self.ordered = self.declared and bool(column.dtype.ordered)
         if self.declared:
             self.codes, self.found = column.array.codes.astype(np.intp), column.array.categories
         else:

@@ -24,6 +24,7 @@ from .._design.matrix import scatter
 from .._design.products import Interaction, Operand
 from .._utils.typing import Array
 from . import operands
+from .operands import Side
 
 BOOL_IS_NUMBER = True
 
@@ -96,26 +97,28 @@ def bind(spec: Any, variables: Mapping[str, Any]) -> Any:
 
 
 def fit(
-    formula: str, table: pd.DataFrame, variables: dict[str, Any], usable: Array
-) -> tuple[list[Any], list[list[Interaction]], Array]:
-    """Return the fitted left and right sides, the columns of each, and the complete rows."""
+    formula: str, table: pd.DataFrame, variables: dict[str, Any], usable: Array, add_intercept: bool
+) -> tuple[Side, Side]:
+    """Return the fitted left and right sides."""
     ordering = statsmodels.formula.options.ordering
     parsed = _parsed(formula, "none" if ordering == "legacy" else ordering)
+    terms = list(parsed.rhs)
+    if add_intercept and all(term.degree for term in terms):
+        terms = [*formulaic.Formula("1"), *terms]
     blank = formulaic.ModelSpec(formula=[], output="pandas")
-    found = _Evaluation(table, environment(variables), blank, [*parsed.lhs, *parsed.rhs], None)
+    found = _Evaluation(table, environment(variables), blank, [*parsed.lhs, *terms], None)
     complete = usable & found.present
-    right = _in_patsys_order(parsed.rhs, found.factors) if ordering == "legacy" else parsed.rhs
-    left, right = (found.fitted(terms, complete) for terms in (parsed.lhs, right))
-    columns = [found.interactions(spec, complete) for spec in (left, right)]
-    return [left, bind(right, variables)], columns, complete
+    if ordering == "legacy":
+        terms = _in_patsys_order(terms, found.factors)
+    left = found.fitted(parsed.lhs, complete)
+    right = bind(found.fitted(terms, complete), variables)
+    return found.side(left, complete), found.side(right, complete)
 
 
-def apply(
-    spec: Any, table: pd.DataFrame, others: dict[str, Any], pooled: Collection[str]
-) -> tuple[list[Interaction], Array]:
-    """Return the columns at new data, and the complete rows."""
+def apply(spec: Any, table: pd.DataFrame, others: dict[str, Any], pooled: Collection[str]) -> Side:
+    """Return a fitted side at new data."""
     found = _Evaluation(table, spec.context | others, spec, spec.formula, factors(spec))
-    return found.interactions(spec, found.present, pooled), found.present
+    return found.side(spec, found.present, pooled)
 
 
 def factors(spec: Any) -> dict[str, Any]:
@@ -243,27 +246,39 @@ class _Evaluation:
         )
         return namer.get_model_matrix(spec).model_spec
 
-    def interactions(
-        self, spec: Any, complete: Array, pooled: Collection[str] = ()
-    ) -> list[Interaction]:
+    def side(self, spec: Any, complete: Array, pooled: Collection[str] = ()) -> Side:
         """Return the columns of a fitted side."""
         contrasts = {factor.expr: state for factor, state in spec.factor_contrasts.items()}
+        found: dict[str, Operand] = {}
+        for code in dict.fromkeys(factor.expr for term in spec.formula for factor in term.factors):
+            if code in self.factors:
+                levels = contrasts[code].levels
+                positions = self.factors[code].positions(levels, complete, code in pooled)
+                found[code] = Operand(np.empty((0, 0)), positions)
+            elif (code, False) in self._numbers:
+                found[code] = self._numbers[code, False]
 
         @functools.cache
         def operand(code: str, reduced: bool) -> Operand:
             if code not in self.factors:
                 return self._numeric(code, reduced)
-            levels = contrasts[code].levels
-            positions = self.factors[code].positions(levels, complete, code in pooled)
-            if len(levels) <= reduced:
-                return Operand(np.empty((len(levels) + 1, 0)), positions)
+            count = len(contrasts[code].levels)
+            positions: Any = found[code].codes
+            if count == 0 or (reduced and count == 1):
+                return Operand(np.empty((count + 1, 0)), positions)
             return operands.coded(contrasts[code].get_coding_matrix(reduced), positions)
 
-        return [
-            Interaction([operand(x.factor.expr, x.reduced) for x in part.factors], part.scale)
+        interactions = [
+            Interaction(
+                [operand(scoped.factor.expr, scoped.reduced) for scoped in part.factors],
+                part.scale,
+                [scoped.factor.expr for scoped in part.factors],
+            )
             for term in spec.structure
             for part in term.scoped_terms
         ]
+        ordered = frozenset(code for code, factor in self.factors.items() if factor.ordered)
+        return Side(spec, interactions, found, complete, ordered)
 
 
 class _Namer(_Materializer):

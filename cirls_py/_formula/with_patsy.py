@@ -21,6 +21,7 @@ from .._design.matrix import scatter
 from .._design.products import Interaction, Operand
 from .._utils.typing import Array
 from . import operands
+from .operands import Side
 
 BOOL_IS_NUMBER = False
 _BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -49,10 +50,12 @@ def bind(spec: Any, variables: Mapping[str, Any]) -> Any:
 
 
 def fit(
-    formula: str, table: pd.DataFrame, variables: dict[str, Any], usable: Array
-) -> tuple[list[Any], list[list[Interaction]], Array]:
-    """Return the fitted left and right sides, the columns of each, and the complete rows."""
+    formula: str, table: pd.DataFrame, variables: dict[str, Any], usable: Array, add_intercept: bool
+) -> tuple[Side, Side]:
+    """Return the fitted left and right sides."""
     description = patsy.ModelDesc.from_formula(formula)
+    if add_intercept and patsy.INTERCEPT not in description.rhs_termlist:
+        description.rhs_termlist.insert(0, patsy.INTERCEPT)
     while True:
         sides = [
             [patsy.Term([kind(f.code, f.origin) for f in term.factors]) for term in terms]
@@ -68,21 +71,19 @@ def fit(
         if not complete.any() or all(
             len(factor.seen(complete)) == len(factor.seen(usable)) for factor in data.inferred
         ):
-            return specs, [_interactions(spec, data) for spec in specs], complete
+            return _side(specs[0], data, complete), _side(specs[1], data, complete)
         usable = complete
 
 
-def apply(
-    spec: Any, table: pd.DataFrame, others: dict[str, Any], pooled: Collection[str]
-) -> tuple[list[Interaction], Array]:
-    """Return the columns at new data, and the complete rows."""
+def apply(spec: Any, table: pd.DataFrame, others: dict[str, Any], pooled: Collection[str]) -> Side:
+    """Return a fitted side at new data."""
     data = _Table(table, np.ones(len(table), dtype=bool), pooled)
     data.update(others)
     for factor, info in spec.factor_infos.items():
         factor.evaluate(info.state, data, info.type == "categorical")
         if info.num_columns and data.operands[factor].table.shape[1] != info.num_columns:
             raise ValueError(f"{factor.code} had {info.num_columns} columns in the model's data.")
-    return _interactions(spec, data), data.complete()
+    return _side(spec, data, data.complete())
 
 
 def factors(spec: Any) -> dict[str, Any]:
@@ -105,21 +106,27 @@ class _Table(dict[str, Any]):
         self.index, self.usable, self.pooled = table.index, usable, pooled
         self.operands: dict[Any, Operand] = {}  # a categorical one has yet to get its table
         self.inferred: list[operands.FactorCodes] = []  # those whose levels come from the data
+        self.ordered: set[str] = set()
 
     def complete(self) -> Array:
         return np.logical_and.reduce([self.usable, *(x.present() for x in self.operands.values())])
 
 
-def _interactions(spec: Any, data: _Table) -> list[Interaction]:
+def _side(spec: Any, data: _Table, complete: Array) -> Side:
     def operand(factor: Any, contrasts: Any) -> Operand:
         found: Any = data.operands[factor]
         return found if contrasts is None else operands.coded(contrasts.matrix, found.codes)
 
-    return [
-        Interaction([operand(f, part.contrast_matrices.get(f)) for f in part.factors])
+    interactions = [
+        Interaction(
+            [operand(factor, part.contrast_matrices.get(factor)) for factor in part.factors],
+            factors=[factor.code for factor in part.factors],
+        )
         for parts in spec.term_codings.values()
         for part in parts
     ]
+    found = {factor.code: data.operands[factor] for factor in spec.factor_infos}
+    return Side(spec, interactions, found, complete, frozenset(data.ordered))
 
 
 class Regressor(patsy.EvalFactor):
@@ -165,6 +172,8 @@ class Regressor(patsy.EvalFactor):
 
     def _coded(self, box: _CategoricalBox, state: dict[str, Any], data: _Table) -> pd.Categorical:
         factor = operands.FactorCodes(self.code, box.data)
+        if factor.ordered:
+            data.ordered.add(self.code)
         if "levels" not in state:
             if box.levels is not None or factor.declared:
                 state["levels"] = factor.found.tolist() if box.levels is None else list(box.levels)

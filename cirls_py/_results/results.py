@@ -22,6 +22,7 @@ from .._inference.expansions import Expansions
 from .._inference.sandwich import Sandwich
 from .._inference.uncertainty import Uncertainty
 from .._likelihoods.glm.likelihood import GLMLikelihood
+from .._likelihoods.glm.statsmodels_model import predict_rows
 from .._likelihoods.penalised import Penalised
 from .._polyhedron import Polyhedron
 from .._procedure import Outcome
@@ -223,7 +224,7 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
         New rows have no exposure or offset unless it is given, as values or a column's name.
         """
         rows = self.model._prediction_rows(exog, transform, exposure, offset)
-        values = rows.predict(self.params, self.family, *args, **kwargs)
+        values = predict_rows(rows, self.params, self.family, *args, **kwargs)
         return values if rows.labels is None or exog is None else pd.Series(values, rows.labels)
 
     def get_prediction(
@@ -245,7 +246,7 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
             With `predicted_mean`, `se_mean`, ``conf_int(method, alpha)`` and
             ``summary_frame(alpha, method)``.
         """
-        design, shift, index = self.model._prediction_rows(exog, transform, exposure, offset)
+        design, shift, index, _ = self.model._prediction_rows(exog, transform, exposure, offset)
         labels = index if row_labels is None else row_labels
         linear = Prediction(self._uncertainty, design, shift, self.use_t, labels)
         weights = np.broadcast_to(1.0 if agg_weights is None else agg_weights, len(shift))

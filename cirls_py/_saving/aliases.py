@@ -18,6 +18,8 @@ _MODULES = {
         ("_inference.law", "_inference.path", "_inference.profile"), "_inference.uncertainty"
     ),
     "_inference.sampling": "_inference.samplers.sampling",
+    "_data.model": "_likelihoods.glm.statsmodels_model",
+    "_data.container": "_likelihoods.glm.statsmodels_data",
     "_data.formula": "_formula.formula",
     "_data.with_patsy": "_formula.with_patsy",
     "_data.with_formulaic": "_formula.with_formulaic",

@@ -43,7 +43,7 @@ class ModelTerms:
         names = [str(name) for name in model.exog_names]
         if model.data.fitted_formula is None:
             return cls(names, model._design, link=model.family.link)
-        rows, weighted = model._frame_rows, model.freq_weights > 0
+        rows, weighted = model._dataset.table.complete, model.freq_weights > 0
         if not weighted.all():
             rows = weighted if rows is None else rows[weighted]
         return cls(

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 import cirls_py as cirls
-from cirls_py._data import CheckedGLM as Model
+from cirls_py._likelihoods.glm.statsmodels_model import CheckedGLM as Model
 
 from . import design_rows
 
@@ -66,7 +66,9 @@ def test_design_equals_statsmodels(right):
     assert_same_model(ours, theirs)
     assert ours.fit().fittedvalues.index.equals(theirs.fit().fittedvalues.index)
     for model in (ours, pickle.loads(pickle.dumps(ours))):
-        assert_allclose(design_rows(model, data)[0][ours._frame_rows], theirs.exog, atol=1e-12)
+        assert_allclose(
+            design_rows(model, data)[0][ours._dataset.table.complete], theirs.exog, atol=1e-12
+        )
 
 
 @pytest.mark.parametrize("index", [np.arange(N)[::-1], np.arange(N) // 3])
@@ -79,7 +81,7 @@ def test_missing_values_with_full_length_vectors(index):
     assert_same_model(model, expected)
     assert_same_model(glm("y ~ x + C(g)", data, None, None, F.Poisson(), "z", "w"), expected)
     assert_array_equal(model._align_rows(data.k, "groups"), rest.k)
-    assert_array_equal(model._frame_rows, np.arange(3, N))
+    assert_array_equal(model._dataset.table.complete, np.arange(3, N))
     assert model.data.row_labels.equals(data.index[3:])
     pd.testing.assert_frame_equal(data, before)
 

@@ -87,7 +87,7 @@ def test_only_the_data_layer_names_the_dense_design():
         f"{path.relative_to(package)}:{node.lineno}"
         for path in package.rglob("*.py")
         # get_margeff is statsmodels' own, which works on the dense design.
-        if path.parent.name != "_data" and not path.match("_results/margins.py")
+        if not path.match("glm/statsmodels_*.py") and not path.match("_results/margins.py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.Attribute)
         and node.attr in ("exog", "orig_exog")

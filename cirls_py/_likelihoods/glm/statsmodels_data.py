@@ -1,5 +1,6 @@
 """The ``data`` attribute of a model: statsmodels' own classes, cheap to build and to save."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -7,12 +8,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 
-from .._design.matrix import DesignMatrix
-from .._design.properties import spans_constant
-from .._formula.formula import Formula
-from .._saving.states import stamped, unstamped
-from .._utils.typing import Array
-from .convert import as_design
+from ..._data.convert import as_design
+from ..._data.dataset import Dataset
+from ..._data.table import FormulaTable, restored_frame
+from ..._design.matrix import DesignMatrix
+from ..._design.properties import spans_constant
+from ..._formula.formula import Formula
+from ..._saving.states import stamped, unstamped
+from ..._utils.typing import Array
 
 
 class HoldsDesign:
@@ -36,27 +39,48 @@ class HoldsDesign:
 
 
 class ArrayData(HoldsDesign, ModelData):
-    """The validated arrays of a model, with their names and the formula that made them."""
+    """A `Dataset` under the names that statsmodels reads."""
 
     # Plain attributes, in place of statsmodels' properties that derive them from the arrays.
     xnames: Any = None
     ynames: Any = None
     row_labels: Any = None
 
-    frame: Any
-    fitted_formula: Formula | None = None
-    given_names: list[Any] | None = None  # a DataFrame's columns, by which new data are matched
-
-    def __init__(
-        self, endog: Array, design: DesignMatrix, constants: dict[int, float], hasconst: Any
-    ) -> None:
-        self.endog, self._design = endog, design
+    def __init__(self, dataset: Dataset, endog: Array, hasconst: bool | None) -> None:
+        assert dataset.rows is not None
+        self.dataset = dataset
+        self.endog = endog
+        self._design = dataset.design
+        self.xnames = list(dataset.names)
+        self.ynames = dataset.response_names if endog.ndim == 2 else dataset.response_names[0]
+        self.row_labels = dataset.rows.index
+        if dataset.formula is not None:
+            self.formula = dataset.formula.text
+        constants = dataset.constants
         self._cache: dict[str, Any] = {}
         nonzero = [j for j, value in constants.items() if value != 0 and hasconst is not False]
         ones = [j for j in nonzero if constants[j] == 1]
         self.const_idx = (ones or nonzero)[0] if nonzero else None
         if nonzero or hasconst is not None:
             self.k_constant = int(bool(nonzero or hasconst))
+
+    @property
+    def fitted_formula(self) -> Formula | None:
+        return self.dataset.formula
+
+    @property
+    def frame(self) -> pd.DataFrame | None:
+        """The formula's table. statsmodels removes the data by setting it to None."""
+        if self.dataset.table is None and self.dataset.design is not None:
+            raise AttributeError("The model was not made from a formula.")
+        return self.dataset.frame
+
+    @frame.setter
+    def frame(self, frame: pd.DataFrame | None) -> None:
+        if frame is None:
+            self.dataset = self.dataset.without_data()
+        elif self.dataset.table is not None:
+            self.dataset = replace(self.dataset, table=replace(self.dataset.table, frame=frame))
 
     @cached_property
     def k_constant(self) -> int:
@@ -88,26 +112,25 @@ class ArrayData(HoldsDesign, ModelData):
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        state = stamped(self.__dict__, without=("orig_endog", "orig_exog"))
-        if self.fitted_formula is not None and self.frame is not None:
-            columns = {name: _bare(self.frame[name]) for name in self.fitted_formula.columns}
-            state["frame"] = (columns, self.frame.index)
-        elif self.fitted_formula is not None:  # the data were removed
-            state["fitted_formula"] = self.fitted_formula.without_rows()
-        return state
+        return stamped(self.__dict__, without=("orig_endog", "orig_exog"))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._restore(state)
-        if state.get("frame") is not None:
-            columns, index = state["frame"]
-            self.frame = pd.DataFrame(
-                {name: pd.Series(values, dtype=values.dtype) for name, values in columns.items()},
-                index=pd.RangeIndex(len(index)),
-            ).set_axis(index)
+        if "dataset" not in state:
+            self.dataset = self._dataset_of_format_2()
 
-
-def _bare(column: pd.Series) -> Any:
-    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+    def _dataset_of_format_2(self) -> Dataset:
+        """Gather the parts that formats 1 and 2 kept here. The model adds the rest."""
+        formula = vars(self).pop("fitted_formula", None)
+        frame = restored_frame(vars(self).pop("frame", None))
+        return Dataset(
+            names=list(self.xnames),
+            design=self._design,
+            response=self.endog,
+            response_names=self.ynames if isinstance(self.ynames, list) else [self.ynames],
+            table=None if formula is None else FormulaTable(formula, frame),
+            given_names=vars(self).pop("given_names", None),
+        )
 
 
 class LabelledData(ArrayData, PandasData):

@@ -1,6 +1,7 @@
 """A statsmodels GLM whose construction is validated, fast and picklable."""
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,15 +11,19 @@ from scipy import sparse
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
-from .._design import properties as design
-from .._design.matrix import CompactMatrix, DenseMatrix, DesignMatrix
-from .._formula.names import caller_scopes
-from .._saving.states import stamped
-from .._utils.typing import Array
-from . import checks, inputs, prediction
-from .container import ArrayData, HoldsDesign, LabelledData
-from .convert import LABELLED, as_design, column_names, has_sparse_columns, to_pandas
-from .rows import RowSelection
+from ..._data import checks
+from ..._data.convert import as_design, has_sparse_columns
+from ..._data.dataset import Dataset
+from ..._data.prediction import PredictionRows
+from ..._data.rows import RowSelection
+from ..._data.table import read_table
+from ..._design import properties
+from ..._design.matrix import CompactMatrix, DenseMatrix
+from ..._formula.names import caller_scopes
+from ..._saving.states import stamped
+from ..._utils.typing import Array
+from . import arguments
+from .statsmodels_data import ArrayData, HoldsDesign, LabelledData
 
 _EXTRAS = ("offset", "exposure", "freq_weights", "var_weights")
 
@@ -29,7 +34,7 @@ _KEEPS_ABSENT_OFFSET = hasattr(GLM, "offset_name")
 _BY_ROW = (
     *_EXTRAS,
     *("endog", "exog", "weights", "mu", "iweights", "n_trials", "_offset_exposure"),
-    *("_rows", "_frame_rows", "data.endog", "data.exog", "data.orig_endog", "data.orig_exog"),
+    *("data.endog", "data.exog", "data.orig_endog", "data.orig_exog"),
     *("data.frame", "data.row_labels", "data.missing_row_idx"),
 )
 
@@ -41,6 +46,15 @@ _PLAIN = (
     *("endog", "family", "formula", "iweights", "n_trials", "nobs", "wnobs"),
     *("_offset_exposure", "hasconst"),
 )
+
+
+def predict_rows(
+    rows: PredictionRows, params: Any, family: families.Family, *args: Any, **kwargs: Any
+) -> Array:
+    """Return statsmodels' prediction, given its arguments from `which` on."""
+    model = object.__new__(GLM)  # at new rows its method needs nothing but a family
+    model.family = family
+    return model.predict(rows.predictor(params), 1.0, None, None, *args, **kwargs)
 
 
 class CompactGLM(HoldsDesign, GLM):
@@ -91,76 +105,55 @@ class CheckedGLM(CompactGLM):
         missing: str = "none",
         **kwargs: Any,
     ) -> None:
-        origin: inputs.Origin | None = kwargs.pop("_origin", None)
+        origin = kwargs.pop("_origin", None)
         self.hasconst = kwargs.pop("hasconst", None)
-        # statsmodels passes n_trials when it rebuilds a binomial model from its proportions.
-        given = zip(
-            (*_EXTRAS, "n_trials"),
-            (offset, exposure, freq_weights, var_weights, kwargs.pop("n_trials", None)),
-        )
+        numbers = {
+            "offset": offset,
+            "exposure": exposure,
+            "freq_weights": freq_weights,
+            "var_weights": var_weights,
+            # statsmodels passes n_trials when it rebuilds a binomial model from its proportions.
+            "n_trials": kwargs.pop("n_trials", None),
+        }
         if kwargs:
-            checks.reject_keywords(type(self), kwargs)
-        self.family = checks.own_family(family)
-        extras = {name: values for name, values in given if values is not None}
-        by_label = isinstance(endog, LABELLED) or isinstance(exog, LABELLED)
-        endog, exog = to_pandas(endog), to_pandas(exog)
-        drop = checks.missing_option(missing) == "drop"
-        y, matrix, vectors, rows = inputs.from_arrays(endog, exog, extras, drop, by_label)
-        self._rows: RowSelection = origin.rows if origin else rows
-        self._frame_rows = origin.frame_rows if origin else None
-        self.nobs, self._design = len(y), matrix
-
-        xnames, constants = self._check_design(matrix, column_names(exog))
-        for name, values in vectors.items():
-            checks.require_finite(values, name, rows)
+            arguments.reject_keywords(type(self), kwargs)
+        self.family = arguments.own_family(family)
+        dataset = Dataset.from_arrays(endog, exog, numbers=numbers, missing=missing, origin=origin)
+        rows = dataset.rows
+        assert rows is not None
+        self.nobs = rows.count
+        self._design = dataset.design
         for name in _EXTRAS:
-            label = (getattr(extras[name], "name", None) or name) if name in extras else None
-            self.__dict__.update({f"_has_{name}": name in extras, f"_{name}_name": label})
-        self._set_offset(vectors.get("offset"), vectors.get("exposure"))
-        ynames = column_names(endog) or (
-            ["y"] if y.shape[1] == 1 else [f"y{j + 1}" for j in range(y.shape[1])]
-        )
-        y = self._set_response_and_weights(y, ynames, vectors)
-        container = LabelledData if rows.index is not None else ArrayData
-        self.data = container(y, matrix, constants, self.hasconst)
-        self.data.xnames, self.data.ynames = xnames, ynames if y.ndim == 2 else ynames[0]
-        self._record_source(exog, rows, origin, drop)
-        self.__dict__.update(self._bookkeeping())
-
-    def _record_source(self, exog: Any, rows: RowSelection, origin: Any, drop: bool) -> None:
-        """Note the labels, the table and the formula, and which rows were dropped."""
-        self.data.row_labels = rows.index
-        if isinstance(exog, LABELLED) and not isinstance(exog, pd.Series):
-            self.data.given_names = list(self.data.xnames)
-        copied = origin or not (
-            isinstance(exog, pd.DataFrame) and isinstance(self._design, DenseMatrix)
-        )
-        if not copied and np.may_share_memory(self.exog, exog.iloc[:, 0]):
+            vars(self)[f"_has_{name}"] = name in dataset.numbers
+            vars(self)[f"_{name}_name"] = dataset.number_names.get(name)
+        self._set_offset(dataset.numbers.get("offset"), dataset.numbers.get("exposure"), rows)
+        response = self._set_response_and_weights(dataset, rows)
+        container = ArrayData if rows.index is None else LabelledData
+        self.data = container(dataset, response, self.hasconst)
+        if dataset.table is not None:
+            self.formula = dataset.table.formula.text
+            self.data.missing_row_idx = _left_out(dataset.table.complete, dataset.missing.total)
+        elif missing == "drop":
+            self.data.missing_row_idx = _left_out(rows.positions, dataset.missing.total)
+        if origin is None and self._shares_memory_with(exog):
             # While this view lives, pandas copies before it writes to the caller's table.
             self.data.orig_exog = exog.copy(deep=False)
-        if origin:
-            self.formula = self.data.formula = origin.formula.text
-            self.data.fitted_formula, self.data.frame = origin.formula, origin.frame
-        if drop or origin:
-            kept = origin.frame_rows if origin else rows.positions
-            every = np.arange(len(origin.frame) if origin else (rows.source or rows).count)
-            self.data.missing_row_idx = [] if kept is None else np.delete(every, kept).tolist()
+        vars(self).update(self._bookkeeping())
 
-    def _check_design(self, matrix: DesignMatrix, names: Any) -> tuple[list[Any], dict[int, float]]:
-        """Check that the design is finite; return its columns' names and the constant ones."""
-        sums = design.column_sums(matrix)
-        for j in (~np.isfinite(sums)).nonzero()[0].tolist():
-            what = f"Column {repr(names[j]) if names else j} of exog"
-            checks.require_finite(matrix.column(j), what, self._rows)
-            raise ValueError(f"{what} is too large to compute with; change its units.")
-        constants = design.constant_columns(matrix, sums, zeros=not names)
-        return names or design.default_names(len(sums), list(constants)), constants
+    @property
+    def _dataset(self) -> Dataset:
+        return self.data.dataset
 
-    def _set_offset(self, offset: Array | None, exposure: Array | None) -> None:
+    def _shares_memory_with(self, exog: Any) -> bool:
+        if not (isinstance(exog, pd.DataFrame) and isinstance(self._design, DenseMatrix)):
+            return False
+        return np.may_share_memory(self.exog, exog.iloc[:, 0])
+
+    def _set_offset(self, offset: Array | None, exposure: Array | None, rows: RowSelection) -> None:
         self._offset_exposure = 0.0 if offset is None else offset
         if exposure is not None:
-            checks.require_log_link(self.family)
-            checks.require(exposure > 0, exposure, "exposure must be positive", self._rows)
+            arguments.require_log_link(self.family)
+            checks.require(exposure > 0, exposure, "exposure must be positive", rows)
             exposure = np.log(exposure)  # statsmodels keeps the logarithm under this name
             self._offset_exposure = self._offset_exposure + exposure
         self.offset, self.exposure = offset, exposure
@@ -173,18 +166,19 @@ class CheckedGLM(CompactGLM):
                 if not _KEEPS_ABSENT_OFFSET:
                     delattr(self, name)
 
-    def _set_response_and_weights(
-        self, y: Array, names: list[Any], vectors: dict[str, Array]
-    ) -> Array:
+    def _set_response_and_weights(self, dataset: Dataset, rows: RowSelection) -> Array:
         """Set the response, weights and trials; return the response as counts if it came so."""
+        assert dataset.response is not None
+        vectors = dataset.numbers
         used = None
         for name in ("freq_weights", "var_weights", "n_trials"):
             if (values := vectors.get(name)) is not None:
-                checks.require(values >= 0, values, f"{name} must be non-negative", self._rows)
+                checks.require(values >= 0, values, f"{name} must be non-negative", rows)
                 used = values > 0 if used is None else used & (values > 0)
         if used is not None and not used.any():
             raise checks.NoRowsError("All weights are zero, so there is nothing to fit.")
-        y = checks.checked_response(y, names, self.family, used, self._rows)
+        given = dataset.response.reshape(self.nobs, -1)
+        y = arguments.checked_response(given, dataset.response_names, self.family, used, rows)
         ones = np.ones(self.nobs)
         ones.flags.writeable = False  # several attributes may share it
         freq, var = vectors.get("freq_weights", ones), vectors.get("var_weights", ones)
@@ -199,7 +193,10 @@ class CheckedGLM(CompactGLM):
         if used is not None and not used.all():
             freq, var = np.where(used, freq, 0.0), np.where(used, var, 1.0)
             trials = np.where(trials > 0, trials, 1.0)
-        self.endog = y[:, 0] / trials if y.shape[1] == 2 else y[:, 0]
+        if y.shape[1] == 2:
+            self.endog = y[:, 0] / trials
+        else:  # the dataset's own array, where possible, is saved once
+            self.endog = dataset.response if y is given else y[:, 0]
         self.freq_weights, self.var_weights, self.n_trials = freq, var, trials
         self.iweights = freq if var is ones else freq * var
         self.wnobs = self.nobs if freq is ones else freq.sum()
@@ -269,18 +266,23 @@ class CheckedGLM(CompactGLM):
                 raise TypeError(f"from_formula() got multiple values for argument {name!r}.")
             kwargs[name] = value
         scopes = caller_scopes(kwargs.pop("eval_env", None))
-        drop = checks.missing_option(kwargs.pop("missing", "drop")) == "drop"
-        extras = {name: kwargs[name] for name in _EXTRAS if kwargs.get(name) is not None}
-        endog, exog, vectors, origin = inputs.from_table(
-            formula, data, subset, drop_cols, extras, drop, scopes
+        arrays = read_table(
+            formula,
+            data,
+            scopes,
+            numbers={name: kwargs.get(name) for name in _EXTRAS},
+            labels={},
+            subset=subset,
+            drop_cols=drop_cols,
+            drop=checks.drops_missing(kwargs.pop("missing", "drop")),
         )
-        return cls(endog, exog, _origin=origin, **(kwargs | vectors))
+        return cls(arrays.endog, arrays.exog, _origin=arrays.origin, **(kwargs | arrays.numbers))
 
     @cached_property
     def _rank(self) -> int:
         if self._design is None:
             raise AttributeError("The rank of the design is unknown: the data were removed.")
-        return design.rank(self._design, self.freq_weights > 0)
+        return properties.rank(self._design, self.freq_weights > 0)
 
     @cached_property
     def df_model(self) -> float:
@@ -298,30 +300,17 @@ class CheckedGLM(CompactGLM):
         return self.data.k_constant
 
     def _align_rows(self, values: Any, what: str) -> Array:
-        """Return values at the model's length, given at that or the data's full length."""
-        if self._rows is None:
-            raise ValueError(f"{what} cannot be matched to the rows: the data were removed.")
-        return np.asarray(self._rows.align(values, what))
+        return self._dataset.align(values, what)
 
     def _prediction_rows(
         self, exog: Any, transform: bool = True, exposure: Any = None, offset: Any = None
-    ) -> prediction.PredictionRows:
+    ) -> PredictionRows:
         """Return the rows of a prediction: those of new data, or the model's own for None."""
-        formula = self.data.fitted_formula
-        if exog is None:
-            if self._design is None:
-                raise ValueError("This needs the model's data, which remove_data has removed.")
-            own = getattr(self, "exposure", None), getattr(self, "offset", None)
-            table = formula and self.data.frame
-            total = prediction.total_offset(self._rows, table, self.family, exposure, offset, own)
-            return prediction.PredictionRows(self._design, total, self.data.row_labels)
-        if transform and formula is not None:
-            matrix, index = formula.apply(to_pandas(exog), self._pooled)
-        else:
-            matrix, index = prediction.new_design(
-                exog, self.data.given_names, len(self.data.xnames)
-            )
-        return prediction.at_new_rows(matrix, index, exog, self.family, exposure, offset)
+        if exposure is not None:
+            arguments.require_log_link(self.family)
+        return self._dataset.prediction_rows(
+            exog, transform=transform, exposure=exposure, offset=offset, pooled=self._pooled
+        )
 
     def _plain_glm(self, rank: int | None = None) -> GLM:
         """Return a plain GLM on the same arrays. Passing the design's rank saves finding it."""
@@ -361,3 +350,28 @@ class CheckedGLM(CompactGLM):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._restore(state)
         self._mark_absent_offset()
+        if "_rows" in state:
+            self._complete_dataset_of_format_2()
+
+    def _complete_dataset_of_format_2(self) -> None:
+        """Move to the dataset what formats 1 and 2 kept in the model."""
+        rows = vars(self).pop("_rows")
+        complete = vars(self).pop("_frame_rows")
+        self._data_attr = [x for x in self._data_attr if x not in ("_rows", "_frame_rows")]
+        given = [name for name in _EXTRAS if vars(self)[f"_has_{name}"]]
+        numbers = {} if rows is None else {name: getattr(self, name) for name in given}
+        if "exposure" in numbers:
+            numbers["exposure"] = np.exp(numbers["exposure"])
+        table = self._dataset.table
+        self.data.dataset = replace(
+            self._dataset,
+            design=self._design,
+            numbers=numbers,
+            number_names={name: vars(self)[f"_{name}_name"] for name in given},
+            rows=rows,
+            table=None if table is None else replace(table, complete=complete),
+        )
+
+
+def _left_out(kept: Array | None, total: int) -> list[int]:
+    return [] if kept is None else np.delete(np.arange(total), kept).tolist()
