@@ -8,6 +8,7 @@ the few that matter are gathered, as cutting planes.
 from __future__ import annotations
 
 from math import inf, sqrt
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -26,6 +27,30 @@ _ZERO_PROJECTION = 1e-7
 _FURTHEST_PROBE = 64.0
 # The rise in the deviance, as a share of its usual size, that a probe may find on a level path.
 _LEVEL_TOLERANCE = 1e-6
+# The directions of vanished curvature are known to this angle.
+_VANISHED_ANGLE = 1e-6
+
+
+class _Subspace(NamedTuple):
+    """The span of `basis`, or for None the whole space.
+
+    With a `root`, the basis is orthonormal in that metric and known only to `_VANISHED_ANGLE`.
+    """
+
+    basis: Array | None
+    root: Array | None = None
+
+    def coordinates(self, rows: Array) -> Array:
+        """Return rows in the basis, with zeros in place of what is only its error."""
+        if self.basis is None:
+            return rows
+        if self.root is None:
+            error = LEAST_CHANGE * (np.abs(rows) @ np.abs(self.basis))
+        else:
+            lengths = np.linalg.norm(solve_triangular(self.root, rows.T, trans="T"), axis=0)
+            error = _VANISHED_ANGLE * lengths[:, None]
+        product = rows @ self.basis
+        return np.where(np.abs(product) > error, product, 0.0)
 
 
 def separation_direction(
@@ -42,21 +67,23 @@ def separation_direction(
     positive product with it.
     """
     likelihood = identification.objective.likelihood
-    if basis is None and not likelihood.has_recession_rows:
-        basis = identification.vanished_directions(identification.at(params, observed=True))
-        if not basis.size:
+    space = _Subspace(basis)
+    if not likelihood.has_recession_rows:
+        vanished = identification.vanished_directions(identification.at(params, observed=True))
+        if not vanished.size:
             return None
+        space = _Subspace(vanished, identification.reference.root)
     root, _, cond = identification.reference
-    if basis is not None:
-        root = triangular_factor(root @ basis)
+    if space.basis is not None:
+        root = triangular_factor(root @ space.basis)
         cond = condition(root, np.linalg.norm(root, axis=0))
     rising = likelihood.recession_target(params) if rising is None else rising
-    target = solve_triangular(root, _in_basis(rising, basis), trans="T")
-    cone = _free_of_constraints(polyhedron, identification.objective.penalty, basis)
+    target = solve_triangular(root, space.coordinates(rising[None])[0], trans="T")
+    cone = _free_of_constraints(polyhedron, identification.objective.penalty, space)
 
     for _ in range(_MOST_ROUNDS):
         step = Minimiser(cone).step(root, target, np.zeros(len(root)), cond)
-        move = step.move if basis is None else basis @ step.move
+        move = step.move if space.basis is None else space.basis @ step.move
         length = float(np.linalg.norm(step.whitened))
         rounding = 4 * EPS * float(identification.scale @ np.abs(move))
         if length <= _ZERO_PROJECTION * np.linalg.norm(target) + rounding:
@@ -73,7 +100,7 @@ def separation_direction(
             upper = np.full(len(rows), inf)
         if not len(rows):
             return move
-        cone = cone.stack(Polyhedron(_in_basis(rows, basis), np.zeros(len(rows)), upper))
+        cone = cone.stack(Polyhedron(space.coordinates(rows), np.zeros(len(rows)), upper))
     return None
 
 
@@ -101,26 +128,17 @@ def empty_level_move(
     return None if distance is None else distance * move
 
 
-def _in_basis(rows: Array, basis: Array | None) -> Array:
-    """Return rows in the coordinates of a basis, with zeros where their terms cancel."""
-    if basis is None:
-        return rows
-    product = rows @ basis
-    real = np.abs(product) > LEAST_CHANGE * (np.abs(rows) @ np.abs(basis))
-    return np.where(real, product, 0.0)
-
-
 def _free_of_constraints(
-    polyhedron: Polyhedron, penalty: Array | None, basis: Array | None
+    polyhedron: Polyhedron, penalty: Array | None, space: _Subspace
 ) -> Polyhedron:
     """Return the cone of directions that neither a constraint nor the penalty ever stops."""
     lb = np.where(np.isfinite(polyhedron.lb), 0.0, -inf)
     ub = np.where(np.isfinite(polyhedron.ub), 0.0, inf)
-    cone = Polyhedron(_in_basis(polyhedron.C, basis), lb, ub)
+    cone = Polyhedron(space.coordinates(polyhedron.C), lb, ub)
     if penalty is None:
         return cone
     zeros = np.zeros(len(penalty))
-    return cone.stack(Polyhedron(_in_basis(penalty, basis), zeros, zeros))
+    return cone.stack(Polyhedron(space.coordinates(penalty), zeros, zeros))
 
 
 def _opposing_score(identification: Identification, params: Array, unit_move: Array) -> Array:

@@ -7,12 +7,12 @@ from math import inf, isfinite, sqrt
 
 import numpy as np
 
-from .._utils.linalg import EPS, triangular_factor
+from .._utils.linalg import triangular_factor
 from .._utils.typing import Array
 from .protocol import Curvature, Expansion, Likelihood
 
 # An eigenvalue of a correlation matrix below this many times its order is rounding.
-_NULL_EIGENVALUE = 64 * EPS
+_NULL_EIGENVALUE = 1e-13
 
 
 class Penalised:

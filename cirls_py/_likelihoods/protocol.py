@@ -146,7 +146,7 @@ class Likelihood(ABC):
     quadratic : bool
         Whether the deviance is a sum of squares, so that one expansion holds everywhere.
     canonical : bool
-        Whether the observed information is the expected one.
+        Whether the information is the observed one, whichever is asked for.
     limited : bool
         Whether steps must ask for `domain_rows`. Otherwise it is enough that the deviance is
         infinite outside the domain.

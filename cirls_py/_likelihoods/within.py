@@ -1,0 +1,93 @@
+"""What likelihoods share that only compare rows within sets, such as strata or matched sets."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._design.matrix import DenseMatrix, DesignMatrix
+from .._utils.typing import Array
+from .protocol import Curvature, Expansion, Likelihood
+
+# A column has no variation within the sets if that is under this share of its sum of squares.
+_NO_VARIATION = 1e-12
+
+
+class Sums(NamedTuple):
+    """The deviance and the score, and two matrices whose difference is the information.
+
+    They are the second moments of the columns, and the products of their means within sets.
+    """
+
+    deviance: float
+    score: Array
+    moments: Array | None = None
+    between: Array | None = None
+
+
+class WithinLikelihood(Likelihood):
+    """A likelihood that a constant added to one set's linear predictors leaves as it is."""
+
+    canonical = True
+
+    def __init__(self, design: DesignMatrix, offset: Array | None, sets: Array) -> None:
+        """`sets` numbers each row's set from 0, with no number left out."""
+        self.count, self.width = design.shape
+        self.sets = sets
+        self.set_count = int(sets.max()) + 1
+        self.offset = offset
+        self.given_design = design
+        self.design = design
+        if isinstance(design, DenseMatrix):
+            # Differences from one row of the set keep the moments from cancelling.
+            member = np.empty(self.set_count, dtype=np.intp)
+            member[sets] = np.arange(self.count)
+            differences = design.array[member][sets]
+            self.design = DenseMatrix(np.subtract(design.array, differences, out=differences))
+
+    @abstractmethod
+    def sums(self, params: Array, curved: bool) -> Sums:
+        """Return the sums, with the two matrices if `curved`."""
+
+    def expand(self, params: Array, kind: Curvature, observed: bool = False) -> Expansion:
+        with np.errstate(all="ignore"):
+            sums = self.sums(params, kind is not Curvature.NONE) if params.any() else self._at_zero
+        deviance, score, moments, between = sums
+        score = np.where(self._varies, score, 0.0)
+        if kind is Curvature.NONE:
+            return Expansion(params, deviance, score)
+        assert moments is not None and between is not None
+        information = np.where(np.outer(self._varies, self._varies), moments - between, 0.0)
+        return Expansion(params, deviance, score, information)
+
+    def predictor(self, params: Array) -> Array:
+        eta = self.design.matvec(params)
+        return eta if self.offset is None else eta + self.offset
+
+    @cached_property
+    def _at_zero(self) -> Sums:
+        return self.sums(np.zeros(self.width), curved=True)
+
+    @cached_property
+    def _varies(self) -> Array:
+        _, _, moments, between = self._at_zero
+        assert moments is not None and between is not None
+        return (moments - between).diagonal() > _NO_VARIATION * moments.diagonal()
+
+
+def set_maxima(values: Array, sets: Array, count: int) -> Array:
+    maxima = np.full(count, -np.inf)
+    np.maximum.at(maxima, sets, values)
+    return maxima
+
+
+def members_by_size(sets: Array) -> list[Array]:
+    """Return, for each size of set, the members' positions: one set a row, in their order."""
+    order = np.argsort(sets, kind="stable")
+    sizes = np.bincount(sets)
+    starts = sizes.cumsum() - sizes
+    present = np.unique(sizes[sizes > 0])
+    return [order[starts[sizes == size, None] + np.arange(size)] for size in present]
