@@ -5,8 +5,8 @@ from importlib import import_module as _import_module
 from . import cones, qp
 from ._bases import crossbasis, logknots, ns
 from ._constraints import bounds, ridge, roughness, shape, simplex, zerosum
+from ._likelihoods.glm.model import ConstrainedGLM
 from ._likelihoods.glm.negative_binomial import NegativeBinomial
-from ._model import ConstrainedGLM
 from ._results.results import ConstrainedGLMResults
 from ._saving import aliases as _aliases
 from ._shape_regression import shape_regression

@@ -1,182 +1,60 @@
-"""The model: a statsmodels GLM with linear constraints on its coefficients."""
+"""What every model shares: the stated constraints and penalties, and the fit under them."""
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
-
-import numpy as np
-from statsmodels.regression.linear_model import WLS
+from abc import ABC, abstractmethod
+from typing import Any, Self
 
 from ._constraints import ModelTerms, build_penalties, build_polyhedron
-from ._design.matrix import for_many_passes
-from ._inference.sandwich import choose_sandwich
-from ._inference.uncertainty import checked_method, checked_nsim, checked_seed
-from ._likelihoods.glm.derivatives import FamilyDerivatives
-from ._likelihoods.glm.family import derivatives_of, scale_rule, unfitted
-from ._likelihoods.glm.likelihood import GLMLikelihood
-from ._likelihoods.glm.negative_binomial import NegativeBinomial
-from ._likelihoods.glm.source import Observations
-from ._likelihoods.glm.statsmodels_model import CheckedGLM
+from ._fit.estimate import Scale
+from ._fit.irls import Options
+from ._likelihoods.protocol import Likelihood
 from ._polyhedron import Polyhedron
-from ._procedure import fit_model
+from ._procedure import Outcome, fit_model
 from ._results.contrasts import read_hypotheses
-from ._results.results import ConstrainedGLMResults, ConstrainedGLMResultsWrapper
 from ._saving.packing import packed, unpacked
-from ._smoothing.penalty import Penalty, Smoothing, with_weights
+from ._smoothing.penalty import Penalty
 from ._utils.typing import Array
-from ._validation.options import checked_options, checked_start, unknown_keyword
-
-# statsmodels' further keywords for IRLS. The last two choose between means to the same answer.
-_IRLS_KEYWORDS = ("attach_wls", "atol", "rtol", "tol_criterion", "wls_method")
 
 
-class ConstrainedGLM(CheckedGLM):
-    """A generalised linear model whose coefficients satisfy ``lb <= Cmat @ params <= ub``.
+class ConstrainedModel(ABC):
+    """A likelihood whose coefficients satisfy ``lb <= Cmat @ params <= ub``."""
 
-    Parameters
-    ----------
-    endog, exog, family, offset, exposure, freq_weights, var_weights, missing
-        As in statsmodels' `GLM`.
-    constraints : item or list, optional
-        Strings such as ``"a <= b"``; `shape`, `bounds`, `zerosum` and `simplex`; SciPy's
-        `LinearConstraint` and `Bounds`. Their rows follow those of `Cmat`.
-    Cmat : array_like, sparse matrix, DataFrame or dict, optional
-        One row a constraint. A DataFrame's columns are coefficient names. A dict maps a term, or
-        a tuple of terms, to a matrix for its columns.
-    lb, ub : float, array_like or dict, optional
-        Bounds on the rows of `Cmat`, 0 and infinity by default. ``lb == ub`` is an equality.
-    penalty : array_like, roughness or list, optional
-        A matrix P, for a fit that minimises ``deviance + params @ P @ params``, or `roughness`.
+    _polyhedron: Polyhedron
+    _penalties: list[Penalty]
+    # The codes of the factors whose unseen levels are predicted at the mean of their levels.
+    _pooled: frozenset[str] = frozenset()
 
-    Examples
-    --------
-    >>> model = ConstrainedGLM([1.0, 3.0, 2.0], np.eye(3), constraints="x1 <= x2 <= x3")
-    >>> model.fit().params
-    array([1. , 2.5, 2.5])
-    """
+    @abstractmethod
+    def fit(self, start_params: Any = None) -> Any:
+        """Maximise the likelihood under the constraints, and return the results."""
 
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        family: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
-        freq_weights: Any = None,
-        var_weights: Any = None,
-        missing: str = "none",
-        *,
-        constraints: Any = None,
-        Cmat: Any = None,
-        lb: Any = None,
-        ub: Any = None,
-        penalty: Any = None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(
-            endog, exog, family, offset, exposure, freq_weights, var_weights, missing, **kwargs
-        )
-        terms = ModelTerms.of(self)
-        self._polyhedron = build_polyhedron(terms, Cmat, lb, ub, constraints)
-        blocks = build_penalties(terms, penalty)
-        self._penalties = [Penalty(block.label, block.root, block.lam) for block in blocks]
-        self._pooled = frozenset(code for block in blocks for code in block.pooled)
-        self._weighted_rows = int(np.count_nonzero(self.freq_weights))
+    @abstractmethod
+    def _likelihood(self) -> Likelihood:
+        """Return the likelihood, at the nuisance parameter of the latest fit if it has one."""
 
-    Cmat = property(lambda self: _read_only(self._polyhedron.C), doc="The constraints' rows.")
-    lb = property(lambda self: _read_only(self._polyhedron.lb), doc="Their lower bounds.")
-    ub = property(lambda self: _read_only(self._polyhedron.ub), doc="Their upper bounds.")
+    @abstractmethod
+    def _terms(self) -> ModelTerms:
+        """Return the coefficients' names and terms."""
 
-    def fit(
-        self,
-        start_params: Any = None,
-        maxiter: int = 100,
-        method: str = "IRLS",
-        tol: float = 1e-8,
-        scale: Any = None,
-        cov_type: str = "nonrobust",
-        cov_kwds: dict[str, Any] | None = None,
-        use_t: bool | None = None,
-        full_output: bool = True,
-        disp: bool = False,
-        max_start_irls: int = 3,
-        *,
-        qp_solver: Any = "hinge",
-        qp_pars: dict[str, Any] | None = None,
-        trace: bool = False,
-        nsim: int = 10_000,
-        seed: Any = 0,
-        ci_method: str | None = None,
-        **kwargs: Any,
-    ) -> Any:
-        """Maximise the likelihood under the constraints.
+    @abstractmethod
+    def _twin(self) -> Self:
+        """Return a model on the same data, whose attributes can change apart from these."""
 
-        Parameters
-        ----------
-        start_params : array_like, optional
-            Need not be feasible, and is rarely needed.
-        maxiter : int
-            The most iterations.
-        method : str
-            "IRLS". statsmodels' other methods are available only without constraints.
-        tol : float
-            Bounds the last step's squared length in standard errors, so it has no units.
-        scale, cov_type, cov_kwds, use_t, full_output, disp, max_start_irls
-            As in `GLM.fit`.
-        qp_solver : str or callable
-            "hinge", "quadprog", "osqp", "mpdb", "dykstra", or a function like `qp.solve`.
-        qp_pars : dict, optional
-            That solver's options.
-        trace : bool
-            Print the deviance at each iteration.
-        nsim, seed, ci_method
-            The number of draws, their seed, and "profile", "likelihood" or "simulation" for every
-            interval of the result. By default intervals are "profile", or "likelihood" for a
-            small model with few events. The fit itself draws nothing.
+    @property
+    def Cmat(self) -> Array:
+        """The constraints' rows."""
+        return _read_only(self._polyhedron.C)
 
-        Returns
-        -------
-        ConstrainedGLMResults
+    @property
+    def lb(self) -> Array:
+        """Their lower bounds."""
+        return _read_only(self._polyhedron.lb)
 
-        Raises
-        ------
-        InfeasibleError
-            If the constraints contradict each other.
-        """
-        if str(method).lower() != "irls":
-            self._refuse_constraints(f"method={method!r}", "It would ignore them; use 'IRLS'.")
-            common = (tol, scale, cov_type, cov_kwds, use_t, full_output, disp, max_start_irls)
-            return self._delegate().fit(start_params, maxiter, method, *common, **kwargs)
-        for name in kwargs.keys() - set(_IRLS_KEYWORDS):
-            raise unknown_keyword(name, [*inspect.signature(self.fit).parameters, *_IRLS_KEYWORDS])
-        if kwargs:
-            tol = max(tol if kwargs.get("atol") is None else kwargs["atol"], kwargs.get("rtol", 0))
-        polyhedron, rows = self._polyhedron, self._all_rows()
-        options = checked_options(maxiter, tol, qp_solver, qp_pars, trace)
-        settings = checked_nsim(nsim, rows.width), checked_seed(seed), checked_method(ci_method)
-        start, rule = checked_start(start_params, polyhedron.names), scale_rule(self.family, scale)
-        sandwich = choose_sandwich(cov_type, cov_kwds, self._align_rows, self.freq_weights)
-
-        rows = rows._replace(design=for_many_passes(rows.design))
-        likelihood = GLMLikelihood(rows, unfitted(self.family))
-        outcome = fit_model(
-            likelihood, polyhedron, self._penalties, options, start, rule, self._defects
-        )
-        assert isinstance(outcome.objective.likelihood, GLMLikelihood)
-        self.family = outcome.objective.likelihood.family
-        self.scaletype = rule
-        self.scale, self._last_params = outcome.estimate.scale, outcome.estimate.params
-        for name in ("mu", "weights"):
-            self.__dict__.pop(name, None)
-        # A twin keeps this fit's alpha when the model is fitted again.
-        model = self._twin() if isinstance(self.family, NegativeBinomial) else self
-        results = ConstrainedGLMResults(model, outcome, sandwich, bool(use_t), settings)
-        if kwargs.get("attach_wls"):
-            results.results_wls = self._working_regression(results)
-        return ConstrainedGLMResultsWrapper(results)
+    @property
+    def ub(self) -> Array:
+        """Their upper bounds."""
+        return _read_only(self._polyhedron.ub)
 
     def fit_constrained(self, constraints: Any, start_params: Any = None, **fit_kwds: Any) -> Any:
         """Fit under these equalities, written as for `t_test`, as well as the model's own rows."""
@@ -185,97 +63,29 @@ class ConstrainedGLM(CheckedGLM):
         other._polyhedron = self._polyhedron.stack(Polyhedron(rows, values, values))
         return other.fit(start_params, **fit_kwds)
 
-    def fit_regularized(self, *args: Any, **kwargs: Any) -> Any:
-        """Fit statsmodels' elastic net, if there are no constraints."""
-        self._refuse_constraints(
-            "fit_regularized", "It would ignore them; for a ridge, use penalty=."
+    def _read_stated(self, constraints: Any, Cmat: Any, lb: Any, ub: Any, penalty: Any) -> None:
+        """Turn what the user stated into rows and penalties."""
+        terms = self._terms()
+        self._polyhedron = build_polyhedron(terms, Cmat, lb, ub, constraints)
+        blocks = build_penalties(terms, penalty)
+        self._penalties = [Penalty(block.label, block.root, block.lam) for block in blocks]
+        self._pooled = frozenset(code for block in blocks for code in block.pooled)
+
+    def _solve(
+        self, likelihood: Likelihood, options: Options, start: Array | None, scale: Scale
+    ) -> Outcome:
+        def defects() -> list[str]:
+            return self._terms().defects()
+
+        return fit_model(
+            likelihood, self._polyhedron, self._penalties, options, start, scale, defects
         )
-        return self._delegate().fit_regularized(*args, **kwargs)
 
-    def score_test(self, *args: Any, **kwargs: Any) -> Any:
-        """Run statsmodels' score test, if there are no constraints."""
-        self._refuse_constraints(
-            "score_test",
-            "It takes the score to be zero at the estimate; use the results' wald_test.",
-        )
-        return super().score_test(*args, **kwargs)
+    def _saved_penalties(self) -> list[tuple]:
+        return [(label, packed(root), lam) for label, root, lam in self._penalties]
 
-    def _estimate_x2_scale(self, mu: Array) -> float:
-        # statsmodels leaves out the trials of binomial counts.
-        squares = (self.endog - mu) ** 2 / self.family.variance(mu)
-        return squares @ (self.iweights * self.n_trials) / self.df_resid
-
-    @cached_property
-    def mu(self) -> Array:
-        """The means of the latest fit."""
-        return self.predict(self._last_params)
-
-    @cached_property
-    def weights(self) -> Array:
-        """The working weights of the latest fit."""
-        return self.iweights * self.n_trials * self.family.weights(self.mu)
-
-    @property
-    def _derivatives(self) -> FamilyDerivatives:
-        return derivatives_of(self.family)
-
-    def _all_rows(self) -> Observations:
-        if self._design is None:
-            raise ValueError("This needs the model's data, which remove_data has removed.")
-        prior = self.iweights if self.n_trials is self.iweights else self.iweights * self.n_trials
-        offset: Any = self._offset_exposure if self._has_offset or self._has_exposure else None
-        prior = prior if np.count_nonzero(prior != 1) else None
-        frequency = self.freq_weights if self._has_freq_weights else None
-        return Observations(self._design, self.endog, offset, prior, frequency)
-
-    def _likelihood(self) -> GLMLikelihood:
-        """Return the likelihood, at the alpha of the latest fit."""
-        return GLMLikelihood(self._all_rows(), self.family)
-
-    def _working_regression(self, results: ConstrainedGLMResults) -> Any:
-        """Return the weighted least-squares fit of the last iteration, under what binds in it."""
-        rows = self._all_rows()
-        score, weight = results._row_terms(results.params, False)
-        weights = weight if rows.prior is None else weight * rows.prior
-        response = rows.design.matvec(results.params) + score / np.where(weight > 0, weight, 1.0)
-        if not (len(results.active_cons) or self._penalties):
-            return WLS(response, rows.design.toarray(), weights).fit()
-        working = ConstrainedGLM(response, rows.design.toarray(), var_weights=weights)
-        working._polyhedron = self._polyhedron
-        working._penalties = self._weighted_penalties(results._smoothing)
-        return working.fit()
-
-    def _weighted_penalties(self, smoothing: Sequence[Smoothing]) -> list[Penalty]:
-        """Return the penalties with their weights fixed at those of a fit."""
-        return with_weights(self._penalties, smoothing)
-
-    def __getstate__(self) -> dict[str, Any]:
-        penalties = [(label, packed(root), lam) for label, root, lam in self._penalties]
-        return super().__getstate__() | {"_penalties": penalties}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._penalties = [
-            Penalty(label, unpacked(root), lam) for label, root, lam in self._penalties
-        ]
-
-    def _defects(self) -> list[str]:
-        return ModelTerms.of(self).defects()
-
-    def _delegate(self) -> Any:
-        """Return a plain GLM, for the ways of fitting that are left to statsmodels."""
-        if isinstance(self.family, NegativeBinomial):
-            raise NotImplementedError(
-                "Only fit() by IRLS estimates alpha. Use that, or fix alpha with "
-                "sm.families.NegativeBinomial(alpha=...)."
-            )
-        return self._plain_glm()
-
-    def _refuse_constraints(self, what: str, reason: str) -> None:
-        if self._penalties or self._polyhedron.restricts.any():
-            raise NotImplementedError(
-                f"{what} is not available under constraints or a penalty. {reason}"
-            )
+    def _restore_penalties(self, saved: list[tuple]) -> None:
+        self._penalties = [Penalty(label, unpacked(root), lam) for label, root, lam in saved]
 
 
 def _read_only(values: Array) -> Array:

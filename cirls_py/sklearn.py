@@ -28,7 +28,7 @@ except ImportError as error:
     ) from error
 
 from ._data.convert import LabelledDesign, as_design, as_table
-from ._model import ConstrainedGLM
+from ._likelihoods.glm.model import ConstrainedGLM
 from ._terms.lookup import ModelTerms
 from ._utils.errors import listing
 from ._utils.typing import Array

@@ -17,10 +17,10 @@ from statsmodels.genmod import families
 from .._data.checks import NoRowsError
 from .._design.matrix import DenseMatrix
 from .._likelihoods.glm.likelihood import GLMLikelihood
+from .._likelihoods.glm.model import ConstrainedGLM
 from .._likelihoods.glm.rows import RowModel
 from .._likelihoods.glm.source import Observations
 from .._likelihoods.protocol import Curvature, Expansion
-from .._model import ConstrainedGLM
 from .._procedure import Outcome
 from .._utils.typing import Array
 from .factors import Factors, coded_design, column_extremes, level_totals

@@ -117,7 +117,7 @@ class ConditionalLikelihood(WithinLikelihood):
     def count_events(self, by_column: bool) -> EventCounts:
         weight = (self._chosen > 0)[self.sets].astype(float)
         design = self.given_design if by_column else None
-        return EventCounts.of(weight, weight * self._is_case, True, design)
+        return EventCounts.of(weight, np.where(self._is_case, weight, 0.0), True, design)
 
     def unit_scores(self, params: Array) -> UnitScores:
         """Give each set's score to its first row, since the sets are what is independent."""
@@ -131,7 +131,7 @@ class ConditionalLikelihood(WithinLikelihood):
         return UnitScores(DenseMatrix(scores), frequency, frequency)
 
     def _chances(self, params: Array, curved: bool) -> tuple[float, Array, Array]:
-        """Return the deviance, each row's chance of being chosen, and the larger sets' covariance."""
+        """Return the deviance, the rows' chances of being chosen, and the chains' covariance."""
         eta = self._sign * self.predictor(params)
         eta -= set_maxima(eta, self.sets, self.set_count)[self.sets]
         odds = np.exp(eta)

@@ -47,14 +47,14 @@ _DISTRIBUTIONS = {
 
 
 def _log_probability(law: _Distribution, lower: Array, upper: Array) -> Array:
-    """Return ``log(F(upper) - F(lower))``, reflected into the left tail, where F keeps its digits."""
+    """Return ``log(F(upper) - F(lower))``, reflected into the left tail to keep its digits."""
     larger = law.log_cdf(np.minimum(upper, -lower))
     smaller = law.log_cdf(np.minimum(lower, -upper))
     return larger + np.log(-np.expm1(smaller - larger))
 
 
 class _Cells(NamedTuple):
-    """Each row's interval for the latent error, and the density at its ends over its probability."""
+    """Each row's interval for the latent error, and its ends' densities over its probability."""
 
     deviance: float
     lower: Array

@@ -50,6 +50,7 @@ _CLASSES: dict[tuple[str, str], tuple[str, str]] = {
     ("_inference.law", "Law"): ("_inference.uncertainty", "Discarded"),
     ("_inference.path", "Face"): ("_inference.uncertainty", "Discarded"),
     ("_inference.profile", "Profile"): ("_inference.uncertainty", "Discarded"),
+    ("_model", "ConstrainedGLM"): ("_likelihoods.glm.model", "ConstrainedGLM"),
     ("_data.rows", "Rows"): ("_data.rows", "RowSelection"),
     ("_data.with_patsy", "Factor"): ("_formula.with_patsy", "Regressor"),
 }

@@ -106,11 +106,14 @@ def checked_response(
         valid = (endog >= 0) & (endog <= 1)
         rule = "between 0 and 1 (give counts as two columns, successes and failures)"
     elif power >= 2 or isinstance(family, families.Gamma | families.InverseGaussian):
-        valid, rule = endog > 0, "positive"
+        valid = endog > 0
+        rule = "positive"
     elif power > 0 or binomial or isinstance(family, families.Poisson | families.NegativeBinomial):
-        valid, rule = endog >= 0, "non-negative"
+        valid = endog >= 0
+        rule = "non-negative"
     else:
-        valid, rule = np.isfinite(endog), "finite"
+        valid = np.isfinite(endog)
+        rule = "finite"
     valid = valid & np.isfinite(endog)
     if valid.all():
         return endog

@@ -68,7 +68,8 @@ class CompactGLM(HoldsDesign, GLM):
             or has_sparse_columns(exog)
             or isinstance(exog, DenseMatrix | CompactMatrix)
         ):
-            params, exog = as_design(exog, "exog").matvec(np.asarray(params)), 1.0
+            params = as_design(exog, "exog").matvec(np.asarray(params))
+            exog = 1.0
         if exog is not None or not isinstance(self._design, CompactMatrix):
             return super().predict(params, exog, *args, **kwargs)
         stand_in = object.__new__(GLM)
@@ -156,7 +157,8 @@ class CheckedGLM(CompactGLM):
             checks.require(exposure > 0, exposure, "exposure must be positive", rows)
             exposure = np.log(exposure)  # statsmodels keeps the logarithm under this name
             self._offset_exposure = self._offset_exposure + exposure
-        self.offset, self.exposure = offset, exposure
+        self.offset = offset
+        self.exposure = exposure
         self._mark_absent_offset()
 
     def _mark_absent_offset(self) -> None:
@@ -172,7 +174,8 @@ class CheckedGLM(CompactGLM):
         vectors = dataset.numbers
         used = None
         for name in ("freq_weights", "var_weights", "n_trials"):
-            if (values := vectors.get(name)) is not None:
+            values = vectors.get(name)
+            if values is not None:
                 checks.require(values >= 0, values, f"{name} must be non-negative", rows)
                 used = values > 0 if used is None else used & (values > 0)
         if used is not None and not used.any():
@@ -181,7 +184,8 @@ class CheckedGLM(CompactGLM):
         y = arguments.checked_response(given, dataset.response_names, self.family, used, rows)
         ones = np.ones(self.nobs)
         ones.flags.writeable = False  # several attributes may share it
-        freq, var = vectors.get("freq_weights", ones), vectors.get("var_weights", ones)
+        freq = vectors.get("freq_weights", ones)
+        var = vectors.get("var_weights", ones)
         trials = vectors.get("n_trials", ones)
         if y.shape[1] == 2:
             trials = y[:, 0] + y[:, 1]
@@ -191,13 +195,16 @@ class CheckedGLM(CompactGLM):
                     "Every row has zero trials or zero weight: there is nothing to fit."
                 )
         if used is not None and not used.all():
-            freq, var = np.where(used, freq, 0.0), np.where(used, var, 1.0)
+            freq = np.where(used, freq, 0.0)
+            var = np.where(used, var, 1.0)
             trials = np.where(trials > 0, trials, 1.0)
         if y.shape[1] == 2:
             self.endog = y[:, 0] / trials
         else:  # the dataset's own array, where possible, is saved once
             self.endog = dataset.response if y is given else y[:, 0]
-        self.freq_weights, self.var_weights, self.n_trials = freq, var, trials
+        self.freq_weights = freq
+        self.var_weights = var
+        self.n_trials = trials
         self.iweights = freq if var is ones else freq * var
         self.wnobs = self.nobs if freq is ones else freq.sum()
         if isinstance(self.family, families.Binomial):
@@ -206,7 +213,8 @@ class CheckedGLM(CompactGLM):
 
     def _bookkeeping(self) -> dict[str, Any]:
         """Return the attributes in which statsmodels keeps track of a new model."""
-        init_keys, by_row = [*_EXTRAS, "family"], list(_BY_ROW)
+        init_keys = [*_EXTRAS, "family"]
+        by_row = list(_BY_ROW)
         if self.hasconst is not None:
             init_keys.append("hasconst")
         if isinstance(self.family, families.Binomial):
@@ -319,10 +327,13 @@ class CheckedGLM(CompactGLM):
         plain: Any = object.__new__(CompactGLM if compact else GLM)
         vars(plain).update({name: self.__dict__[name] for name in _PLAIN if name in self.__dict__})
         vars(plain).update(self._bookkeeping())
-        plain.exog, plain.k_constant = self._design if compact else self.exog, self.k_constant
-        plain.df_model, plain.df_resid = rank - 1, self.wnobs - rank
+        plain.exog = self._design if compact else self.exog
+        plain.k_constant = self.k_constant
+        plain.df_model = rank - 1
+        plain.df_resid = self.wnobs - rank
         # Shallow copies, so that `remove_data` on one model leaves the other whole.
-        plain.data, plain.family = copy.copy(self.data), copy.copy(self.family)
+        plain.data = copy.copy(self.data)
+        plain.family = copy.copy(self.family)
         if _KEEPS_ABSENT_OFFSET and not compact and self.exog is not None:
             plain._tmp_like_exog = np.zeros(self.exog.shape)  # takes no memory until written
             plain._data_attr.append("_tmp_like_exog")
