@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cirls_py._likelihoods.glm.statsmodels_model import CheckedGLM as Model
+from cirls_py import ConstrainedGLM as Model
 
 from . import design_rows
 

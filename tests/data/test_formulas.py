@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 import cirls_py as cirls
-from cirls_py._likelihoods.glm.statsmodels_model import CheckedGLM as Model
+from cirls_py import ConstrainedGLM as Model
 
 from . import design_rows
 

@@ -11,6 +11,7 @@ import numpy as np
 from statsmodels.regression.linear_model import WLS
 
 from ..._constraints import ModelTerms
+from ..._data.prediction import PredictionRows
 from ..._design.matrix import for_many_passes
 from ..._inference.sandwich import choose_sandwich
 from ..._inference.uncertainty import checked_method, checked_nsim, checked_seed
@@ -19,6 +20,7 @@ from ..._results.results import ConstrainedGLMResults, ConstrainedGLMResultsWrap
 from ..._smoothing.penalty import Penalty, Smoothing, with_weights
 from ..._utils.typing import Array
 from ..._validation.options import checked_options, checked_start, unknown_keyword
+from .arguments import require_log_link
 from .derivatives import FamilyDerivatives
 from .family import EstimatedFamily, derivatives_of, scale_rule, unfitted
 from .likelihood import GLMLikelihood
@@ -151,8 +153,10 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
                 max_start_irls,
                 **kwargs,
             )
-        for name in kwargs.keys() - set(_IRLS_KEYWORDS):
-            raise unknown_keyword(name, [*inspect.signature(self.fit).parameters, *_IRLS_KEYWORDS])
+        unknown = [name for name in kwargs if name not in _IRLS_KEYWORDS]
+        if unknown:
+            known = [*inspect.signature(self.fit).parameters, *_IRLS_KEYWORDS]
+            raise unknown_keyword(unknown[0], known)
         if kwargs.get("atol") is not None:
             tol = kwargs["atol"]
         if "rtol" in kwargs:
@@ -219,7 +223,7 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
         if self._design is None:
             raise ValueError("This needs the model's data, which remove_data has removed.")
         weights = self.iweights if self.n_trials is self.iweights else self.iweights * self.n_trials
-        prior = weights if np.count_nonzero(weights != 1) else None
+        prior = weights if (weights != 1).any() else None
         offset: Any = self._offset_exposure if self._has_offset or self._has_exposure else None
         frequency = self.freq_weights if self._has_freq_weights else None
         return Observations(self._design, self.endog, offset, prior, frequency)
@@ -227,6 +231,16 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
     def _likelihood(self) -> GLMLikelihood:
         """Return the likelihood, at the alpha of the latest fit."""
         return GLMLikelihood(self._all_rows(), self.family)
+
+    def _prediction_rows(
+        self, exog: Any, transform: bool = True, exposure: Any = None, offset: Any = None
+    ) -> PredictionRows:
+        """Return the rows of a prediction: those of new data, or the model's own for None."""
+        if exposure is not None:
+            require_log_link(self.family)
+        return self._dataset.prediction_rows(
+            exog, transform=transform, exposure=exposure, offset=offset, pooled=self._pooled
+        )
 
     def _working_regression(self, results: ConstrainedGLMResults) -> Any:
         """Return the weighted least-squares fit of the last iteration, under what binds in it."""

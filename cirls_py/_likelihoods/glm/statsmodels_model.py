@@ -23,6 +23,7 @@ from ..._formula.names import caller_scopes
 from ..._saving.states import stamped
 from ..._utils.typing import Array
 from . import arguments
+from .response import WeightedResponse, read_response
 from .statsmodels_data import ArrayData, HoldsDesign, LabelledData
 
 _EXTRAS = ("offset", "exposure", "freq_weights", "var_weights")
@@ -68,8 +69,8 @@ class CompactGLM(HoldsDesign, GLM):
             or has_sparse_columns(exog)
             or isinstance(exog, DenseMatrix | CompactMatrix)
         ):
-            params = as_design(exog, "exog").matvec(np.asarray(params))
-            exog = 1.0
+            product = as_design(exog, "exog").matvec(np.asarray(params))
+            return super().predict(product, 1.0, *args, **kwargs)
         if exog is not None or not isinstance(self._design, CompactMatrix):
             return super().predict(params, exog, *args, **kwargs)
         stand_in = object.__new__(GLM)
@@ -84,15 +85,10 @@ class CompactGLM(HoldsDesign, GLM):
 
 
 class CheckedGLM(CompactGLM):
-    """A GLM with statsmodels' arguments and attributes, built in one read of the design.
+    """A `Dataset` and a family, under the arguments and attributes of statsmodels' GLM.
 
-    ``GLM.__init__`` is not called: it takes up to three SVDs of the design. A row with no
-    weight stays in the arrays, with ``freq_weights`` 0 and ``var_weights`` and ``n_trials`` 1,
-    which makes statsmodels' formulas give what they would without the row.
+    ``GLM.__init__`` is not called: it takes up to three SVDs of the design.
     """
-
-    # The codes of the factors whose unseen levels are predicted at the mean of their levels.
-    _pooled: frozenset[str] = frozenset()
 
     def __init__(
         self,
@@ -120,25 +116,35 @@ class CheckedGLM(CompactGLM):
             arguments.reject_keywords(type(self), kwargs)
         self.family = arguments.own_family(family)
         dataset = Dataset.from_arrays(endog, exog, numbers=numbers, missing=missing, origin=origin)
+        self._adopt(dataset)
+        if origin is not None:
+            self.formula = origin.table.formula.text
+            self.data.missing_row_idx = _left_out(origin.table.complete, dataset.missing.total)
+        elif missing == "drop":
+            assert dataset.rows is not None
+            self.data.missing_row_idx = _left_out(dataset.rows.positions, dataset.missing.total)
+        if origin is None and self._shares_memory_with(exog):
+            # While this view lives, pandas copies before it writes to the caller's table.
+            self.data.orig_exog = exog.copy(deep=False)
+
+    def _adopt(self, dataset: Dataset) -> None:
+        """Set statsmodels' attributes from what was read."""
         rows = dataset.rows
         assert rows is not None
         self.nobs = rows.count
         self._design = dataset.design
         for name in _EXTRAS:
-            vars(self)[f"_has_{name}"] = name in dataset.numbers
-            vars(self)[f"_{name}_name"] = dataset.number_names.get(name)
+            setattr(self, f"_has_{name}", name in dataset.numbers)
+            setattr(self, f"_{name}_name", dataset.number_names.get(name))
         self._set_offset(dataset.numbers.get("offset"), dataset.numbers.get("exposure"), rows)
-        response = self._set_response_and_weights(dataset, rows)
+        response = read_response(dataset, self.family)
+        self._set_response(response)
+        if isinstance(self.family, families.Binomial):
+            has_trials = response.counts is not None or "n_trials" in dataset.numbers
+            self.family.n = response.n_trials if has_trials else 1
         container = ArrayData if rows.index is None else LabelledData
-        self.data = container(dataset, response, self.hasconst)
-        if dataset.table is not None:
-            self.formula = dataset.table.formula.text
-            self.data.missing_row_idx = _left_out(dataset.table.complete, dataset.missing.total)
-        elif missing == "drop":
-            self.data.missing_row_idx = _left_out(rows.positions, dataset.missing.total)
-        if origin is None and self._shares_memory_with(exog):
-            # While this view lives, pandas copies before it writes to the caller's table.
-            self.data.orig_exog = exog.copy(deep=False)
+        as_given = response.endog if response.counts is None else response.counts
+        self.data = container(dataset, as_given, self.hasconst)
         vars(self).update(self._bookkeeping())
 
     @property
@@ -168,48 +174,13 @@ class CheckedGLM(CompactGLM):
                 if not _KEEPS_ABSENT_OFFSET:
                     delattr(self, name)
 
-    def _set_response_and_weights(self, dataset: Dataset, rows: RowSelection) -> Array:
-        """Set the response, weights and trials; return the response as counts if it came so."""
-        assert dataset.response is not None
-        vectors = dataset.numbers
-        used = None
-        for name in ("freq_weights", "var_weights", "n_trials"):
-            values = vectors.get(name)
-            if values is not None:
-                checks.require(values >= 0, values, f"{name} must be non-negative", rows)
-                used = values > 0 if used is None else used & (values > 0)
-        if used is not None and not used.any():
-            raise checks.NoRowsError("All weights are zero, so there is nothing to fit.")
-        given = dataset.response.reshape(self.nobs, -1)
-        y = arguments.checked_response(given, dataset.response_names, self.family, used, rows)
-        ones = np.ones(self.nobs)
-        ones.flags.writeable = False  # several attributes may share it
-        freq = vectors.get("freq_weights", ones)
-        var = vectors.get("var_weights", ones)
-        trials = vectors.get("n_trials", ones)
-        if y.shape[1] == 2:
-            trials = y[:, 0] + y[:, 1]
-            used = trials > 0 if used is None else used & (trials > 0)
-            if not used.any():
-                raise checks.NoRowsError(
-                    "Every row has zero trials or zero weight: there is nothing to fit."
-                )
-        if used is not None and not used.all():
-            freq = np.where(used, freq, 0.0)
-            var = np.where(used, var, 1.0)
-            trials = np.where(trials > 0, trials, 1.0)
-        if y.shape[1] == 2:
-            self.endog = y[:, 0] / trials
-        else:  # the dataset's own array, where possible, is saved once
-            self.endog = dataset.response if y is given else y[:, 0]
-        self.freq_weights = freq
-        self.var_weights = var
-        self.n_trials = trials
-        self.iweights = freq if var is ones else freq * var
-        self.wnobs = self.nobs if freq is ones else freq.sum()
-        if isinstance(self.family, families.Binomial):
-            self.family.n = trials if y.shape[1] == 2 or "n_trials" in vectors else 1
-        return y if y.shape[1] == 2 else self.endog
+    def _set_response(self, response: WeightedResponse) -> None:
+        self.endog = response.endog
+        self.freq_weights = response.freq_weights
+        self.var_weights = response.var_weights
+        self.n_trials = response.n_trials
+        self.iweights = response.iweights
+        self.wnobs = response.wnobs
 
     def _bookkeeping(self) -> dict[str, Any]:
         """Return the attributes in which statsmodels keeps track of a new model."""
@@ -310,16 +281,6 @@ class CheckedGLM(CompactGLM):
     def _align_rows(self, values: Any, what: str) -> Array:
         return self._dataset.align(values, what)
 
-    def _prediction_rows(
-        self, exog: Any, transform: bool = True, exposure: Any = None, offset: Any = None
-    ) -> PredictionRows:
-        """Return the rows of a prediction: those of new data, or the model's own for None."""
-        if exposure is not None:
-            arguments.require_log_link(self.family)
-        return self._dataset.prediction_rows(
-            exog, transform=transform, exposure=exposure, offset=offset, pooled=self._pooled
-        )
-
     def _plain_glm(self, rank: int | None = None) -> GLM:
         """Return a plain GLM on the same arrays. Passing the design's rank saves finding it."""
         rank = self._rank if rank is None else rank
@@ -342,9 +303,9 @@ class CheckedGLM(CompactGLM):
     def _twin(self) -> Self:
         """Return a model on the same arrays, whose attributes can change apart from these."""
         twin = object.__new__(type(self))
-        twin.__dict__.update(
-            self.__dict__, data=copy.copy(self.data), family=copy.copy(self.family)
-        )
+        vars(twin).update(vars(self))
+        twin.data = copy.copy(self.data)
+        twin.family = copy.copy(self.family)
         return twin
 
     def _without_data(self) -> Self:
