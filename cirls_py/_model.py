@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any, Self
 
-from ._constraints import ModelTerms, build_penalties, build_polyhedron
+from ._constraints import build_penalties, build_polyhedron
 from ._fit.estimate import Scale
 from ._fit.irls import Options
 from ._likelihoods.protocol import Likelihood
@@ -14,10 +14,11 @@ from ._procedure import Outcome, fit_model
 from ._results.contrasts import read_hypotheses
 from ._saving.packing import packed, unpacked
 from ._smoothing.penalty import Penalty
+from ._terms.table import HasTerms
 from ._utils.typing import Array
 
 
-class ConstrainedModel(ABC):
+class ConstrainedModel(HasTerms):
     """A likelihood whose coefficients satisfy ``lb <= Cmat @ params <= ub``."""
 
     _polyhedron: Polyhedron
@@ -32,10 +33,6 @@ class ConstrainedModel(ABC):
     @abstractmethod
     def _likelihood(self) -> Likelihood:
         """Return the likelihood, at the nuisance parameter of the latest fit if it has one."""
-
-    @abstractmethod
-    def _terms(self) -> ModelTerms:
-        """Return the coefficients' names and terms."""
 
     @abstractmethod
     def _twin(self) -> Self:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from .._data.checks import NonFiniteError
+from .._utils.limits import MAX_COEFFICIENTS
 from .._utils.typing import Array
 from .._validation.numbers import as_scalar
 from .piecewise import Piecewise
@@ -40,6 +41,8 @@ class Basis:
     engine_names: ClassVar[Sequence[str]] = ()
     # Whether each row of the columns depends on that row's value of x alone.
     row_by_row: ClassVar[bool] = True
+    # Whether x may be a matrix, with several values of the variable in each row.
+    takes_matrix: ClassVar[bool] = False
 
     units = Units()
     # A spline's boundary knots, between which its shape holds and its roughness is integrated.
@@ -54,6 +57,10 @@ class Basis:
 
         Without them, shapes and roughness are taken at the variable's observed values.
         """
+        return None
+
+    def one_period(self) -> Piecewise | None:
+        """Return the columns between the `boundary` knots, if they repeat beyond them."""
         return None
 
     def defect(self, x: Array) -> str:
@@ -111,3 +118,14 @@ def whole_number(value: Any, what: str, least: int) -> int:
     if not (as_scalar(value) >= least and as_scalar(value) % 1 == 0):
         raise ValueError(f"{what} must be a whole number, at least {least}, not {value!r}.")
     return int(value)
+
+
+def column_count(value: Any, what: str, least: int) -> int:
+    """Validate a count of columns, before any memory is spent on them."""
+    count = whole_number(value, what, least)
+    if count > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"{what} is {count:,}, over the limit of {MAX_COEFFICIENTS:,} coefficients. Use a "
+            "lower one; a few dozen suit most curves."
+        )
+    return count

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._utils.errors import warn
 from .._utils.typing import Array
-from .basis import EngineCall, whole_number
+from .basis import EngineCall, column_count
 from .piecewise import Piecewise
-from .spline import Spline
+from .spline import Spline, quantile_knots
 
 # formulaic's choices of what happens beyond the boundary; None is a straight line.
 _EXTRAPOLATIONS = (None, "raise", "clip", "na", "zero", "extend")
@@ -21,7 +21,8 @@ _EXTRAPOLATIONS = (None, "raise", "clip", "na", "zero", "extend")
 class BSplines(Spline):
     """B-splines, with the engines' arguments; the first is left out unless it is asked for."""
 
-    name, engine_names = "bs", ("bs",)
+    name = "bs"
+    engine_names = ("bs",)
     extrapolation: str | None = None
     shaped = False
 
@@ -36,15 +37,17 @@ class BSplines(Spline):
         upper_bound: Any = None,
         extrapolation: Any = None,
     ) -> None:
-        self.degree = whole_number(degree, "degree of bs()", 0)
+        self.degree = column_count(degree, "degree of bs()", 0)
         self.extrapolation = getattr(extrapolation, "value", extrapolation)
         if self.extrapolation not in _EXTRAPOLATIONS:
             raise ValueError(f"extrapolation is {extrapolation!r}; expected {_EXTRAPOLATIONS}.")
-        self._place(x, df, knots, (lower_bound, upper_bound), self.degree + bool(include_intercept))
-        if self.extrapolation == "extend" and knots is None:  # formulaic counts every value then
-            self.knots = np.quantile(x, np.linspace(0, 1, len(self.knots) + 2)[1:-1])
-            self._place(x, df, self.knots, self.boundary, self.degree + bool(include_intercept))
-        self.weights = np.eye(len(self.knots) + self.degree + 1)[:, not include_intercept :]
+        fewest = self.degree + 1 if include_intercept else self.degree
+        self._set_boundary(x, lower_bound, upper_bound)
+        self._set_knots(x, df, knots, fewest)
+        if self.extrapolation == "extend" and knots is None:
+            # formulaic then counts the values beyond the boundary too.
+            self._set_knots(x, df, quantile_knots(x, len(self.knots)), fewest)
+        self._select(include_intercept)
         self.seen = min(x.min(), self.boundary[0]), max(x.max(), self.boundary[1])
         if self.extrapolation is None and self.seen != self.boundary:
             raise ValueError(
@@ -55,7 +58,8 @@ class BSplines(Spline):
     @classmethod
     def adopt(cls, call: EngineCall) -> BSplines:
         degree = call.argument("degree", 3, 3)
-        knots, ends = call.knots[degree + 1 : -degree - 1], call.knots[[0, -1]]
+        knots = call.knots[degree + 1 : -degree - 1]
+        ends = call.knots[[0, -1]]
         intercept = call.argument("include_intercept", 4, False)
         extrapolation = call.argument("extrapolation", 7, None)
         return cls(ends, None, knots, degree, intercept, ends[0], ends[1], extrapolation)
@@ -72,12 +76,12 @@ class BSplines(Spline):
                 return args[position] if len(args) > position else kwargs.get(name, default)
 
             if "knots" in _state and "basis" not in _state:  # fitted by formulaic's own bs
-                knots: Any = np.array(_state["knots"], dtype=float)
+                knots = np.array(_state["knots"], dtype=float)
                 _state["basis"] = cls.adopt(EngineCall(knots, function, argument, knots.copy))
             values = np.column_stack([function(*args, _state=_state, **kwargs)])
             intercept = bool(argument("include_intercept", 4, False))
             return FactorValues(
-                dict(enumerate(values.T, start=1 - intercept)),
+                dict(enumerate(values.T, start=0 if intercept else 1)),
                 kind="numerical",
                 spans_intercept=intercept,
                 drop_field=0,

@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 import patsy
 
+from .._utils.typing import Array
 from .basis import Basis
 
 # Where a patsy factor's state keeps the transforms of dotted calls, by the column where each ends.
@@ -25,7 +26,8 @@ class PatsyTransform:
     handles_missing = True
 
     def __init__(self, kind: type[Basis]) -> None:
-        self.kind, self.row_by_row = kind, kind.row_by_row
+        self.kind = kind
+        self.row_by_row = kind.row_by_row
 
     def memorize_chunk(self, *args: Any, **kwargs: Any) -> None:
         if hasattr(self, "basis"):
@@ -45,15 +47,8 @@ def formula_function(kind: type[Basis]) -> Callable[..., Any]:
     """Return the function ``kind.name(x, ...)``, which both engines know to be stateful."""
 
     def function(x: Any, *args: Any, _state: Any = None, _at: Any = None, **kwargs: Any) -> Any:
-        if _state is not None:  # formulaic; `_at` asks for the columns at other values than x
-            spec, context = kwargs.get("_spec"), kwargs.get("_context")
-            kwargs = {name: value for name, value in kwargs.items() if not name.startswith("_")}
-            if "basis" not in _state:
-                if spec is not None and context is not None:
-                    _keep_names(" ".join(spec.transform_state), context)
-                _state["basis"] = kind.fit(x, *args, **kwargs)
-            values = _state["basis"].evaluate(x if _at is None else _at, *args, **kwargs)
-            return values[:, 0] if values.shape[1] == 1 else values  # named as patsy names it
+        if _state is not None:
+            return _call_from_formulaic(kind, _state, x, _at, args, kwargs)
         transform = _dotted_call(sys._getframe(1), kind) or PatsyTransform(kind)
         if not hasattr(transform, "basis"):
             transform.memorize_chunk(x, *args, **kwargs)
@@ -64,7 +59,8 @@ def formula_function(kind: type[Basis]) -> Callable[..., Any]:
         return pd.DataFrame(values, x.index, [f"{name}[{j}]" for j in range(values.shape[1])])
 
     function.__name__ = function.__qualname__ = kind.name
-    function.__module__, function.__doc__ = __package__, kind.__doc__
+    function.__module__ = __package__
+    function.__doc__ = kind.__doc__
     vars(function).update(
         __signature__=inspect.signature(kind).replace(return_annotation="Any"),
         __patsy_stateful_transform__=partial(PatsyTransform, kind),
@@ -74,6 +70,26 @@ def formula_function(kind: type[Basis]) -> Callable[..., Any]:
         row_by_row=kind.row_by_row,
     )
     return function
+
+
+def _call_from_formulaic(
+    kind: type[Basis],
+    state: dict[str, Any],
+    x: Any,
+    at: Any,
+    args: tuple[Any, ...],
+    keywords: dict[str, Any],
+) -> Array:
+    """Return the columns at `x`, or at other values `at`, and keep the basis in `state`."""
+    kwargs = {name: value for name, value in keywords.items() if not name.startswith("_")}
+    if "basis" not in state:
+        spec = keywords.get("_spec")
+        context = keywords.get("_context")
+        if spec is not None and context is not None:
+            _keep_names(" ".join(spec.transform_state), context)
+        state["basis"] = kind.fit(x, *args, **kwargs)
+    values = state["basis"].evaluate(x if at is None else at, *args, **kwargs)
+    return values[:, 0] if values.shape[1] == 1 else values  # named as patsy names it
 
 
 def _keep_names(code: str, context: Mapping[str, Any]) -> None:

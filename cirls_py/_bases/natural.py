@@ -8,7 +8,7 @@ import numpy as np
 
 from .._utils.errors import warn
 from .._utils.typing import Array
-from .piecewise import ROUNDING, Piecewise
+from .piecewise import CANCELLATION, Piecewise
 from .spline import Spline, boundary_pair
 
 # A quantile that falls on a boundary knot moves this share of the way to the next knot.
@@ -48,7 +48,8 @@ class NaturalSplines(Spline):
            [ 0.344,  0.771]])
     """
 
-    name, degree = "ns", 3
+    name = "ns"
+    degree = 3
 
     def __init__(
         self,
@@ -58,14 +59,16 @@ class NaturalSplines(Spline):
         boundary_knots: Any = None,
         intercept: bool = False,
     ) -> None:
-        self._place(x, df, knots, boundary_pair(boundary_knots), 1 + bool(intercept))
-        if (tied := np.isin(self.knots, self.boundary)).any():
+        self._set_boundary(x, *boundary_pair(boundary_knots))
+        self._set_knots(x, df, knots, fewest=2 if intercept else 1)
+        tied = np.isin(self.knots, self.boundary)
+        if tied.any():
             self._untie(tied, given=knots is not None)
         # An orthonormal basis of the combinations with no second derivative at either end. It is
         # the one that Householder's QR decomposition gives, as in R.
-        self.weights = np.eye(len(self.knots) + 4)[:, not intercept :]
-        bends = self._spline()(self.boundary, 2) + 0.0  # the sign of a zero would flip a column
-        self.weights = self.weights @ np.linalg.qr(bends.T, mode="complete")[0][:, 2:]
+        self._select(intercept)
+        second = self._spline()(self.boundary, 2) + 0.0  # the sign of a zero would flip a column
+        self.weights = self.weights @ np.linalg.qr(second.T, mode="complete")[0][:, 2:]
 
     def _untie(self, tied: Array, given: bool) -> None:
         problem = (
@@ -85,9 +88,9 @@ class NaturalSplines(Spline):
         return Piecewise.from_derivatives(self._derivative, 3, joins)
 
     def _derivative(self, x: Array, order: int) -> Array:
-        """Return exact zeros for the bend at the boundary, lest rounding become a constraint."""
+        """Return a second derivative of exactly zero at the ends, lest rounding be constrained."""
         values = self.columns(x, order)
         if order == 2:
             distance = np.abs(x[:, None] - self.boundary).min(axis=1)
-            values[distance <= ROUNDING * np.abs(self.boundary).max()] = 0.0
+            values[distance <= CANCELLATION * np.abs(self.boundary).max()] = 0.0
         return values

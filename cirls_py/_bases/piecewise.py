@@ -10,15 +10,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._utils.typing import Array
 
 # A sum this small beside its terms is rounding error: some thousands of units in the last place.
-ROUNDING = 1e-12
+CANCELLATION = 1e-12
+# The pieces into which a polynomial is cut; its B-spline coefficients are then near its values.
+SUBDIVISIONS = 16
 # Added joins keep this share of half the range apart; nearer ones give rows that barely differ.
 _NEAREST_JOINS = 0.01
 # The share of a point's size that counts towards the rounding error of a distance from it.
@@ -27,12 +29,19 @@ _POSITION_ERROR = 1e-3
 
 def cancelled(total: Array, size: Array | float) -> Array:
     """Zero the sums that are only the rounding error of parts whose magnitudes add to `size`."""
-    return np.where(np.abs(total) <= ROUNDING * size, 0.0, total)
+    return np.where(np.abs(total) <= CANCELLATION * size, 0.0, total)
 
 
 def minus(a: Array, b: Array) -> Array:
     """Subtract, with an exact zero for numbers that are equal but for rounding."""
     return cancelled(a - b, np.abs(a) + np.abs(b))
+
+
+class Located(NamedTuple):
+    """Rows with an entry for each column, and the place `x` on the line that each stands for."""
+
+    C: Array
+    x: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +57,7 @@ class Piecewise:
     taylor: Callable[[Array], Array]
 
     @classmethod
-    def line(cls, intercept: Any, slope: float = 0.0) -> Piecewise:
+    def line(cls, intercept: ArrayLike, slope: float = 0.0) -> Piecewise:
         """Return ``intercept + slope * x``, with a column for each intercept."""
         start = np.atleast_1d(intercept).astype(float)
 
@@ -56,28 +65,33 @@ class Piecewise:
             value = start + slope * x[:, None]
             return np.stack([value, np.full_like(value, slope)] if slope else [value])
 
-        return cls(int(slope != 0), {}, taylor)
+        return cls(1 if slope else 0, {}, taylor)
 
     @classmethod
-    def from_derivatives(cls, spline: Any, degree: int, joins: Mapping[float, int]) -> Piecewise:
+    def from_derivatives(
+        cls, spline: Callable[[Array, int], Array], degree: int, joins: Mapping[float, int]
+    ) -> Piecewise:
         """Return the functions whose r-th derivatives are ``spline(x, r)``."""
         orders = range(degree + 1)
         return cls(
             degree, joins, lambda x: np.stack([spline(x, r) / math.factorial(r) for r in orders])
         )
 
-    def __call__(self, x: Any) -> Array:
+    @property
+    def width(self) -> int:
+        return int(self(0.0).shape[1])
+
+    def __call__(self, x: ArrayLike) -> Array:
         return self.taylor(np.atleast_1d(np.asarray(x, dtype=float)))[0]
 
     def __add__(self, other: Piecewise) -> Piecewise:
         degree = max(self.degree, other.degree)
 
+        def padded(powers: Array) -> Array:
+            return np.concatenate([powers, np.zeros((degree + 1 - len(powers), *powers.shape[1:]))])
+
         def taylor(x: Array) -> Array:
-            a, b = (
-                np.concatenate([c, np.zeros((degree + 1 - len(c), *c.shape[1:]))])
-                for c in (self.taylor(x), other.taylor(x))
-            )
-            return minus(a, -b)
+            return minus(padded(self.taylor(x)), -padded(other.taylor(x)))
 
         return Piecewise(degree, self._joins_with(other), taylor)
 
@@ -85,8 +99,10 @@ class Piecewise:
         degree = self.degree + other.degree
 
         def taylor(x: Array) -> Array:
-            a, b = self.taylor(x), other.taylor(x)
-            total, size = np.zeros((2, degree + 1, len(x), max(a.shape[2], b.shape[2])))
+            a = self.taylor(x)
+            b = other.taylor(x)
+            total = np.zeros((degree + 1, len(x), max(a.shape[2], b.shape[2])))
+            size = np.zeros_like(total)
             for r, coefficient in enumerate(a):
                 total[r : r + len(b)] += coefficient * b
                 size[r : r + len(b)] += np.abs(coefficient * b)
@@ -131,18 +147,18 @@ class Piecewise:
         joins = np.sort(list(self.joins))
         reach = 1 + np.abs(joins).max(initial=0)
         probes = _middles(np.r_[-2 * reach, joins, 2 * reach])
-        value, slope = self(probes)[:, 0], self.derivative()(probes)[:, 0]
+        value = self(probes)[:, 0]
+        slope = self.derivative()(probes)[:, 0]
         sloped = np.flatnonzero(slope)
         roots = probes[sloped] - value[sloped] / slope[sloped]
         roots = roots[np.searchsorted(joins, roots) == sloped]
         compare = np.greater if strictly else np.greater_equal
-        return Piecewise(
-            0, dict.fromkeys([*joins, *roots], -1), lambda x: compare(self(x), 0)[None] * 1.0
-        )
+        jumps = dict.fromkeys([*joins, *roots], -1)
+        return Piecewise(0, jumps, lambda x: compare(self(x), 0)[None].astype(float))
 
     def edges(self, low: float, high: float) -> Array:
         """Return the ends of the pieces between `low` and `high`."""
-        near = ROUNDING * max(abs(low), abs(high))
+        near = CANCELLATION * max(abs(low), abs(high))
         return np.array(
             [low, *sorted(at for at in self.joins if low + near < at < high - near), high]
         )
@@ -154,40 +170,45 @@ class Piecewise:
         """
         if self.degree < 2:
             return self
-        middle, half = (low + high) / 2, (high - low) / 2
-        turns, places = [], [-1.0, 1.0]
+        middle = (low + high) / 2
+        half = (high - low) / 2
+        turns = []
         if not self.joins:
             slopes = self.after(middle, half).derivative().taylor(np.zeros(1))[::-1, 0]
-            turns = [
-                root.real for roots in sorted(map(np.roots, slopes.T), key=len) for root in roots
-            ]
+            by_degree = sorted(map(np.roots, slopes.T), key=len)
+            turns = [root.real for roots in by_degree for root in roots]
+        places = [-1.0, 1.0]
         for place in [*turns, *np.linspace(-1, 1, parts + 1)]:
             if np.abs(np.subtract(places, place)).min() > _NEAREST_JOINS:
                 places.append(place)
         added = dict.fromkeys(middle + half * np.array(places[2:]), self.degree - 1)
         return replace(self, joins={**added, **self.joins})
 
-    def coefficients(self, low: float, high: float) -> tuple[Array, Array]:
-        """Return the B-spline coefficients over a range, and the place that each stands for."""
-        edges, k = self.edges(low, high), self.degree
+    def coefficients(self, low: float, high: float) -> Located:
+        """Return the B-spline coefficients over a range, each at its Greville abscissa."""
+        edges = self.edges(low, high)
+        k = self.degree
         if k == 0:
-            return self(_middles(edges)), _middles(edges)
+            return Located(self(_middles(edges)), _middles(edges))
         repeats = [k + 1, *(max(k - self.joins[at], 1) for at in edges[1:-1]), k + 1]
         support = np.lib.stride_tricks.sliding_window_view(np.repeat(edges, repeats), k + 2)
         # Any piece under a B-spline gives its coefficient, the widest with the least rounding.
-        each, widest = np.arange(len(support)), np.diff(support).argmax(axis=1)
+        each = np.arange(len(support))
+        widest = np.diff(support).argmax(axis=1)
         centres = (support[each, widest] + support[each, widest + 1]) / 2
         # An end's coefficient is the value there: expand at the end, so that adjacent ranges agree.
         jumps = np.array([at for at, smooth in self.joins.items() if smooth < 0])
         for i in (0, -1):
-            if (np.abs(jumps - edges[i]) > ROUNDING * np.abs(edges).max()).all():
+            if (np.abs(jumps - edges[i]) > CANCELLATION * np.abs(edges).max()).all():
                 centres[i] = edges[i]
-        return self._blossom(centres, support[:, 1:-1].T), support[:, 1:-1].mean(axis=1)
+        return Located(self._blossom(centres, support[:, 1:-1].T), support[:, 1:-1].mean(axis=1))
 
     def _blossom(self, centres: Array, arguments: Iterable[Array]) -> Array:
         """Evaluate the polar form of the piece at each centre (de Boor and Fix's formula)."""
         k = self.degree
-        symmetric, size = np.zeros((2, k + 1, len(centres)))
+        # The elementary symmetric functions of the arguments, and the size of their terms.
+        symmetric = np.zeros((k + 1, len(centres)))
+        size = np.zeros_like(symmetric)
         symmetric[0] = size[0] = 1.0
         for argument in arguments:
             symmetric[1:] += (argument - centres) * symmetric[:-1]
@@ -198,17 +219,22 @@ class Piecewise:
             np.einsum("rp,rpc->pc", symmetric, powers), np.einsum("rp,rpc->pc", size, abs(powers))
         )
 
-    def jumps(self, low: float, high: float, at_ends: bool) -> tuple[Array, Array]:
-        """Return the rises into and out of each place where a jump may be, and those places."""
+    def jumps(self, low: float, high: float, at_ends: bool) -> Located:
+        """Return the rises into and out of each place where a jump may be."""
         edges = self.edges(low, high)
         may_jump = np.isin(edges, [at for at, s in self.joins.items() if s < 0])
         may_jump[[0, -1]] &= at_ends
         centres = _middles(edges)
-        into, out_of = edges[1:][may_jump[1:]], edges[:-1][may_jump[:-1]]
+        into = edges[1:][may_jump[1:]]
+        out_of = edges[:-1][may_jump[:-1]]
         before = self._blossom(centres[may_jump[1:]], [into] * self.degree)
         beyond = self._blossom(centres[may_jump[:-1]], [out_of] * self.degree)
         rises = [minus(self(into), before), minus(beyond, self(out_of))]
-        return np.concatenate(rises), np.concatenate([into, out_of])
+        return Located(np.concatenate(rises), np.concatenate([into, out_of]))
+
+    def roughness(self, low: float, high: float) -> Array:
+        """Return the `gram_root` of the second derivative."""
+        return self.derivative().derivative().gram_root(low, high)
 
     def gram_root(self, low: float, high: float) -> Array:
         """Return R such that ``R.T @ R`` integrates the columns' products, by Gauss's rule."""
@@ -219,9 +245,12 @@ class Piecewise:
         return self(points.ravel()) * np.sqrt(half * weights).reshape(-1, 1)
 
 
-def horner(powers: Any, argument: Piecewise) -> Piecewise:
+def horner(powers: Array, argument: Piecewise) -> Piecewise:
     """Return the sum of ``powers[r] * argument**r``."""
-    return reduce(lambda total, power: total * argument + power, map(Piecewise.line, powers[::-1]))
+    total = Piecewise.line(powers[-1])
+    for power in powers[-2::-1]:
+        total = total * argument + Piecewise.line(power)
+    return total
 
 
 def _middles(edges: Array) -> Array:

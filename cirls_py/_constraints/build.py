@@ -10,7 +10,8 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
 
 from .._polyhedron import Polyhedron
-from .._terms.factors import Factor, Term
+from .._terms.factors import Factor
+from .._terms.layout import Term
 from .._terms.lookup import ModelTerms
 from .._utils.errors import ConstraintError, warn
 from .items import Ridge, Roughness, Shape, Simplex, Target, TermBounds, ZeroSum

@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from .._terms.finding import Target
+from .._terms.finding import Target, as_target
 from .._terms.lagged import DIRECTIONS
 from .._utils.errors import ConstraintError, did_you_mean, listing
 from .shape_kinds import SHAPES
@@ -55,19 +55,6 @@ class Roughness:
 class Ridge:
     name: Target
     lam: Weight
-
-
-def as_target(name: Any, caller: str) -> Target:
-    """Validate a name, or a collection of names."""
-    if isinstance(name, str):
-        return name
-    ordered = hasattr(name, "__iter__") and not isinstance(name, set | frozenset)
-    names = tuple(name) if ordered else ()
-    if not names or not all(isinstance(part, str) for part in names):
-        raise ConstraintError(
-            f"{caller} expected a name, or a list of column names, as text; got {name!r:.80}."
-        )
-    return names
 
 
 def _targets(names: tuple[Any, ...], caller: str) -> tuple[Target, ...]:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import nnls
 
-from .._bases.piecewise import ROUNDING, minus
+from .._bases.piecewise import CANCELLATION, minus
 from .._polyhedron import Polyhedron
 from .._terms.effects import Effect
 from .._terms.finding import find_effect, warn_of_lags_left_out
@@ -73,7 +73,7 @@ class _Request:
     def rows(self) -> Polyhedron:
         effect, (C, places) = self.effect, self.conditions
         C = _unit(C)
-        C = np.where(np.abs(C) > 1 - ROUNDING, np.sign(C), C)
+        C = np.where(np.abs(C) > 1 - CANCELLATION, np.sign(C), C)
         group = f"{effect.name} {SHAPES[self.word].description}{effect.qualifier}"
         labels = [f"{group} {place}".strip() for place in places]
         full = spread(C, effect.columns, len(effect.terms.names))
@@ -231,7 +231,7 @@ def _well_scaled(C: Array) -> Array:
     if C.shape[1] > _WHITENED_COLUMNS:
         return C
     _, singular, directions = np.linalg.svd(C, full_matrices=False)
-    real = singular > ROUNDING * singular[0]
+    real = singular > CANCELLATION * singular[0]
     if singular[real][-1] > _ILL_CONDITIONED * singular[0]:
         return C
     return C @ (directions[real].T / singular[real])

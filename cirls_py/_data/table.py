@@ -44,14 +44,14 @@ class FormulaTable:
     complete: Array | None = None
     _operands: Mapping[str, Operand] = field(default_factory=dict)
 
-    @property
-    def operands(self) -> dict[str, Operand]:
-        """The values that the fit found for the formula's factors, by code, in `frame`'s rows.
+    def operand(self, code: str) -> Operand | None:
+        """Return the values that the fit found for one of the formula's factors, in `frame`'s rows.
 
         A categorical factor has only its codes. Bases without codes, which would double the
-        design's memory, are left out, and nothing is saved: a user evaluates what it lacks.
+        design's memory, are not kept, and nothing is saved: a user evaluates what it lacks.
         """
-        return {code: operand.with_codes_as(np.intp) for code, operand in self._operands.items()}
+        found = self._operands.get(code)
+        return None if found is None else found.with_codes_as(np.intp)
 
     def without_data(self) -> FormulaTable:
         return FormulaTable(self.formula, None)

@@ -10,12 +10,13 @@ import pandas as pd
 import statsmodels.formula
 from pandas.api.types import infer_dtype
 
+from .._bases.history import table_in_view
 from .._data.checks import NonFiniteError
 from .._data.convert import as_table, plain_column
 from .._design.matrix import DenseMatrix, DesignMatrix, with_missing_rows
 from .._design.products import Operand, assemble
 from .._saving.states import Lost, freeze, stamped, thaw, unstamped
-from .._utils.errors import did_you_mean, listing, warn
+from .._utils.errors import did_you_mean, listing
 from .._utils.typing import Array
 from .._validation.labels import squeezed
 from .._validation.numbers import as_floats
@@ -129,9 +130,10 @@ class Formula:
         usable = usable & _present(table, self._compared)
         self.intercept = intercept
         try:
-            left, right = self._evaluator.fit(
-                self.text, table[self.columns], self.variables, usable, not intercept
-            )
+            with table_in_view(table):
+                left, right = self._evaluator.fit(
+                    self.text, table[self.columns], self.variables, usable, not intercept
+                )
         except Exception as error:
             if isinstance(error.__cause__, NonFiniteError):  # the engine's text names the term
                 raise NonFiniteError(str(error)) from None
@@ -142,8 +144,6 @@ class Formula:
             bare = code in table.columns and not isinstance(table[code].dtype, pd.CategoricalDtype)
             if bare or code.startswith(("Q(", "I(")):
                 warn_of_dates(code, levels)
-        if "crossbasis" in self._needed and "group" not in self.text:
-            _warn_of_unsorted_dates(table[self.columns])
         design = assemble(right.interactions, right.complete)
         names = list(spec.column_names)
         if len(names) != design.shape[1]:
@@ -206,6 +206,7 @@ class Formula:
                 "one value for each row."
             )
         given = [name for name in self._by_row if name in table.columns]
+        whole = table
         table = self.plain_columns(table, self.predictors + given)
         for name in self._numeric:
             if table[name].dtype.kind not in "ifb" and name not in self._levels:
@@ -213,7 +214,8 @@ class Formula:
         if len(table):
             others = {name: others[name] for name in self._by_row if name in others}
             try:
-                side = self._evaluator.apply(self.spec, table, others, pooled)
+                with table_in_view(whole):
+                    side = self._evaluator.apply(self.spec, table, others, pooled)
             except Exception as error:
                 if not any(words in str(error) for words in _BEYOND_KNOTS):
                     raise
@@ -283,15 +285,6 @@ class Formula:
 
     def __deepcopy__(self, memo: Any) -> "Formula":
         return self
-
-
-def _warn_of_unsorted_dates(table: pd.DataFrame) -> None:
-    for name, column in table.items():
-        if column.dtype.kind == "M" and not column.dropna().is_monotonic_increasing:
-            warn(
-                f"crossbasis() takes the rows as consecutive times, but the dates in {name!r} are "
-                "out of order. Sort the table by them, or give group= for several series."
-            )
 
 
 def _present(table: pd.DataFrame, names: list[str]) -> Array:

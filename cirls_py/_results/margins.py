@@ -246,7 +246,7 @@ class Margins(DiscreteMargins):
 
 def warn_of_tied_columns(terms: ModelTerms) -> None:
     """Warn of variables with several columns, of which none can change while the others stay."""
-    if terms.spec is None:
+    if terms.formula is None:
         return
     try:
         factors = [factor for term in terms.terms for factor in term.factors]

@@ -11,7 +11,8 @@ import pandas as pd
 
 from .._design.matrix import DesignMatrix
 from .._utils.typing import Array
-from .factors import Factor, Product, Term
+from .factors import Coding, Factor
+from .layout import Product, Term
 
 # For each categorical column, its type and the design's columns that code it: one for each level,
 # or for each but the first.
@@ -25,8 +26,9 @@ class _Column(Factor):
 
     def __init__(self, name: str, design: DesignMatrix | None, column: int) -> None:
         super().__init__(name, ast.Name("x"), None, 2 if design is None else design.shape[0], None)
-        self._design, self._column = design, column
         self.variables = {name: self.tree}
+        self._design = design
+        self._column = column
 
     def _evaluate(self, code: str, names: dict[str, Any]) -> Any:
         if names:
@@ -35,27 +37,42 @@ class _Column(Factor):
 
 
 class _CategoricalColumn(Factor):
-    def __init__(self, name: str, dtype: pd.CategoricalDtype) -> None:
+    """It has one row for each level, whose `totals` of weight are known once data are read."""
+
+    def __init__(
+        self, name: str, dtype: pd.CategoricalDtype, width: int, totals: Array | None
+    ) -> None:
         super().__init__(name, ast.Name("x"), list(dtype.categories), len(dtype.categories), None)
-        self._dtype, self.variables = dtype, {name: self.tree}
+        self.variables = {name: self.tree}
+        self.width = width
+        self._dtype = dtype
+        self._totals = totals
 
     def _evaluate(self, code: str, names: dict[str, Any]) -> Any:
         return pd.Categorical(self._dtype.categories, dtype=self._dtype)
 
-    def contrasts(self, coding: int) -> Array:
-        return np.eye(self._length)[:, self._length - coding :]
+    def contrasts(self, coding: Coding) -> Array:
+        return np.eye(self._length)[:, self._length - self.width :]
+
+    def level_totals(self) -> Array:
+        return np.ones(self._length) if self._totals is None else np.asarray(self._totals)
 
 
 def column_terms(
-    names: Sequence[str], design: DesignMatrix | None, categories: Categories
+    names: Sequence[str],
+    design: DesignMatrix | None,
+    categories: Categories,
+    weights: Mapping[str, Array],
 ) -> list[Term]:
     """Return a term for each categorical column, and for each other column of the design."""
     coded = {j for _, columns in categories.values() for j in columns}
-    factors: list[tuple[Factor, Sequence[int], int]] = [
-        *((_Column(name, design, j), [j], 0) for j, name in enumerate(names) if j not in coded),
-        *(
-            (_CategoricalColumn(name, dtype), own, len(own))
-            for name, (dtype, own) in categories.items()
-        ),
-    ]
-    return [Term(f.code, own, [f], [Product([f], [coding])]) for f, own, coding in factors]
+    width = len(names) if design is None else design.shape[1]
+    terms = [_term(_Column(names[j], design, j), [j]) for j in range(width) if j not in coded]
+    for name, (dtype, columns) in categories.items():
+        factor = _CategoricalColumn(name, dtype, len(columns), weights.get(name))
+        terms.append(_term(factor, columns))
+    return terms
+
+
+def _term(factor: Factor, columns: Sequence[int]) -> Term:
+    return Term(factor.code, columns, [factor], [Product([factor], [None])])

@@ -5,18 +5,19 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._bases.piecewise import ROUNDING, Piecewise, cancelled, minus
+from .._bases.piecewise import CANCELLATION, SUBDIVISIONS, Located, Piecewise, cancelled, minus
 from .._utils.errors import ConstraintError
 from .._utils.typing import Array
 from .layout import Layout
 from .margins import Functionals, Points, Range, as_list, differences, require_rising
-from .reading import SUBDIVISIONS, Axis, Reading, Unreadable, read
+from .reading import Axis, Reading, Unreadable, read
 from .variable import Variable
 
 GRID_POINTS = 101
@@ -24,6 +25,10 @@ GRID_POINTS = 101
 MAX_OBSERVED = 1000
 # A piece shorter than this share of the range gives rows that are mostly rounding error.
 _SHORTEST_PIECE = 1e-6
+# A curve's outline has about this many points, which are then within about 0.2% of its values.
+_OUTLINE_POINTS = 64
+# A slope that is no polynomial is taken at this many points, and at the knots.
+_SLOPE_POINTS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +52,8 @@ class Continuous:
         x = self.grid() if at is None else units.numbers(as_list(at), f"A value of {self.name}")
         with np.errstate(all="ignore"):
             values = self.at(x) if np.isfinite(x).all() else x[:, None]
-        if not (finite := np.isfinite(values).all(axis=1)).all():
+        finite = np.isfinite(values).all(axis=1)
+        if not finite.all():
             raise ValueError(f"The effect of {self.name} is not defined at {x[finite.argmin()]:g}.")
         return Points(pd.Index(units.labels(x), name=self.name), values, units.texts(x, 5), x)
 
@@ -60,21 +66,23 @@ class Continuous:
 
     @property
     def origin(self) -> Array:
-        return self.at(np.array([self.axis.low]))[0] * (not self.absolute)
+        """The columns' values from which the effect's sign is measured."""
+        lowest = self.at(np.array([self.axis.low]))[0]
+        return np.zeros_like(lowest) if self.absolute else lowest
 
     def _within(self, on: Range) -> Array:
-        whole, units = (self.axis.low, self.axis.high), self.variable.units
+        """Return the two ends of the part of the variable's range that is `on`."""
+        whole = self.axis.low, self.axis.high
+        units = self.variable.units
         if on is None:
             return np.array(whole)
         if units.kind == "number" and not all(end is None or isinstance(end, Real) for end in on):
             raise ConstraintError(f"on={on!r} must hold numbers or None: {self.name} is numeric.")
-        low, high = (
-            default if end is None else units.numbers([end], "on=").item()
-            for end, default in zip(on, (-math.inf, math.inf))
-        )
+        low = -math.inf if on[0] is None else units.numbers([on[0]], "on=").item()
+        high = math.inf if on[1] is None else units.numbers([on[1]], "on=").item()
         require_rising(low, high, on, strictly=True)
         ends = np.clip([low, high], *whole)
-        if ends[1] - ends[0] <= ROUNDING * np.abs(whole).max():
+        if ends[1] - ends[0] <= CANCELLATION * np.abs(whole).max():
             shown = " to ".join(units.texts(np.array(whole)))
             raise ConstraintError(f"on={on!r} is outside the range of {self.name}, {shown}.")
         return ends
@@ -103,13 +111,14 @@ class Curve(Continuous):
 
     def grid(self) -> Array:
         """Return evenly spaced points, and one on each side of every corner or step."""
-        low, high = self.axis.low, self.axis.high
+        low = self.axis.low
+        high = self.axis.high
         sharp = np.array([at for at, smooth in self.pieces.joins.items() if smooth < 1])
         sides = self.axis.backward(sharp)[:, None] + _SHORTEST_PIECE * (high - low) * np.r_[-1, 1]
         return np.union1d(np.linspace(low, high, GRID_POINTS), sides.clip(low, high))
 
     def conditions(self, order: int, on: Range) -> Functionals:
-        if order == 2 and self.axis.bend is None:
+        if order == 2 and self.axis.chain_rule is None:
             return observed(self.layout, self.name, self.variable).conditions(order, on)
         start, stop = (self._snapped(end, order) for end in self.axis.forward(self._within(on)))
         low, high = sorted([start, stop])
@@ -119,21 +128,54 @@ class Curve(Continuous):
             C, places = self._hull(self.pieces, low, high)
             C = minus(C, self.origin)
             return self._placed(C[C.any(axis=1)], places[C.any(axis=1)])
+        direction = np.sign(stop - start)
         slope = self.pieces.derivative()
-        steps = self.pieces.jumps(low, high, at_ends=True)
         if order == 1:
-            parts, sign = [self._hull(slope, low, high), steps], np.sign(stop - start)
-        elif steps[0].any():
-            raise ConstraintError(
-                f"The effect of {self.name} has jumps, so it cannot be convex or concave. Use a "
-                "continuous basis, such as bs with a degree of 1 or more."
+            C, places = _joined(
+                self._hull(slope, low, high), self.pieces.jumps(low, high, at_ends=True)
             )
+            C = direction * C
         else:
+            self._refuse_jumps(low, high, "it cannot be convex or concave")
             kinks = slope.jumps(low, high, at_ends=False)
-            parts, sign = [self._hull(self._bend(slope), low, high), kinks], 1.0
-        C, places = (np.concatenate(part) for part in zip(*parts))
-        rising = np.argsort(places * np.sign(stop - start), kind="stable")
-        return self._placed(sign * C[rising], places[rising])
+            C, places = _joined(self._hull(self._convexity(slope), low, high), kinks)
+        rising = np.argsort(direction * places, kind="stable")
+        return self._placed(C[rising], places[rising])
+
+    def outline(self, on: Range, through: Points | None) -> Functionals:
+        low, high = sorted(self.axis.forward(self._within(on)))
+        fine = self.pieces.subdivided(low, high, _OUTLINE_POINTS)
+        # The coefficient at the end of a stretch is the value there.
+        cuts = [low, high]
+        if through is not None and self.axis.low <= through.x[0] <= self.axis.high:
+            cut = self._snapped(self.axis.forward(through.x)[0], 0)
+            if min(cut - low, high - cut) > _SHORTEST_PIECE * (high - low):
+                cuts.insert(1, cut)
+        stretches = [fine.coefficients(start, stop) for start, stop in pairwise(cuts)]
+        return self._placed(*_joined(*stretches, self._isolated_ends(low, high)))
+
+    def steps(self, on: Range) -> Functionals:
+        ends = self._within(on)
+        low, high = sorted(self.axis.forward(ends))
+        self._refuse_jumps(low, high, "its slope cannot be limited")
+        if self.axis.is_identity:
+            slope = self.pieces.derivative().subdivided(low, high, _OUTLINE_POINTS)
+            return self._placed(*slope.coefficients(low, high))
+        # The slope in the variable is no polynomial: take short chords, evenly along the axis.
+        places = np.union1d(np.linspace(low, high, _SLOPE_POINTS), self.pieces.edges(low, high))
+        x = self.axis.backward(places)
+        half_chord = _SHORTEST_PIECE * np.abs(np.gradient(x)).max() / 2
+        left = (x - half_chord).clip(*ends)
+        right = (x + half_chord).clip(*ends)
+        stretch = (self.axis.forward(right) - self.axis.forward(left)) / (right - left)
+        return self._placed(self.pieces.derivative()(places) * stretch[:, None], places)
+
+    def _refuse_jumps(self, low: float, high: float, consequence: str) -> None:
+        if self.pieces.jumps(low, high, at_ends=True).C.any():
+            raise ConstraintError(
+                f"The effect of {self.name} has jumps, so {consequence}. Use a continuous basis, "
+                "such as bs with a degree of 1 or more."
+            )
 
     def _snapped(self, end: float, order: int) -> float:
         """Move the end of a range onto a knot that is nearer than `_SHORTEST_PIECE`."""
@@ -159,28 +201,31 @@ class Curve(Continuous):
     def roughness(self) -> Array:
         low, high = sorted(self.axis.ends)
         slope = self.pieces.derivative()
-        if any(part.jumps(low, high, at_ends=False)[0].any() for part in (self.pieces, slope)):
+        if any(part.jumps(low, high, at_ends=False).C.any() for part in (self.pieces, slope)):
             raise ConstraintError(
                 f"The effect of {self.name} has corners, so its second derivative cannot be "
                 "integrated. Use ns, or bs with a degree of 2 or more and distinct knots."
             )
-        return slope.derivative().gram_root(low, high)
+        return self.pieces.roughness(low, high)
 
-    def _hull(self, pieces: Piecewise, low: float, high: float) -> tuple[Array, Array]:
+    def _hull(self, pieces: Piecewise, low: float, high: float) -> Located:
+        """Return points whose convex hull holds the values of the columns or of a derivative."""
         # A spline's own knots keep its coefficients near its values; a polynomial has none.
         fine = pieces if self.is_spline else pieces.subdivided(low, high, SUBDIVISIONS)
-        C, places = fine.coefficients(low, high)
-        if pieces is not self.pieces:
-            return C, places
-        # A step at an end of the range leaves a value there that no piece reaches.
-        ends = np.array([end for end in (low, high) if pieces.joins.get(end) == -1])
-        return np.concatenate([C, pieces(ends)]), np.concatenate([places, ends])
+        hull = fine.coefficients(low, high)
+        return _joined(hull, self._isolated_ends(low, high)) if pieces is self.pieces else hull
 
-    def _bend(self, slope: Piecewise) -> Piecewise:
-        assert self.axis.bend is not None
-        constant, linear, lower = self.axis.bend
-        bend = Piecewise.line(constant, linear) * slope.derivative()
-        return bend + Piecewise.line(lower) * slope if lower else bend
+    def _isolated_ends(self, low: float, high: float) -> Located:
+        """Return the values that no piece reaches, where a step is at an end of the range."""
+        ends = np.array([end for end in (low, high) if self.pieces.joins.get(end) == -1])
+        return Located(self.pieces(ends), ends)
+
+    def _convexity(self, slope: Piecewise) -> Piecewise:
+        """Return functions with the sign of the second derivative in the variable itself."""
+        rule = self.axis.chain_rule
+        assert rule is not None
+        second = Piecewise.line(rule.constant, rule.linear) * slope.derivative()
+        return second + Piecewise.line(rule.first) * slope if rule.first else second
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -192,7 +237,8 @@ class Observed(Continuous):
 
     def at(self, x: Array) -> Array:
         rows = np.searchsorted(self.x, x).clip(max=len(self.x) - 1)
-        values, new = self.values[rows], self.x[rows] != x
+        values = self.values[rows]
+        new = self.x[rows] != x
         if new.any():
             values[new] = self.variable.columns_at(self.layout, x[new])
         return values
@@ -203,30 +249,40 @@ class Observed(Continuous):
         return self.x[np.union1d(evenly(len(self.x), GRID_POINTS), by_value)]
 
     def conditions(self, order: int, on: Range) -> Functionals:
-        low, high = self._within(on)
-        rows = self._telling(np.flatnonzero((low <= self.x) & (self.x <= high)))
-        texts = self._written(self.x[rows])
         if order == 0:
-            return Functionals(minus(self.values[rows], self.origin), [f"at {x}" for x in texts])
-        return differences(self.values[rows], self.x[rows], texts, order)
+            values, places = self.outline(on, None)
+            return Functionals(minus(values, self.origin), places)
+        rows = self._rows_within(on)
+        return differences(self.values[rows], self.x[rows], self._written(self.x[rows]), order)
+
+    def outline(self, on: Range, through: Points | None) -> Functionals:
+        rows = self._rows_within(on)
+        return Functionals(self.values[rows], [f"at {x}" for x in self._written(self.x[rows])])
+
+    def steps(self, on: Range) -> Functionals:
+        return self.conditions(1, on)
+
+    def _rows_within(self, on: Range) -> Array:
+        low, high = self._within(on)
+        return self._informative(np.flatnonzero((low <= self.x) & (self.x <= high)))
 
     def corners(self) -> Functionals:
-        rows = self._telling(np.arange(len(self.x)))
+        rows = self._informative(np.arange(len(self.x)))
         texts = self._written(self.x[rows])
         return Functionals(self.values[rows], [f"{self.name} = {x}" for x in texts])
 
     def roughness(self) -> Array:
         """Return the changes of slope, weighted so that their squares add up to the integral."""
-        rows = self._telling(np.arange(len(self.x)))
+        rows = self._informative(np.arange(len(self.x)))
         x = self.x[rows]
-        bends = differences(self.values[rows], x, [""] * len(x), 2).C
-        return bends / np.sqrt((x[2:] - x[:-2]) / 2)[:, None]
+        changes = differences(self.values[rows], x, [""] * len(x), 2).C
+        return changes / np.sqrt((x[2:] - x[:-2]) / 2)[:, None]
 
-    def _telling(self, rows: Array) -> Array:
+    def _informative(self, rows: Array) -> Array:
         """Leave out points inside a flat stretch, near duplicates, and any past `MAX_OBSERVED`."""
         if len(rows) < 3:
             return rows
-        moves: Any = np.diff(self.values[rows], axis=0).any(axis=1)
+        moves = np.count_nonzero(np.diff(self.values[rows], axis=0), axis=1) > 0
         rows = rows[np.r_[True, moves[1:] | moves[:-1], True]]
         steps = (np.abs(np.diff(self._scaled[rows], axis=0))).max(axis=1)
         if len(rows) > MAX_OBSERVED:
@@ -248,6 +304,12 @@ class Observed(Continuous):
         return graph / np.where(spans > 0, spans, 1.0)
 
 
+def _joined(*parts: Located) -> Located:
+    return Located(
+        np.concatenate([part.C for part in parts]), np.concatenate([part.x for part in parts])
+    )
+
+
 def evenly(count: int, limit: int) -> Array:
     """Return up to `limit` positions, from the first of `count` to the last."""
     return np.linspace(0, count - 1, min(count, limit)).round().astype(int)
@@ -266,7 +328,8 @@ def observed(layout: Layout, name: str, variable: Variable) -> Observed:
 
 def read_curve(layout: Layout, name: str, variable: Variable) -> Curve | None:
     """Return the margin of numeric factors of a variable, if their code can be read."""
-    axis, factors = Axis(*variable.range), variable.factors
+    axis = Axis(*variable.range)
+    factors = variable.factors
     try:
         readings = [read(factor, variable, axis) for factor in factors]
         readings = [
@@ -282,5 +345,5 @@ def read_curve(layout: Layout, name: str, variable: Variable) -> Curve | None:
     # Degrees add only over the factors that meet in one column.
     present = np.array([layout.parts[factor] >= 0 for factor in factors])
     degree = int((np.array([reading.pieces.degree for reading in readings]) @ present).max())
-    pieces, is_spline = whole.pieces.of_degree(degree), whole.support is not None
-    return Curve(name, variable, layout, axis, pieces=pieces, is_spline=is_spline)
+    pieces = whole.pieces.of_degree(degree)
+    return Curve(name, variable, layout, axis, pieces=pieces, is_spline=whole.support is not None)

@@ -4,30 +4,104 @@ from __future__ import annotations
 
 import ast
 import inspect
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._bases.functions import DOTTED_CALLS, PatsyTransform
+from .._data.table import FormulaTable
+from .._design.products import Operand
+from .._utils.errors import ConstraintError
 from .._utils.typing import Array
-from .factors import Factor, Product, Term, Transform
+from .factors import Factor, Transform
+from .layout import Product, Term
 
 
-def read_terms(spec: Any, frame: pd.DataFrame, rows: Any) -> list[Term]:
-    """Describe a patsy ``DesignInfo`` or a formulaic ``ModelSpec``."""
-    if hasattr(spec, "factor_infos"):
-        return _patsy_terms(spec, frame, rows)
-    return _formulaic_terms(spec, frame, rows)
+@dataclass(frozen=True, eq=False)
+class FittedFormula:
+    """A patsy ``DesignInfo`` or formulaic ``ModelSpec``, and the table that it was evaluated on.
+
+    The model uses these `rows` of the `frame`, or all if None. `operand` returns the values that
+    were found for a factor's code, or None if they were not kept and must be evaluated.
+    """
+
+    spec: Any
+    frame: pd.DataFrame | None
+    rows: Array | None
+    operand: Callable[[str], Operand | None] = lambda code: None
+
+    @classmethod
+    def from_table(cls, table: FormulaTable, used: Array | None) -> FittedFormula:
+        """Take over what the reader found; `used` marks some of the complete rows."""
+        rows = table.complete
+        if used is not None and not used.all():
+            rows = np.flatnonzero(used) if rows is None else rows[used]
+        return cls(table.formula.spec, table.frame, rows, table.operand)
+
+    @classmethod
+    def from_statsmodels(cls, model: Any) -> FittedFormula | None:
+        """Return the formula of a statsmodels model, if it has one."""
+        data = getattr(model, "data", None)
+        spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
+        if data is None or spec is None:
+            return None
+        if getattr(data, "frame", None) is None:
+            return cls(spec, None, None)
+        frame = pd.DataFrame(data.frame)
+        labels = data.row_labels
+        if labels is None or len(labels) == len(frame):
+            return cls(spec, frame, None)
+        if frame.index.is_unique:
+            return cls(spec, frame, frame.index.get_indexer(labels))
+        rows = np.delete(np.arange(len(frame)), getattr(data, "missing_row_idx", []))
+        return cls(spec, frame if len(rows) == len(labels) else None, rows)
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The terms, with the positions of their columns among the formula's own."""
+        if self.frame is None:
+            raise ConstraintError(
+                "A term's shape or effect needs the model's data, which were removed or cannot "
+                "be matched to its rows. Use coefficient names."
+            )
+        if hasattr(self.spec, "factor_infos"):
+            return _patsy_terms(self, self.frame)
+        return _formulaic_terms(self, self.frame)
+
+    def terms_among(self, names: Sequence[str]) -> list[Term]:
+        """Return the terms with the positions of their columns among a model's coefficients."""
+        own = list(self.spec.column_names)
+        if own == list(names[: len(own)]):
+            return self.terms
+        position = {name: j for j, name in enumerate(names)}
+        if len(own) == len(names) and not position.keys() >= set(own):
+            return self.terms  # the coefficients were renamed
+        terms = []
+        for term in self.terms:
+            columns = [position[own[j]] for j in term.columns if own[j] in position]
+            if len(columns) == len(term.columns):
+                terms.append(replace(term, columns=columns))
+            elif term.factors:  # a model may leave out the intercept
+                raise ConstraintError(
+                    "The model lacks some of its formula's columns (drop_cols?), so its terms "
+                    "cannot be addressed. Use coefficient names, or leave the terms out of the "
+                    "formula."
+                )
+        return terms
 
 
 class _PatsyFactor(Factor):
-    def __init__(self, info: Any, frame: pd.DataFrame, rows: Any) -> None:
+    def __init__(self, info: Any, formula: FittedFormula, frame: pd.DataFrame) -> None:
         # In this code, patsy has replaced ``bs(...)`` by ``<its object>.transform(...)``.
         tree = ast.parse(info.state["eval_code"].strip(), mode="eval").body
-        super().__init__(info.factor.name(), tree, info.categories, len(frame), rows)
-        self._state, self._frame = info.state, frame
+        code = info.factor.name()
+        super().__init__(code, tree, info.categories, len(frame), formula.rows, formula.operand)
+        self._state = info.state
+        self._frame = frame
         self.width = info.num_columns
 
     def _evaluate(self, code: str, names: dict[str, Any]) -> Any:
@@ -50,8 +124,9 @@ class _PatsyFactor(Factor):
         return np.asarray(coding.matrix, dtype=float)
 
 
-def _patsy_terms(spec: Any, frame: pd.DataFrame, rows: Any) -> list[Term]:
-    factors = {key: _PatsyFactor(info, frame, rows) for key, info in spec.factor_infos.items()}
+def _patsy_terms(formula: FittedFormula, frame: pd.DataFrame) -> list[Term]:
+    spec = formula.spec
+    factors = {key: _PatsyFactor(info, formula, frame) for key, info in spec.factor_infos.items()}
     terms = []
     for term, span in spec.term_slices.items():
         products = []
@@ -64,24 +139,25 @@ def _patsy_terms(spec: Any, frame: pd.DataFrame, rows: Any) -> list[Term]:
 
 
 class _FormulaicFactor(Factor):
-    def __init__(self, factor: Any, spec: Any, context: Any, length: int, rows: Any) -> None:
+    def __init__(self, factor: Any, formula: FittedFormula, context: Any, length: int) -> None:
         from formulaic.utils.code import sanitize_variable_names
         from formulaic.utils.layered_mapping import LayeredMapping
 
-        self._spec, self._context = spec, LayeredMapping(context)
+        self._spec = formula.spec
+        self._context = LayeredMapping(context)
         self._aliases: dict[str, str] = {}
         code = f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
         tree = ast.parse(sanitize_variable_names(code, self._context, self._aliases), mode="eval")
-        self._contrasts = spec.factor_contrasts.get(factor)
+        self._contrasts = formula.spec.factor_contrasts.get(factor)
         levels = None if self._contrasts is None else tuple(self._contrasts.levels)
-        super().__init__(factor.expr, tree.body, levels, length, rows)
+        super().__init__(factor.expr, tree.body, levels, length, formula.rows, formula.operand)
 
     def _evaluate(self, code: str, names: dict[str, Any]) -> Any:
         from formulaic.utils.stateful_transforms import stateful_eval
 
         return stateful_eval(code, self._context.with_layers(names), None, {}, self._spec)
 
-    def variable(self, node: ast.expr) -> str | None:
+    def variable(self, node: ast.AST) -> str | None:
         name = super().variable(node)
         return None if name is None else self._aliases.get(name, name)
 
@@ -89,29 +165,35 @@ class _FormulaicFactor(Factor):
         from formulaic.transforms import TRANSFORMS
         from formulaic.utils.code import format_expr
 
-        key, states = format_expr(call), self._spec.transform_state
+        key = format_expr(call)
+        states = self._spec.transform_state
         state = states.get(key, states.get(key.replace('"', '\\\\"')))
         if not state:
             return None
-        function, name = self.evaluate(call.func), ast.unparse(call.func)
-        is_engines = inspect.unwrap(function) is inspect.unwrap(TRANSFORMS.get(name, print))
+        function = self.evaluate(call.func)
+        name = ast.unparse(call.func)
+        if name not in TRANSFORMS or inspect.unwrap(function) is not inspect.unwrap(
+            TRANSFORMS[name]
+        ):
+            name = ""  # it is not the engine's own
         bound = partial(function, _state=dict(state), _spec=self._spec, _context=self._context)
-        return Transform(bound, name * is_engines, state.get("knots", ()), state.get("basis"))
+        return Transform(bound, name, state.get("knots", ()), state.get("basis"))
 
     def contrasts(self, coding: Any) -> Array:
         return np.asarray(self._contrasts.get_coding_matrix(reduced_rank=coding), dtype=float)
 
-    def kept_columns(self, coding: Any) -> Any:
+    def kept_columns(self, coding: Any) -> Array:
         if not coding:
-            return slice(None)
+            return super().kept_columns(coding)
         value = self.evaluate(self.tree)
-        return [key != value.__formulaic_metadata__.drop_field for key in value]
+        return np.flatnonzero([key != value.__formulaic_metadata__.drop_field for key in value])
 
 
-def _formulaic_terms(spec: Any, frame: pd.DataFrame, rows: Any) -> list[Term]:
+def _formulaic_terms(formula: FittedFormula, frame: pd.DataFrame) -> list[Term]:
+    spec = formula.spec
     context = spec.get_materializer(frame).layered_context
     factors = {
-        factor.expr: _FormulaicFactor(factor, spec, context, len(frame), rows)
+        factor.expr: _FormulaicFactor(factor, formula, context, len(frame))
         for factor in spec.factors
         if factor.eval_method.value != "literal"
     }

@@ -1,23 +1,27 @@
-"""A model's terms, described in the same way whichever engine built them."""
+"""The operands of a model's terms, described in the same way whichever engine built them."""
 
 from __future__ import annotations
 
 import ast
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from .._bases import BASES
 from .._bases.basis import Basis, EngineCall
+from .._bases.piecewise import CANCELLATION
+from .._design.products import Operand
 from .._formula.operands import in_days
 from .._formula.syntax import uses
 from .._utils.errors import ConstraintError, quiet
 from .._utils.typing import Array
+
+# How a factor enters a term, in its engine's own form, which only that factor's methods read.
+Coding: TypeAlias = object
 
 
 class Transform(NamedTuple):
@@ -37,14 +41,25 @@ class Factor(ABC):
     """One operand of a term, such as ``C(g)`` or ``bs(x, df=4)``.
 
     `levels` is None for numbers. The formula saw `length` rows, and the model kept `rows`.
+    `operand` gives the values that the fit found for a code, if they were kept.
     """
 
     def __init__(
-        self, code: str, tree: ast.expr, levels: Sequence[Any] | None, length: int, rows: Any
+        self,
+        code: str,
+        tree: ast.expr,
+        levels: Sequence[Hashable] | None,
+        length: int,
+        rows: Array | None,
+        operand: Callable[[str], Operand | None] = lambda code: None,
     ) -> None:
-        self.code, self.tree, self.levels = code, tree, levels
-        self._length, self.rows = length, slice(None) if rows is None else rows
-        self._names: dict[ast.expr, str | None] = {}
+        self.code = code
+        self.tree = tree
+        self.levels = levels
+        self.rows = slice(None) if rows is None else rows
+        self._length = length
+        self._operand = operand
+        self._names: dict[ast.AST, str | None] = {}
         self._bases: dict[ast.Call, Basis | None] = {}
 
     @abstractmethod
@@ -56,15 +71,20 @@ class Factor(ABC):
         return None
 
     def basis(self, node: ast.AST) -> Basis | None:
-        """Return the registered basis that a call computes from one column, its first argument."""
+        """Return the registered basis that a call computes from its first argument."""
         if not (isinstance(node, ast.Call) and node.args):
             return None
         if node not in self._bases:
-            transform = self.transform(node)
-            if transform and not self.is_column(node.args[0]):
-                transform = None
-            self._bases[node] = transform and (transform.basis or self._adopted(node, transform))
+            self._bases[node] = self._find_basis(node)
         return self._bases[node]
+
+    def _find_basis(self, call: ast.Call) -> Basis | None:
+        transform = self.transform(call)
+        if transform is None:
+            return None
+        if transform.basis is not None:
+            return transform.basis
+        return self._adopted(call, transform) if self.is_column(call.args[0]) else None
 
     def _adopted(self, call: ast.Call, transform: Transform) -> Basis | None:
         fitted = EngineCall(
@@ -73,17 +93,25 @@ class Factor(ABC):
             partial(self.argument, call),
             lambda: self.numbers(call.args[0]),
         )
-        return next(
-            (kind.adopt(fitted) for kind in BASES if transform.name in kind.engine_names), None
-        )
+        for kind in BASES:
+            if transform.name in kind.engine_names:
+                return kind.adopt(fitted)
+        return None
 
     @cached_property
     def bases(self) -> list[Basis]:
-        return [basis for node in ast.walk(self.tree) if (basis := self.basis(node))]
+        found = [self.basis(node) for node in ast.walk(self.tree)]
+        return [basis for basis in found if basis is not None]
+
+    @property
+    def periodic_basis(self) -> Basis | None:
+        """The periodic spline that the factor is, if it is one."""
+        basis = self.basis(self.tree)
+        return basis if basis is not None and basis.one_period() is not None else None
 
     @property
     def basis_argument(self) -> ast.expr | None:
-        """The one column of which the factor is a basis, if it is one."""
+        """The part of the code of which the factor is a basis, if it is one."""
         tree = self.tree
         return tree.args[0] if isinstance(tree, ast.Call) and self.basis(tree) else None
 
@@ -93,16 +121,45 @@ class Factor(ABC):
         tree = self.tree
         return tree.args[0] if isinstance(tree, ast.Call) and is_C(tree) and tree.args else tree
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether it is categorical, and its levels are its variable's own values."""
+        return self.levels is not None and self.variable(self.categories) is not None
+
+    @cached_property
+    def is_ordered(self) -> bool:
+        """Whether its values are an ordered ``Categorical``."""
+        dtype = getattr(self.evaluate(self.categories), "dtype", None)
+        return bool(getattr(dtype, "ordered", False))
+
+    @property
+    def lists_levels(self) -> bool:
+        """Whether it is written as ``C(g, levels=...)``."""
+        tree = self.tree
+        if not (isinstance(tree, ast.Call) and is_C(tree)):
+            return False
+        return self.argument(tree, "levels", 2) is not None
+
+    def level_totals(self) -> Array:
+        """Return the number of the model's rows at each level."""
+        return np.bincount(self.values + 1, minlength=len(self.levels or ()) + 1)[1:]
+
+    @cached_property
+    def occupied(self) -> Array:
+        """Which of the levels have rows."""
+        totals = self.level_totals()
+        return totals > CANCELLATION * totals.sum()
+
     @cached_property
     def width(self) -> int:
         """The number of a numeric factor's own columns."""
         return self.values_in(np.arange(1)).shape[1]
 
-    def kept_columns(self, coding: Any) -> Any:
-        """Return which of a numeric factor's columns enter a term."""
-        return slice(None)
+    def kept_columns(self, coding: Coding) -> Array:
+        """Return the numbers of a numeric factor's columns that enter a term."""
+        return np.arange(self.width)
 
-    def contrasts(self, coding: Any) -> Array:
+    def contrasts(self, coding: Coding) -> Array:
         """Return a categorical factor's columns, one row a level."""
         raise NotImplementedError
 
@@ -114,7 +171,8 @@ class Factor(ABC):
         names: dict[str, Any] = {}
 
         def named(value: Any) -> ast.Name:
-            names[name := f"_cirls_value_{len(names)}"] = value
+            name = f"_cirls_value_{len(names)}"
+            names[name] = value
             return ast.Name(name)
 
         def rewritten(part: Any) -> Any:
@@ -126,7 +184,8 @@ class Factor(ABC):
                 return named(substitute[1])
             fields = {name: rewritten(value) for name, value in ast.iter_fields(part)}
             # The engines find a call's state by its text or its place, which may have changed.
-            if isinstance(part, ast.Call) and (transform := self.transform(part)):
+            transform = self.transform(part) if isinstance(part, ast.Call) else None
+            if transform:
                 fields["func"] = named(transform.function if transform.basis else transform.on_days)
             return type(part)(**fields)
 
@@ -139,9 +198,12 @@ class Factor(ABC):
                 "variables in the data table, and write its constants as numbers."
             ) from error
 
-    def is_same(self, node: Any, other: ast.expr) -> bool:
+    def is_same(self, node: ast.AST, other: ast.expr) -> bool:
         """Tell whether two nodes are one, or name the same variable."""
-        return node is other or (self.variable(node) or False) == self.variable(other)
+        if node is other:
+            return True
+        name = self.variable(node)
+        return name is not None and name == self.variable(other)
 
     def is_column(self, node: ast.expr) -> bool:
         with quiet():
@@ -168,25 +230,42 @@ class Factor(ABC):
     @cached_property
     def values(self) -> Array:
         """The columns in the model's rows, or for a categorical factor the levels' codes."""
-        if self.levels is None:
-            return self.numbers(self.tree)
-        return self.codes(self.evaluate(self.categories))[self.rows]
+        return self.in_every_row()[self.rows]
+
+    def in_every_row(self) -> Array:
+        """Return `values` in all the table's rows, evaluating only what the fit did not keep."""
+        found = self._operand(self.code)
+        if found is None:
+            with quiet():
+                return self.coded(self.evaluate(self.categories))
+        if found.codes is None:
+            return found.table
+        if self.levels is not None:
+            return found.codes
+        return np.where(found.present()[:, None], found.toarray(), np.nan)
+
+    def coded(self, value: Any) -> Array:
+        """Return a value of the code as columns, or for a categorical factor as levels' codes."""
+        return as_matrix(value) if self.levels is None else self.codes(value)
 
     def values_in(self, rows: Array) -> Array:
         """Return some rows of `values`; a basis is evaluated in those rows alone."""
-        if (argument := self.basis_argument) is None:
+        argument = self.basis_argument
+        if argument is None:
             return self.values[rows]
         with quiet():
             return self._basis_at(self.numbers(argument)[rows, 0])
 
     def values_at(self, variable: ast.expr, x: Any) -> Array:
         """Return `values` for other values of the factor's variable."""
-        if (argument := self.basis_argument) is not None:
+        argument = self.basis_argument
+        if argument is not None:
             return self._basis_at(as_matrix(self.evaluate(argument, (variable, x)))[:, 0])
         found = self.evaluate(self.categories, (variable, x))
         if self.levels is None:
             return as_matrix(found)
-        if ((codes := self.codes(found)) < 0).any():
+        codes = self.codes(found)
+        if (codes < 0).any():
             raise ConstraintError(f"{self.code} has no level for some of the others.")
         return codes
 
@@ -213,18 +292,17 @@ class Factor(ABC):
         """Tell whether an argument gives knots, levels or groups, and so is no variable."""
         if not (isinstance(call, ast.Call) and call.args and argument is not call.args[0]):
             return False
-        is_margin = isinstance(argument, ast.Call) and self.transform(
-            argument
-        )  # of a tensor product
-        return bool(is_C(call) or self.transform(call)) and not is_margin
+        if isinstance(argument, ast.Call) and self.transform(argument):
+            return False  # a margin of a tensor product
+        return is_C(call) or self.transform(call) is not None
 
-    def variable(self, node: ast.expr) -> str | None:
+    def variable(self, node: ast.AST) -> str | None:
         """Return the name of the data column that `node` is, if it is one."""
         if node not in self._names:
             self._names[node] = self._column_name(node)
         return self._names[node]
 
-    def _column_name(self, node: ast.expr) -> str | None:
+    def _column_name(self, node: ast.AST) -> str | None:
         match node:
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
                 return name
@@ -233,17 +311,19 @@ class Factor(ABC):
                 | ast.Attribute(value=ast.Name())
                 | ast.Subscript(value=ast.Name(), slice=ast.Constant() | ast.Tuple())
             ):
-                try:
-                    shape = getattr(self.evaluate(node), "shape", None)
-                except ConstraintError:
-                    return None
-                if isinstance(shape, tuple) and shape[:1] == (self._length,):
+                if self._has_value_for_each_row(node):
                     return node.id if isinstance(node, ast.Name) else ast.unparse(node)
-                if shape is None and isinstance(node, ast.Name):
-                    value = self.evaluate(node)
-                    if isinstance(value, list | tuple) and len(value) == self._length:
-                        return node.id
         return None
+
+    def _has_value_for_each_row(self, node: ast.expr) -> bool:
+        try:
+            value = self.evaluate(node)
+        except ConstraintError:
+            return False
+        if isinstance(node, ast.Name) and isinstance(value, list | tuple):
+            return len(value) == self._length
+        shape = getattr(value, "shape", None)
+        return isinstance(shape, tuple) and shape[:1] == (self._length,)
 
 
 def is_C(node: ast.AST) -> bool:
@@ -257,26 +337,3 @@ def as_matrix(value: Any) -> Array:
         value = np.column_stack(list(value.values()))
     array = np.asarray(in_days(value), dtype=float)
     return array[:, None] if array.ndim == 1 else array
-
-
-@dataclass(frozen=True, eq=False)
-class Product:
-    """Adjacent columns: all products of one column from each factor, the first running fastest.
-
-    `codings` tells, for each factor, how it enters; `Factor.contrasts` and
-    `Factor.kept_columns` read it.
-    """
-
-    factors: Sequence[Factor]
-    codings: Sequence[Any]
-    scale: float = 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """A named set of coefficients, whose columns are those of its `products` in turn."""
-
-    name: str
-    columns: Sequence[int]
-    factors: Sequence[Factor]
-    products: Sequence[Product]

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Collection, Sequence
-from typing import TypeAlias
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+from pandas.api.types import is_list_like
 
 from .._bases.lags import CrossBasis
 from .._utils.errors import ConstraintError, listing, warn
 from .._validation.labels import squeezed
 from .curves import read_curve
-from .effects import Block, Effect, follows_its_variable, has_margin, is_direct
+from .effects import Block, Effect, JointEffect, follows_its_variable, has_margin
 from .factors import Factor
 from .lagged import LaggedEffect
 from .layout import Layout
@@ -19,6 +22,19 @@ from .variable import Variable
 
 # A variable or a term, or the columns of a block in order.
 Target: TypeAlias = str | tuple[str, ...]
+
+
+def as_target(name: Any, caller: str) -> Target:
+    """Validate a name, or a collection of names."""
+    if isinstance(name, str):
+        return name
+    is_ordered = hasattr(name, "__iter__") and not isinstance(name, set | frozenset)
+    names = tuple(name) if is_ordered else ()
+    if not names or not all(isinstance(part, str) for part in names):
+        raise ConstraintError(
+            f"{caller} expected a name, or a list of column names, as text; got {name!r:.80}."
+        )
+    return names
 
 
 def find_effect(
@@ -34,12 +50,12 @@ def find_effect(
             return find_effect(terms, name[0], signed=signed, penalised=penalised)
         return Block(terms, f"{name[0]} ... {name[-1]}", (), listed=terms.columns(name))
     column = terms.coefficient(name)
-    if terms.spec is None:
+    if terms.formula is None:
         return _effect_of_column(terms, name, column)
     variable = name.strip().strip("`")
-    spellings = squeezed(name), squeezed(f"I({name})")
-    named = [f for code in spellings for f in terms.factors if squeezed(f.code) == code]
-    if readers := _readers(terms, variable):
+    named = _factors_written(terms, name)
+    readers = _readers(terms, variable)
+    if readers:
         return _effect_of_variable(terms, variable, readers, is_term=bool(named))
     if not named and signed and column is not None:
         return Block(terms, terms.names[column], (), listed=[column])
@@ -47,9 +63,55 @@ def find_effect(
     if _stands_alone(factor, signed, penalised):
         return Effect(terms, factor.code, [factor])
     variable = str(factor.sole_variable)
-    if follows_its_variable(factor) and has_margin(variable, readers := _readers(terms, variable)):
+    readers = _readers(terms, variable)
+    if follows_its_variable(factor) and has_margin(variable, readers):
         return _effect_of_variable(terms, variable, readers, is_term=True)
     return _effect_of_factor(terms, factor)
+
+
+def find_shown_effect(terms: ModelTerms, name: Target, at: Any, ref: Any) -> Effect:
+    """Return the effect of a table, in which a pair of interacting variables is a joint effect.
+
+    A pair that names two coefficients is a block, unless `at` or `ref` is given for each.
+    """
+    if isinstance(name, str) or len(name) != 2 or terms.formula is None:
+        return find_effect(terms, name)
+    is_block = all(terms.coefficient(each) is not None for each in name)
+    is_nested = isinstance(at, list | tuple) and any(map(is_list_like, at))
+    given_for_each = isinstance(at, Mapping) or is_nested or is_list_like(ref)
+    if (is_block and not given_for_each) or not _interact(terms, *name):
+        return find_effect(terms, name)
+    first, second = (find_effect(terms, each) for each in name)
+    for effect in (first, second):
+        if isinstance(effect, LaggedEffect):
+            raise ConstraintError(
+                f"A joint effect cannot hold a cross-basis. Ask for effect({effect.name!r}), which "
+                "is given at each level of the other variable."
+            )
+    return JointEffect.of(first, second)
+
+
+def _interact(terms: ModelTerms, first: str, second: str) -> bool:
+    """Tell whether two variables, or factors named by their code, share a term."""
+
+    def factors_of(name: str) -> set[Factor]:
+        return {*_readers(terms, name.strip().strip("`")), *_factors_written(terms, name)}
+
+    ones = factors_of(first)
+    others = factors_of(second)
+    if ones & others:
+        return False
+    return any(ones & set(term.factors) and others & set(term.factors) for term in terms.terms)
+
+
+def by_levels(effect: Effect) -> Effect:
+    """Return the effect of a grouping, such as ``C(age // 10)``, by group and not by variable."""
+    return find_effect(effect.terms, effect.own[0].code) if effect.is_grouping else effect
+
+
+def skipping(effect: Effect, skip: tuple[Any, ...]) -> Effect:
+    """Return an effect without some of its levels."""
+    return replace(by_levels(effect), skip=skip) if skip else effect
 
 
 def warn_of_lags_left_out(effects: Collection[Effect]) -> None:
@@ -69,8 +131,15 @@ def _readers(terms: ModelTerms, variable: str) -> list[Factor]:
     return [factor for factor in terms.factors if variable in factor.variables]
 
 
+def _factors_written(terms: ModelTerms, code: str) -> list[Factor]:
+    """Return the factors with this code, spaced in any way, and with or without ``I()``."""
+    spellings = squeezed(code), squeezed(f"I({code})")
+    return [f for spelling in spellings for f in terms.factors if squeezed(f.code) == spelling]
+
+
 def _effect_of_column(terms: ModelTerms, name: str, column: int | None) -> Effect:
-    if term := terms.term(name if column is None else terms.names[column]):
+    term = terms.term(name if column is None else terms.names[column])
+    if term is not None:
         return Effect(terms, name, term.factors)
     if column is None:
         raise terms.unknown(name)
@@ -80,7 +149,7 @@ def _effect_of_column(terms: ModelTerms, name: str, column: int | None) -> Effec
 def _stands_alone(factor: Factor, signed: bool, penalised: bool) -> bool:
     """Tell whether a named factor means its own levels or columns, whatever its variable does."""
     if factor.levels is not None:
-        return not is_direct(factor)
+        return not factor.is_direct
     if _is_lagged(factor):
         return False
     return signed if factor.width == 1 else penalised and not _transforms(factor)

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from .._bases.lags import CrossBasis, Linear
-from .._bases.piecewise import ROUNDING, cancelled
+from .._bases.lags import CrossBasis
+from .._bases.piecewise import CANCELLATION, cancelled
 from .._utils.errors import ConstraintError
 from .._utils.typing import Array
 from .curves import Curve, read_curve
 from .effects import Effect
 from .levels import block_levels
-from .margins import Functionals, Margin, Range
+from .margins import Functionals, Margin, Range, crossed
 from .variable import Variable
 
 # Each direction in which a shape can hold, with the words for it in a label.
@@ -29,7 +29,7 @@ class LaggedEffect(Effect):
     along: str | None = None
 
     @property
-    def identity(self) -> tuple[Any, ...]:
+    def identity(self) -> tuple[Hashable, ...]:
         return *super().identity, self.along
 
     @property
@@ -43,10 +43,15 @@ class LaggedEffect(Effect):
         return basis
 
     @cached_property
-    def lags(self) -> Array:
+    def by_lag(self) -> Array:
         """Each column's function of the lag, one row a lag."""
         columns = self.basis.lag_columns
         return columns[:, self.layout.parts[self.own[0]] % columns.shape[1]]
+
+    @property
+    def over_all_lags(self) -> Array:
+        """The sum of `by_lag`."""
+        return cancelled(self.by_lag.sum(axis=0), np.abs(self.by_lag).sum(axis=0))
 
     @cached_property
     def exposure(self) -> Curve:
@@ -58,49 +63,45 @@ class LaggedEffect(Effect):
             )
         return curve
 
-    @cached_property
-    def margin(self) -> Margin:
+    def _whole_margin(self) -> Margin:
         if self.along != "lag":
             return self.exposure
-        slopes = self.exposure.conditions(1, None).C[:, 0]
-        if not isinstance(self.basis.exposure, Linear) or slopes.min() < 0 < slopes.max():
-            raise ConstraintError(
-                f"along='lag' needs a linear exposure, which has one slope at each lag, but "
-                f"{self.own[0].code} has a curve. Use along='overall' or along='exposure'."
-            )
-        labels = [f"lag {lag}" for lag in range(len(self.lags))]
-        return block_levels(self.name, labels, self.lags * np.sign(slopes.sum()))
+        labels = [f"lag {lag}" for lag in self.basis.lags]
+        return block_levels(self.name, labels, self.by_lag, first=self.basis.first_lag)
 
     def conditions(self, order: int, on: Range) -> Functionals:
-        C, places = self.margin.conditions(order, on)
+        rows = self.margin.conditions(order, on)
         if self.along == "overall":
-            C = C * cancelled(self.lags.sum(axis=0), np.abs(self.lags).sum(axis=0))
-        elif self.along == "exposure":
-            C = _crossed(self.lags, C)
-            lags = range(len(self.lags))
-            places = [f"{place} (lag {lag})".strip() for lag in lags for place in places]
-        return self.everywhere(Functionals(C, places))
+            return self.everywhere(rows._replace(C=rows.C * self.over_all_lags))
+        if self.along == "exposure":
+            across = Functionals(self.by_lag, [f"(lag {lag})" for lag in self.basis.lags])
+        else:
+            # Each exposure's effect against the low end is a non-negative sum of these rows.
+            heights = self.exposure.conditions(0, None)
+            across = heights._replace(places=[at and f"({at})" for at in heights.places])
+        places = [f"{place} {at}".strip() for at in across.places for place in rows.places]
+        return self.everywhere(Functionals(crossed(across.C, rows.C), places))
 
     def roughness(self) -> Array:
         """Return the roughness along the lags and along the exposure, with the same range for both.
 
         The sum over the lags and the integral over the exposure are divided by the integral of
         the centred exposure's square. For a linear exposure that leaves the second differences of
-        the slopes, as for a block.
+        the slopes, as for a block. Thresholds and strata are penalised along the lags alone.
         """
         curve = self.exposure
         low, high = sorted(curve.axis.ends)
+        span = high - low
         # One rule of quadrature serves the columns and, as a last column, the constant.
         root = curve.pieces.take(np.r_[: len(self.columns), -1]).gram_root(low, high)
-        heights, one = root[:, :-1], root[:, -1:]
-        centred: Any = np.linalg.qr(heights - one @ (one.T @ heights) / (high - low), mode="r")
-        centred = centred[np.abs(centred).max(axis=1) > ROUNDING * np.abs(centred).max()]
-        second = cancelled(np.diff(self.lags, 2, axis=0), np.abs(self.lags).max(axis=0))
-        bends = curve.roughness() * ((high - low) / max(self.basis.lag, 1)) ** 2
-        both = np.concatenate([_crossed(second, centred), _crossed(self.lags, bends)])
-        return self.repeated(both / np.sqrt((high - low) ** 3 / 12))
+        heights = root[:, :-1]
+        one = root[:, -1:]
+        centred = np.asarray(np.linalg.qr(heights - one @ (one.T @ heights) / span, mode="r"))
+        centred = centred[np.abs(centred).max(axis=1) > CANCELLATION * np.abs(centred).max()]
 
-
-def _crossed(outer: Array, inner: Array) -> Array:
-    """Return the product of each pair of rows."""
-    return (outer[:, None] * inner).reshape(-1, inner.shape[1])
+        second = cancelled(np.diff(self.by_lag, 2, axis=0), np.abs(self.by_lag).max(axis=0))
+        parts = [crossed(second, centred)]
+        if curve.pieces.degree > 1:
+            lag_span = max(len(self.by_lag) - 1, 1)
+            parts.append(crossed(self.by_lag, curve.roughness() * (span / lag_span) ** 2))
+        return self.repeated(np.concatenate(parts) / np.sqrt(span**3 / 12))

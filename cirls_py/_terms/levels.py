@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-import ast
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._bases.piecewise import cancelled, minus
 from .._bases.units import Units
-from .._utils.errors import ConstraintError, did_you_mean, listing
+from .._utils.errors import ConstraintError, did_you_mean, listing, warn
 from .._utils.typing import Array
-from .factors import Factor, is_C
+from .factors import Factor
 from .layout import Layout
 from .margins import Functionals, Points, Range, as_list, differences, require_rising
+
+# In interpolation this stands for the midpoint of an open-ended bin.
+_FAR = 1e300
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,171 +45,273 @@ class Levels:
         return [level_text(level) for level in self.levels]
 
     def conditions(self, order: int, on: Range) -> Functionals:
-        from_reference = order == 0 and on is None and not self.values[0].any()
-        chosen = np.arange(len(self.levels)) if from_reference else self._within(on)
-        texts = [self.texts[i] for i in chosen.tolist()]
-        if order > 0:
-            positions = self._spaced(chosen) if order == 2 else self._ordered()[chosen]
-            return differences(self.values[chosen], positions, texts, order)
-        origin = "" if self.absolute else f" relative to {self.texts[0]}"
-        heights = minus(self.values[chosen], self.values[0] * (not self.absolute))
-        return Functionals(heights, [f"at {at}{origin}" if at != self.name else "" for at in texts])
+        if order == 0:
+            return self._heights(on)
+        chosen = self._within(on)
+        positions = chosen._spacing() if order == 2 else chosen._ordered()
+        return differences(chosen.values, positions, chosen.texts, order)
+
+    def _heights(self, on: Range) -> Functionals:
+        """Return each level's effect less that of the first level that has rows."""
+        if self.values[0].any():  # the coding does not say which level is the first
+            self._require_order(on)
+        heights, places = self.outline(on, None)
+        if self.absolute:
+            return Functionals(heights, places)
+        first = self._occupied[0]
+        places = [f"{place} relative to {self.texts[first]}" for place in places]
+        return Functionals(minus(heights, self.values[first]), places)
 
     def corners(self) -> Functionals:
         return Functionals(self.values, [f"{self.name} = {text}" for text in self.texts])
 
+    def outline(self, on: Range, through: Points | None) -> Functionals:
+        chosen = self._within(on)
+        places = ["" if text == self.name else f"at {text}" for text in chosen.texts]
+        return Functionals(chosen.values, places)
+
+    def steps(self, on: Range) -> Functionals:
+        chosen = self._within(on)
+        ranks = np.arange(len(chosen._ordered()))
+        return differences(chosen.values, ranks, chosen.texts, 1)
+
     def roughness(self) -> Array:
         self._ordered()
+        self.warn_of_text_levels("To leave it out, give it a column of its own.")
         return cancelled(np.diff(self.values, 2, axis=0), np.abs(self.values).max(axis=0))
 
     def points(self, at: Any = None) -> Points:
-        return self._take(range(len(self.levels)) if at is None else map(self._find, as_list(at)))
+        if at is None:
+            return self._points(range(len(self.levels)))
+        return self._points([self._find(level) for level in as_list(at)])
 
     def examples(self) -> Points:
         return self.points()
 
     def reference(self) -> Points:
-        """Return the level that the coding leaves out, or else the first."""
-        return self._take([int(self.values.any(axis=1).argmin())])
+        """Return the level that the coding leaves out, or else the first, of those with rows."""
+        left_out = [row for row in self._occupied if not self.values[row].any()]
+        return self._points((left_out or self._occupied)[:1])
 
-    def _take(self, which: Any) -> Points:
-        rows = list(which)
-        index = pd.Index([self.levels[i] for i in rows], name=self.name, tupleize_cols=False)
-        x = np.arange(len(self.levels)) if self.positions is None else self.positions
-        return Points(index, self.values[rows], [self.texts[i] for i in rows], x[rows])
+    def without(self, skipped: Iterable[Any]) -> Levels:
+        """Return the margin of the other levels, which may have an order where all have none."""
+        rows = {self._find(level, ConstraintError) for level in skipped}
+        kept = [row for row in range(len(self.levels)) if row not in rows]
+        if not kept:
+            raise ConstraintError(f"skip= leaves no level of {self.name}.")
+        rest = self._subset(kept)
+        if self.factor is None:
+            return rest
+        order = _order_of(rest.levels, self.factor)
+        return replace(rest._subset(order.rows), positions=order.positions, units=order.units)
+
+    def warn_of_text_levels(self, remedy: str) -> None:
+        """Warn that a level such as "Missing" is ordered with bins, numbers or dates."""
+        if self._text_levels and self.positions is not None:
+            warn(
+                f"{self.name} has the level {listing([*map(repr, self._text_levels)])} among its "
+                f"bins or numbers, and it is ordered with them, as {listing(self.texts)}. {remedy}"
+            )
 
     @cached_property
-    def _rows(self) -> dict[Any, int]:
-        return {key: i for keys in (self.texts, self.levels) for i, key in enumerate(keys)}
+    def _text_levels(self) -> list[str]:
+        """The levels that are text, if the others are bins, numbers or dates."""
+        others = [level for level in self.levels if not isinstance(level, str)]
+        if self.factor is None or not others or _numbers(others) is None:
+            return []
+        return [level for level in self.levels if isinstance(level, str)]
 
-    def _find(self, level: Any) -> int:
+    @cached_property
+    def _occupied(self) -> list[int]:
+        """The rows of the levels that occur in the data."""
+        if self.factor is None:
+            return list(range(len(self.levels)))
+        occurs = dict(zip(self.factor.levels or (), self.factor.occupied))
+        return [row for row, level in enumerate(self.levels) if occurs[level]] or [0]
+
+    def _subset(self, rows: Sequence[int]) -> Levels:
+        return replace(
+            self,
+            levels=[self.levels[row] for row in rows],
+            positions=None if self.positions is None else self.positions[rows],
+            values=self.values[rows],
+        )
+
+    def _points(self, rows: Sequence[int]) -> Points:
+        chosen = self._subset(rows)
+        index = pd.Index(chosen.levels, name=self.name, tupleize_cols=False)
+        x = np.array(rows) if chosen.positions is None else chosen.positions
+        return Points(index, chosen.values, chosen.texts, x)
+
+    @cached_property
+    def _rows(self) -> dict[Hashable, int]:
+        """Each level's row, under the level itself and under its text."""
+        return {key: row for keys in (self.texts, self.levels) for row, key in enumerate(keys)}
+
+    def _find(self, level: Any, error: type[ValueError] = ValueError) -> int:
         """Return the row of a level; a number may stand for its bin, or its place in a block."""
         if level in self._rows:
             return self._rows[level]
-        if self.absolute and isinstance(level, Integral) and 0 <= int(level) < len(self.levels):
-            return int(level)
-        if isinstance(self.levels[0], pd.Interval):
-            found = [
-                i for i, each in enumerate(self.levels) if isinstance(level, Real) and level in each
-            ]
-        elif self.units and self.units.kind != "number":
-            found = np.flatnonzero(
-                self.positions == self.units.numbers([level], self.name)
-            ).tolist()
+        if self.absolute and isinstance(level, Integral):
+            matches = self._ordered() == level
+        elif self.units and self.units.kind != "number" and not isinstance(level, pd.Interval):
+            matches = self._ordered() == self.units.numbers([level], self.name)
         else:
-            found = []
-        if not found:
-            raise ValueError(
+            matches = np.array([_is_in_bin(level, each) for each in self.levels])
+        if not matches.any():
+            raise error(
                 f"{self.name} has no level {level!r}.{did_you_mean(str(level), self.texts)} Its "
                 f"levels are {listing(self.texts)}."
             )
-        return found[0]
+        return int(matches.argmax())
 
     def _ordered(self) -> Array:
-        if self.positions is None:
-            shown = listing([repr(level) for level in self.levels], 6)
-            raise ConstraintError(
-                f"The levels of {self.name} ({shown}) have no known order. List them from first "
-                f"to last, in the data with pd.Categorical(data[{self.name!r}], [...], "
-                f"ordered=True), or in the formula with C({self.name}, levels=[...])."
-            )
-        return self.positions
-
-    def _within(self, on: Range) -> Array:
-        positions = self._ordered()
-        low, high = (
-            default if end is None else self._position(end)
-            for end, default in zip(on or (None, None), (-math.inf, math.inf))
+        if self.positions is not None:
+            return self.positions
+        shown = listing([repr(level) for level in self.levels], 6)
+        skip = (
+            f" Or leave out the text, with skip={self._text_levels}." if self._text_levels else ""
         )
-        require_rising(low, high, on, strictly=False)
-        return np.flatnonzero((low <= positions) & (positions <= high))
+        raise ConstraintError(
+            f"The levels of {self.name} ({shown}) have no known order. List them from first "
+            f"to last, in the data with pd.Categorical(data[{self.name!r}], [...], "
+            f"ordered=True), or in the formula with C({self.name}, levels=[...]).{skip}"
+        )
 
-    def _spaced(self, chosen: Array) -> Array:
+    def _require_order(self, on: Range) -> None:
+        self._within(on)._ordered()
+
+    def _within(self, on: Range) -> Levels:
+        """Return the levels in a range. One of numbers or bins holds no level that is text."""
+        if on is None:
+            return self
+        if self._text_levels and not any(end in self._text_levels for end in on):
+            return self.without(self._text_levels)._within(on)
+        positions = self._ordered()
+        low = -math.inf if on[0] is None else self._position(on[0])
+        high = math.inf if on[1] is None else self._position(on[1])
+        require_rising(low, high, on, strictly=False)
+        return self._subset(np.flatnonzero((low <= positions) & (positions <= high)).tolist())
+
+    def _spacing(self) -> Array:
         """Return the positions that convexity uses: for bins, always their midpoints."""
-        levels = [self.levels[i] for i in chosen.tolist()]
-        if self.units or not all(isinstance(level, pd.Interval) for level in levels):
-            return self._ordered()[chosen]
-        middles = _numbers(levels)[1]
-        if not np.isfinite(middles).all():
+        if self.units or not _are_bins(self.levels):
+            return self._ordered()
+        midpoints = _midpoints(self.levels)
+        if not np.isfinite(midpoints).all():
             raise ConstraintError(
-                f"{self.name} has the open-ended bin {levels[np.isfinite(middles).argmin()]}, "
-                "which has no midpoint, so convexity is not defined. Give pd.cut finite edges, or "
-                "limit the shape to the other bins with on=."
+                f"{self.name} has the open-ended bin {self.levels[np.isfinite(midpoints).argmin()]}"
+                ", which has no midpoint, so convexity is not defined. Give pd.cut finite edges, "
+                "or limit the shape to the other bins with on=."
             )
-        return middles
+        return midpoints
 
     def _position(self, end: Any) -> float:
+        """Return the place among the `positions` of one end of a range."""
         positions = self._ordered()
-        if isinstance(end, Real) and (self.absolute or math.isinf(end)):
+        is_number = isinstance(end, Real)
+        if is_number and (self.absolute or math.isinf(end)):
             return float(end)
         if end in self._rows:
             return float(positions[self._rows[end]])
-        if self.units and (isinstance(end, Real) or self.units.kind != "number"):
+        if self.units and (is_number or self.units.kind != "number"):
             return self.units.numbers([end], "on=").item()
-        if isinstance(self.levels[0], pd.Interval) and isinstance(end, Real):
-            return float(
-                np.interp(float(end), _numbers(self.levels)[1].clip(-1e300, 1e300), positions)
-            )
+        if is_number and _are_bins(self.levels):
+            return float(np.interp(end, _midpoints(self.levels).clip(-_FAR, _FAR), positions))
         raise ConstraintError(
             f"on= has {end!r}; expected None or a level of {self.name}: {listing(self.texts)}."
         )
 
 
-def level_text(level: Any) -> str:
+def level_text(level: Hashable) -> str:
     """Write a level without an empty fraction or time of day."""
     if isinstance(level, float):
         return f"{level:.12g}"
     return str(level).removesuffix(" 00:00:00") if isinstance(level, pd.Timestamp) else str(level)
 
 
-def block_levels(name: str, labels: Sequence[Any], values: Array | None = None) -> Levels:
-    """Return the margin of a block, whose effect is by default its coefficients."""
+def block_levels(
+    name: str, labels: Sequence[Hashable], values: Array | None = None, first: int = 0
+) -> Levels:
+    """Return the margin of a block, whose effect is by default its coefficients.
+
+    Its positions count from `first`.
+    """
     values = np.eye(len(labels)) if values is None else values
-    return Levels(name, labels, np.arange(len(labels)), values, absolute=True)
+    return Levels(name, labels, first + np.arange(len(labels)), values, absolute=True)
 
 
 def factor_levels(layout: Layout, name: str, factors: Sequence[Factor]) -> Levels:
     """Return the margin of categorical factors that all code one variable."""
-    ordered = (_in_order(factor) for factor in factors)
-    levels, positions, units = max(ordered, key=lambda found: found[1] is not None)
+    orders = {factor: _order_of(factor.levels or (), factor) for factor in factors}
+    leader = next((each for each in factors if orders[each].positions is not None), factors[0])
+    order = orders[leader]
+    levels = [(leader.levels or ())[row] for row in order.rows]
     values = np.ones(1)
     for factor in factors:
-        row = {level: i for i, level in enumerate(factor.levels or ())}
-        if row.keys() != set(levels):
+        rows = {level: row for row, level in enumerate(factor.levels or ())}
+        if rows.keys() != set(levels):
             raise ConstraintError(
                 f"The levels of {name} differ from term to term: see {factor.code}."
             )
-        values = values * layout.parts[factor][[row[level] for level in levels]]
-    return Levels(name, levels, positions, values, units=units, factor=factors[0])
+        values = values * layout.parts[factor][[rows[level] for level in levels]]
+    return Levels(name, levels, order.positions, values, units=order.units, factor=leader)
 
 
-def _numbers(levels: Sequence[Any]) -> tuple[Units | None, Array]:
-    """Return the levels as numbers, if they are numbers or dates; a bin gives its midpoint."""
-    if all(isinstance(level, pd.Interval) for level in levels):
-        units, left = _numbers([level.left for level in levels])
-        with np.errstate(invalid="ignore"):
-            return units, (left + _numbers([level.right for level in levels])[1]) / 2
-    if all(isinstance(level, Real | np.bool_) for level in levels):
-        return Units(), np.array(levels, dtype=float)
-    values = pd.Index(levels, tupleize_cols=False)
-    units = Units.of(values)
-    return (
-        (None, np.empty(0)) if units.kind == "number" else (units, units.numbers(values, "levels"))
-    )
+class _Order(NamedTuple):
+    """The `rows` of some levels from first to last, with `positions` and `units` as in `Levels`."""
+
+    rows: list[int]
+    positions: Array | None
+    units: Units | None = None
 
 
-def _in_order(factor: Factor) -> tuple[list[Any], Array | None, Units | None]:
-    """Return a factor's levels from first to last, with their positions if an order is known."""
-    levels, tree = list(factor.levels or ()), factor.tree
+def _order_of(levels: Sequence[Any], factor: Factor) -> _Order:
+    """Order levels as their factor's type does, or else by their values, or else as listed."""
+    as_given = list(range(len(levels)))
     ranks = np.arange(len(levels), dtype=float)
-    declared = getattr(getattr(factor.evaluate(factor.categories), "dtype", None), "ordered", False)
-    units, positions = _numbers(levels)
-    if units is None:
-        listed = isinstance(tree, ast.Call) and factor.argument(tree, "levels", 2) is not None
-        return levels, ranks if declared or (is_C(tree) and listed) else None, None
-    finite = np.isfinite(positions).all()
-    if declared and (np.diff(positions) < 0).any():
-        return levels, -positions if finite and (np.diff(positions) < 0).all() else ranks, None
-    rising = positions.argsort()
-    levels = [levels[i] for i in rising]
-    return (levels, positions[rising], units) if finite else (levels, ranks, None)
+    numbers = _numbers(levels)
+    if numbers is None:
+        return _Order(as_given, ranks if factor.is_ordered or factor.lists_levels else None)
+    finite = np.isfinite(numbers.values).all()
+    falls = np.diff(numbers.values) < 0
+    if falls.any() and factor.is_ordered:
+        return _Order(as_given, -numbers.values if finite and falls.all() else ranks)
+    rising = numbers.values.argsort()
+    if finite:
+        return _Order(rising.tolist(), numbers.values[rising], numbers.units)
+    return _Order(rising.tolist(), ranks)
+
+
+class _Numbers(NamedTuple):
+    values: Array
+    units: Units
+
+
+def _numbers(levels: Sequence[Any]) -> _Numbers | None:
+    """Return the levels as numbers, if they are numbers or dates; a bin gives its midpoint."""
+    if _are_bins(levels):
+        left = _numbers([level.left for level in levels])
+        right = _numbers([level.right for level in levels])
+        assert left is not None and right is not None
+        with np.errstate(invalid="ignore"):
+            return _Numbers((left.values + right.values) / 2, left.units)
+    if all(isinstance(level, Real | np.bool_) for level in levels):
+        return _Numbers(np.array(levels, dtype=float), Units())
+    index = pd.Index(levels, tupleize_cols=False)
+    units = Units.of(index)
+    return None if units.kind == "number" else _Numbers(units.numbers(index, "levels"), units)
+
+
+def _are_bins(levels: Sequence[Any]) -> bool:
+    return bool(levels) and all(isinstance(level, pd.Interval) for level in levels)
+
+
+def _midpoints(bins: Sequence[pd.Interval]) -> Array:
+    numbers = _numbers(bins)
+    assert numbers is not None
+    return numbers.values
+
+
+def _is_in_bin(value: Any, level: Any) -> bool:
+    return isinstance(value, Real) and isinstance(level, pd.Interval) and value in level

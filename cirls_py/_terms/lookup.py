@@ -2,69 +2,86 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import permutations
 from typing import Any
 
-import numpy as np
+from statsmodels.genmod.families.links import Link
 
-from .._bases.piecewise import ROUNDING
+from .._data.dataset import Dataset
 from .._design.matrix import DesignMatrix
 from .._utils.errors import ConstraintError, did_you_mean, listing
+from .._utils.typing import Array
 from .._validation.labels import Names, squeezed
 from .columns import Categories, column_terms
-from .engines import read_terms
-from .factors import Factor, Term
+from .engines import FittedFormula
+from .factors import Factor
+from .layout import Term
 
 
 @dataclass(eq=False)
 class ModelTerms:
-    """Coefficient `names` and, where known, the matrix and the formula behind them.
+    """Coefficient `names` and, where known, the `design` and the `formula` behind them.
 
-    The formula's `spec` was evaluated on the table `frame`, of which the model uses
-    `rows`. A design with no formula may have `categories`, with their levels' total `weights`.
-    Nothing is read until it is needed.
+    Coefficients beyond the design's columns, such as thresholds, belong to no term. A design with
+    no formula may have `categories`, with their levels' total `weights`. Nothing is read until it
+    is needed.
     """
 
     names: Sequence[str]
     design: DesignMatrix | None = None
-    spec: Any = None
-    frame: Any = None
-    rows: Any = None
-    link: Any = None
+    formula: FittedFormula | None = None
+    link: Link | None = None
     categories: Categories = field(default_factory=dict)
-    weights: Mapping[str, Any] = field(default_factory=dict)
+    weights: Mapping[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def from_dataset(
+        cls,
+        dataset: Dataset,
+        further: Sequence[Hashable] = (),
+        *,
+        link: Link | None = None,
+        used: Array | None = None,
+    ) -> ModelTerms:
+        """Describe a dataset's columns, followed by `further` coefficients.
+
+        Rows that are not marked as `used`, such as those of no weight, are as good as dropped.
+        """
+        names = [str(name) for name in (*dataset.names, *further)]
+        if dataset.table is None:
+            return cls(names, dataset.design, link=link)
+        return cls(names, dataset.design, FittedFormula.from_table(dataset.table, used), link)
+
+    @classmethod
+    def from_statsmodels(cls, model: Any, names: Sequence[Hashable]) -> ModelTerms:
+        """Describe the coefficients `names` of a statsmodels model, by its formula if any."""
+        link = getattr(getattr(model, "family", None), "link", None)
+        formula = FittedFormula.from_statsmodels(model)
+        return cls([str(name) for name in names], formula=formula, link=link)
 
     @classmethod
     def of(cls, model: Any) -> ModelTerms:
-        """Describe a model, whose rows of no weight are as good as dropped."""
-        names = [str(name) for name in model.exog_names]
-        if model.data.fitted_formula is None:
-            return cls(names, model._design, link=model.family.link)
-        rows, weighted = model._dataset.table.complete, model.freq_weights > 0
-        if not weighted.all():
-            rows = weighted if rows is None else rows[weighted]
-        return cls(
-            names, model._design, model.data.model_spec, model.data.frame, rows, model.family.link
-        )
+        """Describe a constrained GLM."""
+        terms = cls.from_dataset(model._dataset, link=model.family.link, used=_has_weight(model))
+        return replace(terms, names=[str(name) for name in model.exog_names])
 
     @cached_property
     def terms(self) -> list[Term]:
-        if self.spec is None:
-            return column_terms(self.names, self.design, self.categories)
-        terms = read_terms(self.spec, self.frame, self.rows)
-        if sum(len(term.columns) for term in terms) != len(self.names):
-            raise ConstraintError(
-                "The model lacks some of its formula's columns (drop_cols?), so its terms cannot "
-                "be addressed. Use coefficient names, or leave the terms out of the formula."
-            )
-        return terms
+        if self.formula is None:
+            return column_terms(self.names, self.design, self.categories, self.weights)
+        return self.formula.terms_among(self.names)
 
     @cached_property
     def factors(self) -> list[Factor]:
         return list(dict.fromkeys(factor for term in self.terms for factor in term.factors))
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether an intercept or a term of categorical factors holds the model's constant."""
+        return any(all(factor.levels is not None for factor in term.factors) for term in self.terms)
 
     @cached_property
     def _coefficients(self) -> Names:
@@ -78,9 +95,10 @@ class ModelTerms:
         """Return the term with this name, or else the only one made of just these variables."""
         wanted = squeezed(name)
         found = [term for term in self.terms if term.name == name]
-        if not found and self.spec is not None:
-            found = [term for term in self.terms if _spells(wanted, term, False)] or [
-                term for term in self.terms if _spells(wanted, term, True)
+        if not found and self.formula is not None:
+            found = [term for term in self.terms if _spells(wanted, term, by_variable=False)]
+            found = found or [
+                term for term in self.terms if _spells(wanted, term, by_variable=True)
             ]
         if len(found) > 1:
             raise ConstraintError(
@@ -98,31 +116,20 @@ class ModelTerms:
                     f"Expected one or more terms, each named once, but got {list(names)!r}."
                 )
             return columns
-        if (position := self.coefficient(names)) is not None:
+        position = self.coefficient(names)
+        if position is not None:
             return [position]
-        if (term := self.term(str(names))) is None:
+        term = self.term(str(names))
+        if term is None:
             raise self.unknown(names)
         return list(term.columns)
 
     def defects(self) -> list[str]:
         """Return what is known to leave coefficients unidentified, each with its remedy."""
         # Unlike `terms`, this holds also when columns were dropped from the design.
-        terms = self.terms if self.spec is None else read_terms(self.spec, self.frame, self.rows)
-        found = []
-        for factor in dict.fromkeys(factor for term in terms for factor in term.factors):
-            argument = factor.basis_argument
-            if argument and (text := factor.bases[0].defect(factor.numbers(argument)[:, 0])):
-                found.append(f"{factor.code} {text}.")
-            if factor.levels is not None:
-                counts = np.bincount(factor.values + 1, minlength=len(factor.levels) + 1)[1:]
-                totals = np.asarray(self.weights.get(factor.code, counts))
-                empty = np.flatnonzero(totals <= ROUNDING * totals.sum()).tolist()
-                if names := [repr(factor.levels[i]) for i in empty]:
-                    found.append(
-                        f"{factor.code} has no rows at the level {listing(names)}. Remove such "
-                        "levels, with .cat.remove_unused_categories() or from levels=."
-                    )
-        return found
+        terms = self.terms if self.formula is None else self.formula.terms
+        factors = dict.fromkeys(factor for term in terms for factor in term.factors)
+        return [defect for defect in map(_defect, factors) if defect]
 
     def unknown(self, name: Any) -> ConstraintError:
         """Return the error for a name that the model lacks."""
@@ -132,6 +139,25 @@ class ModelTerms:
         return ConstraintError(
             f"The model has no term or coefficient {name!r}.{hint} Its terms are {listing(terms)}."
         )
+
+
+def _has_weight(model: Any) -> Array | None:
+    return None if model.freq_weights is None else model.freq_weights > 0
+
+
+def _defect(factor: Factor) -> str:
+    if factor.levels is not None:
+        empty = [repr(level) for level, used in zip(factor.levels, factor.occupied) if not used]
+        if not empty:
+            return ""
+        return (
+            f"{factor.code} has no rows at the level {listing(empty)}. Remove such levels, with "
+            ".cat.remove_unused_categories() or from levels=."
+        )
+    if factor.basis_argument is None:
+        return ""
+    defect = factor.bases[0].defect(factor.numbers(factor.basis_argument).ravel())
+    return defect and f"{factor.code} {defect}."
 
 
 def _spells(wanted: str, term: Term, by_variable: bool) -> bool:

@@ -1,10 +1,14 @@
-"""The protocol of a margin: how an effect's columns vary with one variable."""
+"""The protocol of a margin: how an effect's columns vary with one variable.
+
+The word is that of tensor product splines, each of whose columns is a product of one column from
+each margin.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,9 +17,11 @@ from .._bases.piecewise import cancelled, minus
 from .._utils.errors import ConstraintError
 from .._utils.typing import Array
 
-Range = tuple[Any, Any] | None
-# A slope's error, as a share of `ROUNDING` times its column's size over its step: values are
-# wrong by a few units in the last place, where `ROUNDING` allows for thousands.
+# A user's ``on=(low, high)``, in the variable's own values.
+Range: TypeAlias = tuple[Any, Any] | None
+
+# A slope's error, as a share of `CANCELLATION` times its column's size over its step: values are
+# wrong by a few units in the last place, where `CANCELLATION` allows for thousands.
 _SLOPE_ERROR = 0.01
 
 
@@ -48,7 +54,16 @@ class Margin(Protocol):
         """Return rows that, when non-negative, make the derivative of this order so."""
 
     def corners(self) -> Functionals:
-        """Return points whose convex hull holds every value of the columns."""
+        """Return a few points whose convex hull holds every value of the columns."""
+
+    def outline(self, on: Range, through: Points | None) -> Functionals:
+        """Return such points for a range, so many that they lie close to the values.
+
+        The point `through` is one of them if it is in the range.
+        """
+
+    def steps(self, on: Range) -> Functionals:
+        """Return the changes from level to level, or an outline of a curve's slope."""
 
     def roughness(self) -> Array:
         """Return the root of the roughness penalty."""
@@ -70,8 +85,13 @@ def differences(values: Array, positions: Array, texts: Sequence[str], order: in
     if order == 1:
         return Functionals(slopes, [f"from {a} to {b}" for a, b in pairwise(texts)])
     size = np.abs(slopes) + _SLOPE_ERROR * np.abs(values).max(axis=0, initial=0) / steps
-    bends = cancelled(np.diff(slopes, axis=0), size[1:] + size[:-1])
-    return Functionals(bends, [f"at {text}" for text in texts[1:-1]])
+    changes = cancelled(np.diff(slopes, axis=0), size[1:] + size[:-1])
+    return Functionals(changes, [f"at {text}" for text in texts[1:-1]])
+
+
+def crossed(outer: Array, inner: Array) -> Array:
+    """Return the product of each pair of rows, those of `inner` running fastest."""
+    return (outer[:, None] * inner).reshape(-1, inner.shape[1])
 
 
 def as_list(at: Any) -> list[Any]:

@@ -11,13 +11,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from .._bases.basis import Basis
-from .._bases.piecewise import ROUNDING, Piecewise, horner
+from .._bases.piecewise import CANCELLATION, SUBDIVISIONS, Piecewise, horner
 from .._utils.errors import ConstraintError
 from .._utils.typing import Array
 from .factors import Factor
@@ -25,8 +26,6 @@ from .variable import Variable
 
 # A higher whole power is read as a monotone transform, not multiplied out.
 MAX_POWER = 20
-# The pieces into which a polynomial is cut; its B-spline coefficients are then near its values.
-SUBDIVISIONS = 16
 # A reading must match the engine's values to this share of each column: single precision passes.
 _AGREEMENT = 1e-4
 
@@ -35,18 +34,32 @@ class Unreadable(Exception):
     """The code is not a piecewise polynomial. It is caught within this package."""
 
 
+class ChainRule(NamedTuple):
+    """How convexity in x is read on an axis u.
+
+    The second derivative of g(u) with respect to x has the sign of
+    ``(constant + linear * u) * g''(u) + first * g'(u)``.
+    """
+
+    constant: float = 0.0
+    linear: float = 0.0
+    first: float = 0.0
+
+
+_IDENTITY_RULE = ChainRule(constant=1.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Axis:
     """A monotone function ``u = forward(x)`` on the range from `low` to `high`.
 
-    Where `bend` is known, the second derivative of g(u) with respect to x has the sign of
-    ``(bend[0] + bend[1] * u) * g''(u) + bend[2] * g'(u)``.
+    Its `chain_rule` is None if it is not known.
     """
 
     low: float
     high: float
     forward: Callable[[Array], Array] = np.asarray
-    bend: tuple[float, float, float] | None = (1.0, 0.0, 0.0)
+    chain_rule: ChainRule | None = _IDENTITY_RULE
 
     @property
     def is_identity(self) -> bool:
@@ -60,7 +73,8 @@ class Axis:
         """Invert `forward` over the range, by bisection."""
         if self.is_identity:
             return u
-        x, direction = np.full(len(u), self.low), np.sign(np.diff(self.ends))
+        x = np.full(len(u), self.low)
+        direction = np.sign(np.diff(self.ends))
         for halving in range(1, 51):
             trial = x + (self.high - self.low) / 2**halving
             x = np.where(direction * (u - self.forward(trial)) >= 0, trial, x)
@@ -103,7 +117,7 @@ class Reading:
         return self.combined(other, self.pieces * other.pieces)
 
 
-def _constant(value: Any) -> Reading:
+def _constant(value: ArrayLike) -> Reading:
     return Reading(Piecewise.line(value))
 
 
@@ -124,17 +138,17 @@ def _is_straight(reading: Reading) -> bool:
 
 
 def _transformed(
-    inner: Reading, function: Callable[[Any], Any], bend: tuple[float, float, float] | None = None
+    inner: Reading, function: Callable[[Array], Array], chain_rule: ChainRule | None = None
 ) -> Reading:
     """Make a monotone function of a monotone reading the new axis."""
     if inner.axis is None:
-        return _constant(function(_number(inner)))
+        return _constant(function(np.array(_number(inner))))
     low, high = sorted(inner.axis.ends)
     slopes = inner.pieces.derivative().subdivided(low, high, SUBDIVISIONS).coefficients(low, high)
-    rises = np.concatenate([slopes[0], inner.pieces.jumps(low, high, True)[0]])
+    rises = np.concatenate([slopes.C, inner.pieces.jumps(low, high, at_ends=True).C])
     if rises.shape[1] > 1 or rises.min() < 0 < rises.max():
         raise Unreadable("a transform's argument is not monotone over the data")
-    known = bend if inner.axis.is_identity and _is_straight(inner) else None
+    known = chain_rule if inner.axis.is_identity and _is_straight(inner) else None
     axis = Axis(inner.axis.low, inner.axis.high, lambda x: function(inner.at(x)[:, 0]), known)
     if not np.isfinite(axis.ends).all():
         raise Unreadable("a transform is not finite over the data")
@@ -153,20 +167,20 @@ def _power(base: Reading, exponent: Reading) -> Reading:
     if ends.min() < 0 < ends.max():
         raise Unreadable("a power or a quotient passes through zero")
     sign = float(np.sign(ends.mean() ** p))
-    return _transformed(base, lambda w: w**p, (0.0, sign, sign * (p - 1) / p))
+    return _transformed(base, lambda w: w**p, ChainRule(linear=sign, first=sign * (p - 1) / p))
 
 
 def _log(argument: Reading) -> Reading:
-    return _transformed(argument, np.log, (1.0, 0.0, -1.0))
+    return _transformed(argument, np.log, ChainRule(constant=1.0, first=-1.0))
 
 
 def _exp(argument: Reading) -> Reading:
-    return _transformed(argument, np.exp, (0.0, 1.0, 1.0))
+    return _transformed(argument, np.exp, ChainRule(linear=1.0, first=1.0))
 
 
 def _exceeds(a: Reading, b: Reading, strictly: bool = True) -> Reading:
     gap = a - b
-    if gap.pieces.degree > 1 or gap.pieces(0.0).shape[1] > 1:
+    if gap.pieces.degree > 1 or gap.pieces.width > 1:
         raise Unreadable("a threshold is not linear")
     return replace(gap, pieces=gap.pieces.above_zero(strictly))
 
@@ -191,7 +205,7 @@ def _quotient(a: Reading, b: Reading) -> Reading:
     return a * _power(b, _constant(-1.0))
 
 
-def _increasing(function: Any) -> Callable[[Reading], Reading]:
+def _increasing(function: Callable[[Array], Array]) -> Callable[[Reading], Reading]:
     return lambda argument: _transformed(argument, function)
 
 
@@ -209,8 +223,9 @@ _OPERATORS: dict[type, Callable[..., Reading]] = {
     ast.LtE: lambda a, b: _exceeds(b, a, strictly=False),
 }
 
-# Keyed by the function itself, so an alias is understood and a namesake is not.
-_FUNCTIONS: dict[tuple[Any, int], Callable[..., Reading]] = {
+# Keyed by the function itself, so an alias is understood and a namesake is not, and by its
+# number of arguments.
+_FUNCTIONS: dict[tuple[object, int], Callable[..., Reading]] = {
     (np.log, 1): _log,
     (np.log2, 1): lambda a: _log(a) * _constant(1 / math.log(2)),
     (np.log10, 1): lambda a: _log(a) * _constant(1 / math.log(10)),
@@ -239,8 +254,9 @@ def read(factor: Factor, variable: Variable, axis: Axis) -> Reading:
     """Read a numeric factor as a function of the variable."""
     with np.errstate(all="ignore"):
         reading = _read(factor, variable.node(factor), factor.tree, axis)
-        ours, theirs = reading.at(variable.x[variable.sample]), factor.values_in(variable.sample)
-    tolerance = _AGREEMENT * np.abs(theirs).max(axis=0) + ROUNDING * np.abs(theirs).max()
+        ours = reading.at(variable.x[variable.sample])
+        theirs = factor.values_in(variable.sample)
+    tolerance = _AGREEMENT * np.abs(theirs).max(axis=0) + CANCELLATION * np.abs(theirs).max()
     if ours.shape == theirs.shape and (np.abs(ours - theirs) <= tolerance).all():
         return reading
     if not factor.bases and np.asarray(factor.evaluate(factor.tree)).dtype.kind in "iu":
@@ -273,15 +289,16 @@ def _read(factor: Factor, variable: ast.expr, node: ast.expr, axis: Axis) -> Rea
             for (function, arity), rule in _FUNCTIONS.items():
                 if called is function and len(operands) == arity:
                     return apply(rule, *operands)
-    if isinstance(value := factor.evaluate(node), Real):
-        return _constant(value)
+    value = factor.evaluate(node)
+    if isinstance(value, Real):
+        return _constant(float(value))
     raise Unreadable("it uses a function that is not known to be monotone or polynomial")
 
 
 def _composed(basis: Basis, inner: Reading) -> Reading:
     """Read a basis whose argument is itself a function of the variable."""
     pieces = basis.pieces()
-    if pieces is None or inner.axis is None or inner.pieces(0.0).shape[1] > 1:
+    if pieces is None or inner.axis is None or inner.pieces.width > 1:
         raise Unreadable("a transform's argument is not one column")
     if basis.boundary is None and not pieces.joins:
         middle = _range(inner).mean(keepdims=True)

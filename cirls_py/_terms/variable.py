@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from .._bases.piecewise import ROUNDING
+from .._bases.piecewise import CANCELLATION
 from .._bases.units import Units
 from .._formula.syntax import uses
 from .._utils.errors import ConstraintError, quiet
@@ -54,14 +54,21 @@ class Variable:
         return self.units.kind != "number" or infer_dtype(np.ravel(values)) in _NUMBERS
 
     @cached_property
+    def _numbers(self) -> Array:
+        """Its values in the model's rows: one column, or for exposure histories one a lag."""
+        return as_matrix(self.given)[self.factors[0].rows]
+
+    @property
     def x(self) -> Array:
-        """Its values in the model's rows, as numbers."""
-        return as_matrix(self.given)[self.factors[0].rows, 0]
+        """A value for each of the model's rows, as a number."""
+        return self._numbers[:, 0]
 
     @cached_property
     def range(self) -> tuple[float, float]:
-        low, high = float(np.nanmin(self.x)), float(np.nanmax(self.x))
-        if not high - low > ROUNDING * max(-low, high):
+        values = self._numbers
+        low = float(np.nanmin(values))
+        high = float(np.nanmax(values))
+        if not high - low > CANCELLATION * max(-low, high):
             raise ConstraintError(
                 f"{self.name} does not vary, so it has no shape; bound its coefficient."
             )
@@ -91,13 +98,13 @@ class Variable:
             shuffled = np.asarray(self.given)[order]
         try:
             with quiet():
-                first = factor.evaluate(factor.categories)
-                second = factor.evaluate(factor.categories, (self.node(factor), shuffled))
+                value = factor.evaluate(factor.categories, (self.node(factor), shuffled))
         except ConstraintError:
             return False
+        expected = factor.in_every_row()[order]
         if factor.levels is not None:
-            return np.array_equal(factor.codes(first)[order], factor.codes(second))
-        return _agree(as_matrix(first)[order], as_matrix(second))
+            return np.array_equal(expected, factor.coded(value))
+        return _agree(expected, factor.coded(value))
 
     def columns_in(self, layout: Layout, rows: Array) -> Array:
         """Return the factors' part of each column, in some of the model's rows."""
@@ -106,12 +113,8 @@ class Variable:
 
     def columns_at(self, layout: Layout, x: Array) -> Array:
         """Return the same at new values, which are evaluated along with some of the data's."""
-        known, given = self.sample, self.given
-        values: Any = self.units.labels(np.r_[self.x[known], x])
-        if np.asarray(given).dtype.kind in "iu" and (x % 1 == 0).all():
-            values = values.astype(int)
-        is_series = isinstance(given, pd.Series)
-        values = pd.Series(values, name=given.name) if is_series else np.asarray(values)
+        known = self.sample
+        values = self._as_given(np.r_[self.x[known], x])
         try:
             parts = [layout.fill(f, f.values_at(self.node(f), values)) for f in self.factors]
             columns = np.prod(parts, axis=0)
@@ -123,6 +126,15 @@ class Variable:
         raise ValueError(
             f"The effect of {self.name} is known only at its values in the data: {reason}"
         )
+
+    def _as_given(self, x: Array) -> pd.Series | Array:
+        """Return numbers in the type and the container in which the formula saw the variable."""
+        values = self.units.labels(x)
+        if np.asarray(self.given).dtype.kind in "iu" and (x % 1 == 0).all():
+            values = values.astype(int)
+        if isinstance(self.given, pd.Series):
+            return pd.Series(values, name=self.given.name)
+        return np.asarray(values)
 
 
 def _is_elementwise(factor: Factor, node: ast.AST) -> bool:

@@ -119,7 +119,7 @@ def test_the_history_restarts_with_each_group_however_the_rows_are_mixed():
     ("index", "message"),
     [
         (DAYS.delete(5), "gaps: 2001-01-05 is followed by 2001-01-07"),
-        (pd.RangeIndex(40).delete(5), "dropped after row 4"),
+        (pd.RangeIndex(40).delete(5), "dropped: 4 is followed by 6"),
         (DAYS[::-1], "out of order"),
         (DAYS.repeat(2), "out of order or repeat.*group="),
         (DAYS.to_period().delete(5), "gaps"),
@@ -155,7 +155,7 @@ def test_regular_dates_do_not_warn():
         (lambda: ns(["a", "b"]), "must be numeric"),
         (lambda: ns(np.ones((4, 2))), "one column"),
         (lambda: crossbasis(X, -1), "at least 0"),
-        (lambda: crossbasis(X, (0, 3)), "the longest lag"),
+        (lambda: crossbasis(X, (3, 1)), "last lag .* at least 3"),
         (lambda: crossbasis(X[:3], 3), "complete history"),
         (lambda: crossbasis(X, 3, argvar="ns"), "expected a dict"),
         (lambda: crossbasis(X, 3, argvar={"fun": "linear"}), "Did you mean 'lin'"),

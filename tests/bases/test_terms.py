@@ -176,7 +176,7 @@ def test_groups_and_an_interaction():
     table = cirls.glm(formula, data, constraints=item).fit(nsim=50).effect("x", 1, 0, lag="each")
     assert table.index.names == ["x", "city", "lag"]
     for city, part in data.groupby("city"):
-        alone = cirls.glm("y ~ crossbasis(x, 3)", part, constraints=item).fit()
+        alone = cirls.glm("y ~ crossbasis(x, 3)", part.reset_index(), constraints=item).fit()
         assert_allclose(table.effect.xs(city, level="city"), alone.params[1:], atol=1e-9)
 
 
@@ -203,7 +203,6 @@ def test_a_users_own_ns_wins():
     ("terms", "item", "message"),
     [
         ("crossbasis(x, 3)", shape("x", "pos"), "needs a direction"),
-        (CURVED, shape("x", "pos", along="lag"), "needs a linear exposure"),
         ("ns(x, 3)", shape("x", "inc", along="lag"), "is for a cross-basis"),
         ("crossbasis(x, 3)", shape("x", "cvx", along="overall"), "straight"),
         ("crossbasis(x, 3) + ns(x, 2)", shape("x", "inc"), "Name one of these terms"),
