@@ -19,14 +19,14 @@ from ._constraints import PenaltyBlock, build_penalties, build_polyhedron
 from ._constraints.build import flatten
 from ._constraints.items import Ridge, Roughness
 from ._dask.factors import Factors, coefficient_names, find_factors, model_terms
-from ._dask.partitions import COLLECTIONS, FRAMES, partitions
+from ._dask.partitions import COLLECTIONS, FRAMES, GROUPS, partitions
 from ._dask.results import DistributedResults
+from ._dask.sandwich import dask_keywords, dask_sandwich
 from ._dask.source import DaskSource, Survey
 from ._data.checks import drops_missing
 from ._data.convert import column_names
 from ._design.properties import default_names
-from ._inference.intervals.registry import checked_method
-from ._inference.uncertainty import checked_nsim, checked_seed
+from ._inference.settings import checked_settings
 from ._likelihoods.glm.arguments import own_family
 from ._likelihoods.glm.family import scale_rule, unfitted
 from ._likelihoods.glm.likelihood import GLMLikelihood
@@ -37,9 +37,6 @@ from ._utils.typing import Array
 from ._validation.options import checked_options, checked_start, unknown_keyword
 
 __all__ = ["fit"]
-
-# Options of the in-memory model, with the one value that each may have here.
-_IN_MEMORY_ONLY = {"cov_type": "nonrobust", "cov_kwds": None, "method": "irls"}
 
 
 def fit(
@@ -61,6 +58,8 @@ def fit(
     maxiter: int = 100,
     tol: float = 1e-8,
     scale: Any = None,
+    cov_type: str | None = "nonrobust",
+    cov_kwds: dict[str, Any] | None = None,
     use_t: bool | None = None,
     qp_solver: Any = "hinge",
     qp_pars: dict[str, Any] | None = None,
@@ -91,6 +90,9 @@ def fit(
     constraints, Cmat, lb, ub, penalty
         As in `ConstrainedGLM`, with each column a term of its own. `penalty` takes `ridge` and
         `roughness`, but no matrix.
+    cov_type, cov_kwds
+        "HC0" to "HC3", or "cluster" with ``{"groups": column}``, where the column has the same
+        partitions as `exog`.
     start_params, maxiter, tol, scale, use_t, qp_solver, qp_pars, trace, nsim, seed, ci_method
         As in `ConstrainedGLM.fit`.
 
@@ -126,8 +128,12 @@ def fit(
     extras = {"offset": offset, "exposure": exposure}
     extras |= {"freq_weights": freq_weights, "var_weights": var_weights}
     given = {"exog": exog, "endog": endog} | {k: x for k, x in extras.items() if x is not None}
-    parts, factors = partitions(given)[0], find_factors(exog._meta, intercept=True)
-    settings = checked_nsim(nsim, width), checked_seed(seed), checked_method(ci_method)
+    robust = dask_keywords(cov_type or "nonrobust", cov_kwds)
+    if robust is not None and GROUPS in robust:
+        given[GROUPS] = robust[GROUPS]
+    parts = partitions(given)[0]
+    factors = find_factors(exog._meta, intercept=True)
+    settings = checked_settings(nsim, seed, ci_method, width)
 
     def first_pass(factors: Factors) -> tuple[DaskSource, GLMLikelihood, Survey]:
         extra = sum(len(positions) - 1 for _, positions in factors.values())
@@ -149,6 +155,7 @@ def fit(
     constants = np.flatnonzero(np.equal(*survey.extremes)).tolist()
     names = coefficient_names(columns, factors) if columns else default_names(width, constants)
     polyhedron, blocks, start = early or read(names)
+    sandwich = None if robust is None else dask_sandwich(str(cov_type), robust, source)
 
     penalties = [Penalty(block.label, block.root, block.lam) for block in blocks]
     defects = model_terms(names, factors, family, survey.level_weights).defects
@@ -160,6 +167,7 @@ def fit(
         survey,
         family=outcome.objective.likelihood.family,
         settings=settings,
+        sandwich=sandwich,
         use_t=bool(use_t),
         statistics=source.statistics(outcome, survey.wnobs),
         columns=columns,
@@ -171,13 +179,12 @@ def fit(
 
 def _refuse(keywords: dict[str, Any]) -> None:
     for name, value in keywords.items():
-        if name not in _IN_MEMORY_ONLY:
+        if name != "method":
             raise unknown_keyword(name, list(inspect.signature(fit).parameters)[:-1])
-        allowed = _IN_MEMORY_ONLY[name]
-        if value is not None and not (isinstance(value, str) and value.lower() == allowed):
+        if value is not None and str(value).lower() != "irls":
             raise NotImplementedError(
-                f"{name}={value!r:.40} is not available on Dask collections. Leave it out, or use "
-                "ConstrainedGLM on data in memory. For overdispersion, pass scale='X2'."
+                f"method={value!r:.40} is not available on Dask collections. Leave it out, or use "
+                "ConstrainedGLM on data in memory."
             )
 
 

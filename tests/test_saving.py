@@ -41,6 +41,15 @@ def fitted():
     ).fit(scale="X2", cov_type="cluster", cov_kwds={"groups": np.arange(60) // 2}, seed=5)
 
 
+def stored(name):
+    """Return a release's figures, with today's for the limits and p-values that it got wrong."""
+    figures = json.loads((SAVED / f"{name}.json").read_text())
+    corrections = json.loads((SAVED.parent / "reference" / "saved-corrections.json").read_text())
+    for position, value in corrections.get(name, {}).items():
+        figures[int(position)] = value
+    return figures
+
+
 def report(results):
     """Return exact figures, simulated ones, and the summary without its clock."""
     prediction = results.get_prediction(pd.DataFrame(NEW))
@@ -115,21 +124,8 @@ def test_size_without_data_is_free_of_the_rows():
 @pytest.mark.parametrize("version", [path.stem[6:] for path in sorted(SAVED.glob("format?.json"))])
 @opens_stored_pickles
 def test_files_of_every_released_format(version, kind):
-    expected = json.loads((SAVED / f"format{version}.json").read_text())
+    expected = stored(f"format{version}")
     loaded = sm.load(SAVED / f"format{version}-{kind}.pickle")
-    if version == "1":
-        # Its profile intervals were not yet cut to the unconstrained ones at half the alpha.
-        rows = np.vstack(
-            [
-                np.eye(9),
-                loaded.model._prediction_rows(pd.DataFrame(NEW), True, None, None).design.toarray(),
-            ]
-        )
-        normal = loaded._uncertainty.approximation()
-        lowest = rows @ normal.centre - 2.241402728 * np.linalg.norm(rows @ normal.factor, axis=1)
-        lowest[9:], expected = np.exp(lowest[9:]), np.array(expected)
-        lower_limits = np.r_[18:36:2, 46, 48]
-        expected[lower_limits] = np.maximum(expected[lower_limits], lowest)
     assert_allclose(report(loaded)[0][0], expected, 1e-6, 1e-10)
     if kind == "whole":
         assert_allclose(loaded.model.fit().params, loaded.params, 1e-3, 1e-5)
@@ -139,7 +135,7 @@ def test_files_of_every_released_format(version, kind):
 def test_files_of_every_kind(path):
     kind = path.stem.partition("-")[2]
     loaded = pickle.loads(path.with_suffix(".pickle").read_bytes())
-    assert_allclose(kinds.figures(kind, loaded), json.loads(path.read_text()), 1e-6, 1e-9)
+    assert_allclose(kinds.figures(kind, loaded), stored(path.stem), 1e-6, 1e-9)
 
 
 if __name__ == "__main__":

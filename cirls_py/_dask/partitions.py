@@ -15,6 +15,8 @@ from .._data.convert import PANDAS
 
 FRAMES = (dd.DataFrame, dd.Series)
 COLLECTIONS = (da.Array, *FRAMES)
+# The name of the argument that labels each row's cluster.
+GROUPS = "groups"
 
 _REMEDY = (
     "Select all the arguments from one Dask DataFrame, after any filtering or repartitioning. For "
@@ -74,6 +76,8 @@ def map_frames(function: Any, frames: dict[str, Any], fixed: dict[str, Any], met
 
 def _checked(values: Any, name: str) -> Any:
     """Return a Dask collection of whole rows, or a scalar."""
+    if isinstance(values, dd.Series) and name == GROUPS:  # labels may be of any type
+        return values
     if isinstance(values, FRAMES):
         table = values.to_frame(name) if isinstance(values, dd.Series) else values
         for column, dtype in table.dtypes.items():
@@ -81,9 +85,9 @@ def _checked(values: Any, name: str) -> Any:
             if name == "exog" and factor and table[column].cat.known:
                 continue
             if factor or isinstance(dtype, pd.StringDtype):
+                hint = _KNOWN_CATEGORIES if name == "exog" else ""
                 raise ValueError(
-                    f"Column {column!r} of {name} must be numeric, but its type is {dtype}."
-                    + _KNOWN_CATEGORIES * (name == "exog")
+                    f"Column {column!r} of {name} must be numeric, but its type is {dtype}.{hint}"
                 )
         return values
     if isinstance(values, (str, *PANDAS)):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._inference.approximation import USUAL
-from .._inference.expansions import Expansions
+from .._inference.sandwich import Sandwich
+from .._inference.settings import Settings
 from .._inference.uncertainty import Uncertainty
 from .._polyhedron import Polyhedron
 from .._procedure import Outcome
@@ -54,7 +54,8 @@ class DistributedResults(HyperparameterMixin, EffectsMixin, InferenceMixin):
         survey: Survey,
         *,
         family: Any,
-        settings: tuple[int, int, str | None],
+        settings: Settings,
+        sandwich: Sandwich | None,
         use_t: bool,
         statistics: tuple[float, float, float],
         columns: list[Any] | None,
@@ -62,11 +63,11 @@ class DistributedResults(HyperparameterMixin, EffectsMixin, InferenceMixin):
         pooled: frozenset[str],
         labelled: bool,
     ) -> None:
-        estimate, _, objective, penalties, smoothing, rule = outcome
+        smoothing = outcome.smoothing
+        self.cov_type = "nonrobust" if sandwich is None else sandwich.cov_type
         self.family = family
-        expansions = Expansions(objective, polyhedron, estimate, rule, penalties, smoothing)
-        known = {USUAL: expansions.approximation()}
-        self._adopt(Uncertainty(estimate, polyhedron, self._expand, *settings, known))
+        uncertainty = Uncertainty.of(outcome, polyhedron, settings, sandwich)
+        self._adopt(uncertainty.without_data(use_t, every_variant=False))
         self._response, self._level_weights = survey.response, survey.level_weights
         self._columns, self._factors, self._pooled = columns, factors, pooled
         self._extremes = survey.extremes

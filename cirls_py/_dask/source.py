@@ -24,6 +24,7 @@ from .._likelihoods.protocol import Curvature, Expansion
 from .._procedure import Outcome
 from .._utils.typing import Array
 from .factors import Factors, coded_design, column_extremes, level_totals
+from .partitions import GROUPS
 
 T = TypeVar("T")
 
@@ -36,11 +37,15 @@ _WIDEST_FOR_FRESH_CURVATURE = 300
 
 
 class Job(NamedTuple):
-    """``function(model, *args)`` for the model of each partition, combined in order."""
+    """``function(model, *args)`` for the model of each partition, combined in order.
+
+    If it `takes_groups`, the labels of the model's rows' clusters come after the model.
+    """
 
     function: Callable[..., Any]
     combine: Callable[[Any, Any], Any]
     args: tuple = ()
+    takes_groups: bool = False
 
 
 class Survey(NamedTuple):
@@ -73,7 +78,7 @@ class DaskSource:
         # The constrained and the unconstrained fit ask some of the same questions.
         key = function, *(x.tobytes() if isinstance(x, np.ndarray) else x for x in args)
         if key not in self._answers:
-            self._answers[key] = self._run(Job(_reduce, combine, (function, combine, *args)))
+            self._answers[key] = self.run(Job(_reduce, combine, (function, combine, *args)))
             if len(self._answers) > _REMEMBERED_PASSES:
                 del self._answers[next(iter(self._answers))]
         return copy.deepcopy(self._answers[key])
@@ -116,11 +121,12 @@ class DaskSource:
         outcome = action()
         if self._extra_job is not None:
             self._extra_job = None
-            return outcome, self._run(extra_job)
+            return outcome, self.run(extra_job)
         result, self._extra_result = self._extra_result, None
         return outcome, result
 
-    def _run(self, job: Job) -> Any:
+    def run(self, job: Job) -> Any:
+        """Make one pass, and return the job's answer."""
         jobs = [Job(_count, np.add), job, *([self._extra_job] if self._extra_job else [])]
         one = _Pass(jobs, self._factors, self._family, self._missing, np.geterr())
         visit, merge = dask.delayed(one.visit, pure=False), dask.delayed(one.merge, pure=False)
@@ -175,7 +181,8 @@ class _Pass:
         try:
             if self.factors:
                 part = part | {"exog": coded_design(part["exog"], self.factors, (), self.missing)}
-            model = ConstrainedGLM(family=self.family, missing=self.missing, **part)
+            arguments = {name: values for name, values in part.items() if name != GROUPS}
+            model = ConstrainedGLM(family=self.family, missing=self.missing, **arguments)
         except NoRowsError:
             return None
         except ValueError as error:
@@ -186,7 +193,12 @@ class _Pass:
             aligned = np.require(model._design.toarray(), requirements=(layout, "A"))
             model._design = DenseMatrix(aligned)
         with np.errstate(**self.float_errors):
-            return [job.function(model, *job.args) for job in self.jobs]
+            return [self._answer(job, model, part) for job in self.jobs]
+
+    def _answer(self, job: Job, model: ConstrainedGLM, part: dict[str, Any]) -> Any:
+        if job.takes_groups:
+            return job.function(model, model._align_rows(part[GROUPS], GROUPS), *job.args)
+        return job.function(model, *job.args)
 
     def merge(self, *results: list[Any] | None) -> list[Any] | None:
         columns = zip(*(result for result in results if result is not None))

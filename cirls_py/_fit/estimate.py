@@ -153,8 +153,8 @@ def diagnose(fit: Fit, names: Sequence[str], defects: Defects = list) -> Iterato
             "The fit did not converge: the data show separation, and the likelihood keeps rising "
             f"as these coefficients run to infinity: {named(separated_coefficients(fit))}. Their "
             "values and standard errors mean nothing, but intervals and tests with "
-            "method='likelihood' hold. For finite values, bound them, add a penalty, or merge "
-            "levels.",
+            "method='likelihood' hold, at some 40 refits each. For finite values, bound them, add "
+            "a penalty, or merge levels.",
             SeparationWarning,
         )
     elif not fit.converged:

@@ -1,1 +1,1 @@
-"""A normal law and a polyhedron in; draws, intervals and tests out."""
+"""From a fit to its normal approximation, and from that to draws, intervals and tests."""

@@ -1,4 +1,4 @@
-"""The normal law that a quadratic expansion gives the coefficients, given the equalities."""
+"""The normal approximation that a quadratic expansion gives, under the equality constraints."""
 
 from __future__ import annotations
 
@@ -15,11 +15,12 @@ from .functionals import row_lengths
 
 # A functional counts as identified, or as fixed, if this share of its length or less lies in the
 # unidentified, or the varying, directions. The former are known to half the digits only.
-_IDENTIFIED, _FIXED = 1e-7, 1e-10
+_IDENTIFIED = 1e-7
+_FIXED = 1e-10
 
 
 class Variant(NamedTuple):
-    """Which normal law is wanted; the defaults give the one behind the results' own figures."""
+    """Which approximation is wanted; the defaults give the one behind the results' own figures."""
 
     constrained: bool = True  # conditioned on the equalities, and to be truncated
     centred: bool = False  # on the constrained estimate, in place of the unconstrained
@@ -42,7 +43,7 @@ class Substitute(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Approximation:
-    """The law of ``centre + factor @ z``, z standard normal. Saved results hold these fields.
+    """Coefficients ``centre + factor @ z``, with z standard normal. Saved results hold the fields.
 
     Attributes
     ----------
@@ -65,8 +66,11 @@ class Approximation:
         The rows of the data, which set the cost of a refit.
     robust : bool
         Whether `factor` comes from a sandwich.
+    wishart_df : float
+        If so, its effective number of units in the constrained directions: the degrees of freedom
+        of a Wishart matrix that varies as much. NaN if that is unknown.
     for_intervals : Approximation or None
-        The wider law that allows for the choice of a penalty's weight, if one was chosen.
+        The wider one that allows for the choice of a penalty's weight, if one was chosen.
     """
 
     centre: Array
@@ -82,6 +86,7 @@ class Approximation:
     poorly_approximated: tuple[int, ...] = ()
     rows: int = 0
     robust: bool = False
+    wishart_df: float = np.nan
     for_intervals: Approximation | None = None
 
     def identifies(self, rows: Array | None = None) -> Array:
@@ -97,14 +102,16 @@ class Approximation:
         """Say for each functional whether it has no variance."""
         if not self.fixed_basis.size:
             return np.count_nonzero(rows, axis=1) == 0
-        rows, basis = rows / self.units, self.fixed_basis
+        rows = rows / self.units
+        basis = self.fixed_basis
         return row_lengths(rows - (rows @ basis) @ basis.T) <= _FIXED * row_lengths(rows)
 
     def scaled(self, scale: float) -> Approximation:
         """Apply a dispersion. Zero leaves no uncertainty, and NaN no knowledge."""
         if scale > 0:
             return replace(self, factor=self.factor * scale**0.5, scale=scale)
-        everything, none = np.eye(len(self.centre)), self.factor[:, :0]
+        everything = np.eye(len(self.centre))
+        none = self.factor[:, :0]
         if scale == 0:
             return replace(self, factor=none, fixed_basis=everything, scale=scale)
         return replace(self, factor=none, unidentified_basis=everything, scale=scale)
@@ -121,7 +128,7 @@ class Approximation:
 def conditioned(
     root: Array, target: Array, anchor: Array, equalities: Array, null: Array, units: Array
 ) -> Approximation:
-    """Return the law with density ``exp(-|root @ (x - anchor) - target|**2 / 2)``.
+    """Return the approximation with density ``exp(-|root @ (x - anchor) - target|**2 / 2)``.
 
     It keeps the rows `equalities`, and the unidentified directions `null`, as at `anchor`.
     """

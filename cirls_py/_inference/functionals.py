@@ -6,7 +6,8 @@ from scipy import sparse
 from .._utils.typing import Array
 
 # A sparse product pays on rows at least this wide, with at most this share of non-zeros.
-_WIDE, _SPARSE = 200, 1 / 30
+_WIDE = 200
+_SPARSE = 1 / 30
 
 
 def row_lengths(rows: Array) -> Array:

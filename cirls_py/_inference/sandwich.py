@@ -1,200 +1,271 @@
-"""Sandwich covariances: statsmodels' estimators, computed without a table of every row's score."""
+"""The choice of a robust covariance: statsmodels' estimators, and the cluster jackknife."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from math import nan
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 from statsmodels.base.covtype import get_robustcov_results
 
-from .._design.matrix import DesignMatrix, dense_chunks
+from .._likelihoods.penalised import Penalised
 from .._utils.errors import did_you_mean, warn
 from .._utils.limits import require_fits
 from .._utils.typing import Array
+from .approximation import Approximation
+from .robust.jackknife import jackknife_moves
+from .robust.meat import Meat, Squares, WhitenedScores
 
-_LAGGED = ("maxlags", "kernel", "weights_func", "use_correction")
-_PANEL = (*_LAGGED, "groups", "time", "df_correction")
+BY_ROW_KINDS = ("hc0", "hc1", "hc2", "hc3")
+_JACKKNIFE = "cluster-jk"
+_CLUSTERED_KINDS = ("cluster", _JACKKNIFE)
+_PANEL_KINDS = ("hac-panel", "nw-panel")
+_GROUPSUM_KINDS = ("hac-groupsum", "nw-groupsum")
+# Other packages' names for small-sample corrections by cluster, whose job the jackknife does.
+_JACKKNIFE_NAMES = ("cr2", "cr3", "crv2", "crv3", "cv2", "cv3", "cluster-crv3", "jackknife")
+
+_LAG_KEYWORDS = ("maxlags", "kernel", "weights_func", "use_correction")
+_PANEL_KEYWORDS = (*_LAG_KEYWORDS, "groups", "time", "df_correction")
 # Each estimator's keywords, of which the first is required.
 _KEYWORDS = {
-    **dict.fromkeys(("hc0", "hc1", "hc2", "hc3"), ()),
-    "cluster": ("groups", "use_correction", "df_correction"),
-    "hac": _LAGGED,
-    **dict.fromkeys(("hac-panel", "nw-panel", "hac-groupsum", "nw-groupsum"), _PANEL),
+    **dict.fromkeys(BY_ROW_KINDS, ()),
+    **dict.fromkeys(_CLUSTERED_KINDS, ("groups", "use_correction", "df_correction")),
+    "hac": _LAG_KEYWORDS,
+    **dict.fromkeys(_PANEL_KINDS + _GROUPSUM_KINDS, _PANEL_KEYWORDS),
 }
-_BY_ROW = ("groups", "time")
-# Whitening a sum of squares multiplies its rounding by the mean variance inflation of the columns.
-# Above this, each score is whitened before it is squared, which is slower but keeps 12 digits.
-_MOST_INFLATION = 1e4
+_ROW_KEYWORDS = ("groups", "time")
+# With fewer clusters than these, intervals tend to be too narrow.
+_FEWEST_CLUSTERS = 30
+_FEWEST_JACKKNIFE_CLUSTERS = 6
+
+# From the values of a keyword and its name: those of the model's rows.
+Align = Callable[[Any, str], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Sandwich:
-    """A choice of estimator. `df` replaces the residual degrees of freedom, if it is not None."""
+    """A choice of estimator. Saved results hold these fields.
+
+    Attributes
+    ----------
+    keywords, described : dict
+        The user's `cov_kwds` with labels numbered, and statsmodels' account of them.
+    df : float or None
+        What replaces the residual degrees of freedom.
+    n_groups : int, pair of int or None
+        As in statsmodels.
+    """
 
     cov_type: str
     keywords: dict[str, Any]
     described: dict[str, Any]
     df: float | None = None
-    n_groups: Any = None
+    n_groups: int | tuple[int, int] | None = None
 
-    def meat(self, design: DesignMatrix, scores: Array, freq: Array, factor: Array) -> Array:
-        """Return the covariance of ``scores @ design @ factor``, each row taken `freq` times."""
-        kind, squares = self.cov_type.lower(), design.gram(scores * scores * freq)
-        meat = factor.T @ squares @ factor
-        inflated = squares.diagonal() @ np.square(factor).sum(axis=1)
-        terms = _Scores(design, scores, factor, inflated > _MOST_INFLATION * meat.trace())
-        if kind == "cluster":
-            meat = self._clustered(terms._replace(scores=scores * freq), freq)
-        elif not kind.startswith("hc"):
-            meat = self._lagged(terms, freq)
-        elif terms.whiten_first:
-            meat = terms._replace(scores=scores * np.sqrt(freq)).squares(np.arange(len(freq)))
-        return meat * self.keywords.get("scaling_factor", 1.0)
+    @property
+    def kind(self) -> str:
+        return self.cov_type.lower()
+
+    @property
+    def has_lags(self) -> bool:
+        return self.kind not in BY_ROW_KINDS + _CLUSTERED_KINDS
+
+    @property
+    def wants_t(self) -> bool:
+        """Whether Student's t is the default."""
+        return self.kind == _JACKKNIFE
+
+    @property
+    def clusters(self) -> int | None:
+        """The number of clusters; of two ways, the smaller."""
+        if self.kind not in _CLUSTERED_KINDS or self.n_groups is None:
+            return None
+        return int(np.min(self.n_groups))
+
+    def few_clusters(self) -> list[str]:
+        """Return a warning if the clusters are too few for this estimator."""
+        fewest = _FEWEST_JACKKNIFE_CLUSTERS if self.kind == _JACKKNIFE else _FEWEST_CLUSTERS
+        if self.clusters is None or self.clusters >= fewest:
+            return []
+        return [
+            f"There are only {self.clusters} clusters, and with fewer than {fewest} intervals and "
+            "tests tend to be too confident. cov_type='cluster-jk' holds its level from "
+            f"{_FEWEST_JACKKNIFE_CLUSTERS} clusters up, for one-way clusters in memory."
+        ]
 
     def without_rows(self) -> Sandwich:
-        described = {key: value for key, value in self.described.items() if key not in _BY_ROW}
-        return replace(self, keywords={}, described=described)
+        described = {key: x for key, x in self.described.items() if key not in _ROW_KEYWORDS}
+        return Sandwich(self.cov_type, {}, described, self.df, self.n_groups)
 
-    def _clustered(self, terms: _Scores, freq: Array) -> Array:
-        ways = self.keywords["groups"].reshape(len(freq), -1).T
-        signed = [(1, groups) for groups in ways]
+    def meat(
+        self,
+        objective: Penalised,
+        params: Array,
+        normal: Approximation,
+        constrained: Array,
+        names: Sequence[str],
+    ) -> Meat:
+        """Return the covariance of the total score times ``normal.factor``, at `params`.
+
+        The orthonormal columns `constrained` are the directions in which its units are counted.
+        """
+        directions = constrained.shape[1]
+        if self.kind == _JACKKNIFE:
+            moves = jackknife_moves(objective, params, normal, self.keywords["groups"], names)
+            squares = Squares.of(moves - moves.mean(axis=0), constrained)
+            correction = 1 - 1 / len(moves) if self.described["use_correction"] else 1.0
+            return self._scaled(Meat(squares.matrix * correction, squares.wishart_df(directions)))
+        units = objective.likelihood.unit_scores(params)
+        scores = WhitenedScores(units, normal.factor, constrained)
+        if self.has_lags:
+            return self._scaled(self._lagged(scores, units.frequency, directions))
+        if self.kind in BY_ROW_KINDS:
+            return self.combined([scores.by_row()], units.frequency.sum(), directions)
+        ways = list(self.keywords["groups"].reshape(len(units.frequency), -1).T)
         if len(ways) == 2:
-            signed.append((-1, pd.factorize(ways[0] * len(freq) + ways[1])[0]))
-        rule, width = self.described["use_correction"] and "cluster", terms.factor.shape[1]
-        meat = np.zeros((width, width))
-        for sign, groups in signed:
-            count = len(np.unique(groups[freq > 0]))
-            meat += sign * _correction(rule, freq.sum(), width, count) * terms.squares(groups)
-        return meat
+            ways.append(pd.factorize(ways[0] * len(units.frequency) + ways[1])[0])
+        return self.combined(list(map(scores.by_cluster, ways)), units.frequency.sum(), directions)
 
-    def _lagged(self, terms: _Scores, freq: Array) -> Array:
-        kind, lags = self.cov_type.lower(), self.described["maxlags"]
-        rule, rows = self.described["use_correction"], _repeated_rows(self.cov_type, freq)
-        periods, count = np.arange(len(rows)), self.n_groups
-        if kind.endswith("groupsum"):
-            periods = self.keywords["time"][rows]
-            count = len(np.unique(periods))
-        if lags is None:  # statsmodels' default
-            lags = int(4 * ((periods.max() + 1) / 100) ** (2 / 9))
-        panels = np.zeros(periods.max() + 1, dtype=int)
-        if kind.endswith("panel"):
-            by_group = "groups" in self.keywords
-            steps = np.diff(self.keywords["groups" if by_group else "time"][rows])
-            panels[1:] = np.cumsum(steps != 0 if by_group else steps < 0)
-            count = panels[-1] + 1
-        meat = terms.products(rows, periods, self.described["weights_func"](lags), panels)
-        return meat * _correction(
-            rule and "hac" if kind == "hac" else rule, len(rows), len(meat), count
+    def combined(self, ways: Sequence[Squares], nobs: float, directions: int) -> Meat:
+        """Return the meat of rows, of clusters, or of two ways of clustering and their crossing."""
+        corrects = self.kind == "cluster" and self.described["use_correction"]
+        width = len(ways[0].matrix)
+        matrix = np.zeros((width, width))
+        for sign, squares in zip((1, 1, -1), ways):
+            correction = _cluster_correction(nobs, width, squares.count) if corrects else 1.0
+            matrix += sign * correction * squares.matrix
+        return self._scaled(Meat(matrix, min(way.wishart_df(directions) for way in ways)))
+
+    def _scaled(self, meat: Meat) -> Meat:
+        return meat._replace(matrix=meat.matrix * self.keywords.get("scaling_factor", 1.0))
+
+    def _lagged(self, scores: WhitenedScores, frequency: Array, directions: int) -> Meat:
+        rows = _rows_in_use(self.cov_type, frequency)
+        periods = (
+            self.keywords["time"][rows] if self.kind in _GROUPSUM_KINDS else np.arange(len(rows))
         )
+        panels = np.zeros(periods.max() + 1, dtype=int)
+        if self.kind not in _PANEL_KINDS:
+            groups = len(np.unique(periods))
+        else:
+            if "groups" in self.keywords:
+                starts = np.diff(self.keywords["groups"][rows]) != 0
+            else:
+                starts = np.diff(self.keywords["time"][rows]) < 0
+            panels[1:] = np.cumsum(starts)
+            groups = panels[-1] + 1
+        lags = self.described["maxlags"]
+        if lags is None:  # statsmodels' default
+            lags = int(4 * (len(panels) / 100) ** (2 / 9))
+        kernel = np.asarray(self.described["weights_func"](lags))
+        squares = scores.by_period(rows, periods, kernel, panels)
+
+        rule = self.described["use_correction"]
+        width = len(squares.matrix)
+        correction = 1.0
+        if rule == "hac" or (rule and self.kind == "hac"):
+            correction = len(rows) / (len(rows) - width) if len(rows) > width else nan
+        elif rule in ("c", "clu", "cluster"):
+            correction = _cluster_correction(len(rows), width, groups)
+        # A lag window's equivalent degrees of freedom are the periods over its sum of squares.
+        window = 2 * kernel @ kernel - kernel[0] ** 2
+        return Meat(squares.matrix * correction, squares.wishart_df(directions) / window)
 
 
-class _Scores(NamedTuple):
-    """The vectors ``scores[i] * design[i] @ factor``, of which few are ever held at once."""
-
-    design: DesignMatrix
-    scores: Array
-    factor: Array
-    whiten_first: bool
-
-    def squares(self, groups: Array) -> Array:
-        """Return the sum of the outer products of the groups' totals."""
-        alone = (np.bincount(groups) == 1)[groups] & (not self.whiten_first)
-        rows = np.flatnonzero(~alone)
-        meat = self.products(rows, pd.factorize(groups[rows])[0], np.ones(1), None)
-        if alone.any():
-            meat += self.factor.T @ self.design.gram(self.scores**2 * alone) @ self.factor
-        return meat
-
-    def products(self, rows: Array, groups: Array, weights: Array, panels: Any) -> Array:
-        """Return the outer products of the totals of groups in one panel, weighted by their lag."""
-        order, count = np.argsort(groups, kind="stable"), groups.max(initial=-1) + 1
-        rows, groups = rows[order], groups[order]
-        meat = np.zeros((self.factor.shape[1 if self.whiten_first else 0],) * 2)
-        for chunk in dense_chunks((count, len(self.factor))) if count else ():
-            first, last = max(chunk.start - len(weights) + 1, 0), min(chunk.stop, count)
-            part = slice(*np.searchsorted(groups, [first, last]))
-            totals = self.design.take(rows[part]).group_sums(
-                self.scores[rows[part]], groups[part] - first, last - first
-            )
-            totals = totals @ self.factor if self.whiten_first else totals
-            own = totals[chunk.start - first :]
-            meat += weights[0] * (own.T @ own)
-            if len(weights) > 1:
-                earlier, panel = np.zeros_like(totals), panels[first:last, None]
-                for lag, weight in enumerate(weights[1:], 1):
-                    earlier[lag:] += weight * (panel[lag:] == panel[:-lag]) * totals[:-lag]
-                across = own.T @ earlier[chunk.start - first :]
-                meat += across + across.T
-        return meat if self.whiten_first else self.factor.T @ meat @ self.factor
-
-
-def _correction(rule: Any, nobs: float, width: int, groups: int) -> float:
+def _cluster_correction(nobs: float, width: int, groups: float) -> float:
     """Return statsmodels' factor for a small sample."""
-    if rule not in ("hac", "c", "clu", "cluster"):
-        return 1.0
-    if nobs <= width or (rule != "hac" and groups < 2):
-        return np.nan
-    return (nobs if rule == "hac" else (nobs - 1) * groups / (groups - 1)) / (nobs - width)
+    if nobs <= width or groups < 2:
+        return nan
+    return (nobs - 1) / (nobs - width) * groups / (groups - 1)
 
 
-def _repeated_rows(cov_type: str, freq: Array) -> Array:
-    """Return the positions of the rows in use, each repeated `freq` times if their order counts."""
-    if cov_type.lower().startswith(("hc", "cluster")):
-        return np.flatnonzero(freq)
-    if (freq != np.round(freq)).any():
+def _rows_in_use(cov_type: str, frequency: Array) -> Array:
+    """Return the rows' positions, each repeated by its frequency if their order counts."""
+    if cov_type.lower() in BY_ROW_KINDS + _CLUSTERED_KINDS:
+        return np.flatnonzero(frequency)
+    if (frequency != np.round(frequency)).any():
         raise ValueError(f"cov_type={cov_type!r} needs freq_weights that are integers.")
-    require_fits(freq.sum(), 1, "Repeating the rows", "Use cov_type='cluster'.")
-    return np.arange(len(freq)).repeat(freq.astype(int))
+    require_fits(frequency.sum(), 1, "Repeating the rows", "Use cov_type='cluster'.")
+    return np.arange(len(frequency)).repeat(frequency.astype(int))
 
 
-def choose_sandwich(
-    cov_type: Any, cov_kwds: Any, align: Callable[[Any, str], Array], freq: Array
-) -> Sandwich | None:
-    """Check the arguments of a fit, and return None for the model's own covariance."""
+def checked_keywords(cov_type: object, cov_kwds: object) -> dict[str, Any] | None:
+    """Check the names in the arguments of a fit, and return None for the model's own covariance."""
     kind = str(cov_type).lower()
     if kind in ("nonrobust", "eim"):
         if cov_kwds:
             raise ValueError("cov_kwds needs a robust cov_type, such as 'cluster' or 'HAC'.")
         return None
     if kind not in _KEYWORDS:
+        hint = did_you_mean(kind, _KEYWORDS)
+        if kind in _JACKKNIFE_NAMES:
+            hint = " For few clusters use 'cluster-jk', the jackknife, which is akin to CR3."
         raise ValueError(
             f"cov_type={cov_type!r} is not available; expected 'nonrobust', 'HC0' to 'HC3', "
-            f"'cluster', 'HAC', 'hac-panel' or 'hac-groupsum'.{did_you_mean(kind, _KEYWORDS)}"
+            f"'cluster', 'cluster-jk', 'HAC', 'hac-panel' or 'hac-groupsum'.{hint}"
         )
-    if not isinstance(cov_kwds, Mapping | None):
+    given = {} if cov_kwds is None else cov_kwds
+    if not isinstance(given, Mapping):
         raise TypeError(f"cov_kwds must be a dict, not a {type(cov_kwds).__name__}.")
-    keywords = {key: value for key, value in (cov_kwds or {}).items() if value is not None}
-    if kind in ("hac", "hac-groupsum", "nw-groupsum") and "maxlags" in (cov_kwds or {}):
+    keywords = {key: value for key, value in given.items() if value is not None}
+    if kind in ("hac", *_GROUPSUM_KINDS) and "maxlags" in given:
         keywords.setdefault("maxlags", None)
     known = (*_KEYWORDS[kind], "scaling_factor")
-    for key in keywords.keys() - set(known):
-        raise ValueError(
-            f"cov_type={cov_type!r} has no option {key!r}; it takes {', '.join(known)}."
-            f"{did_you_mean(key, known)}"
-        )
-    for key in [*_KEYWORDS[kind][:1], *["time"] * kind.endswith("groupsum")]:
+    for key in keywords:
+        if key not in known:
+            raise ValueError(
+                f"cov_type={cov_type!r} has no option {key!r}; it takes {', '.join(known)}."
+                f"{did_you_mean(key, known)}"
+            )
+    required = ("maxlags", "time") if kind in _GROUPSUM_KINDS else _KEYWORDS[kind][:1]
+    for key in required:
         if key not in keywords:
             raise ValueError(f"cov_type={cov_type!r} needs cov_kwds={{{key!r}: ...}}.")
-    for key in keywords.keys() & set(_BY_ROW):
-        keywords[key] = _codes(keywords[key], key, align, freq > 0, kind.endswith("groupsum"))
+    return keywords
+
+
+def choose_sandwich(
+    cov_type: Any, cov_kwds: object, align: Align, frequency: Array
+) -> Sandwich | None:
+    """Check the arguments of a fit, and return None for the model's own covariance."""
+    keywords = checked_keywords(cov_type, cov_kwds)
+    if keywords is None:
+        return None
+    kind = cov_type.lower()
+    used = frequency > 0
+    for key in keywords.keys() & set(_ROW_KEYWORDS):
+        keywords[key] = _codes(keywords[key], key, align, used, keep_gaps=kind in _GROUPSUM_KINDS)
+    if kind == _JACKKNIFE and keywords["groups"].ndim > 1:
+        raise ValueError(
+            "cov_type='cluster-jk' leaves out one cluster at a time, so it takes one column of "
+            "groups. For two ways use cov_type='cluster'."
+        )
+
     # statsmodels checks the options, fills in their defaults and describes them, on one column.
-    rows = _repeated_rows(cov_type, freq)
+    rows = _rows_in_use(cov_type, frequency)
     model = SimpleNamespace(score_obs=lambda _: np.ones((len(rows), 1)), hessian=lambda _: [[1.0]])
     trial = SimpleNamespace(model=model, params=None, use_t=False)
-    repeated = {key: keywords[key][rows] for key in _BY_ROW if key in keywords}
-    get_robustcov_results(trial, cov_type, use_self=True, **keywords | repeated)
-    df, n_groups = (getattr(trial, name, None) for name in ("df_resid_inference", "n_groups"))
-    return Sandwich(cov_type, keywords, trial.cov_kwds, df, n_groups)
+    in_use = {key: keywords[key][rows] for key in _ROW_KEYWORDS if key in keywords}
+    theirs = "cluster" if kind == _JACKKNIFE else cov_type
+    get_robustcov_results(trial, theirs, use_self=True, **keywords | in_use)
+    df = getattr(trial, "df_resid_inference", None)
+    sandwich = Sandwich(cov_type, keywords, trial.cov_kwds, df, getattr(trial, "n_groups", None))
+    if kind != _JACKKNIFE:
+        return sandwich
+    description = "Standard Errors are from the delete-one-cluster jackknife (cluster-jk)"
+    return replace(
+        sandwich,
+        keywords=keywords | {"groups": np.where(used, keywords["groups"], -1)},
+        described=sandwich.described | {"description": description},
+    )
 
 
-def _codes(
-    values: Any, key: str, align: Callable[[Any, str], Array], used: Array, gaps: bool
-) -> Array:
+def _codes(values: object, key: str, align: Align, used: Array, keep_gaps: bool) -> Array:
     """Number the labels of groups or periods in their order, for the rows that the model kept."""
     what = f"cov_kwds[{key!r}]"
     if isinstance(values, list | tuple) and len(values) and np.ndim(values[0]):
@@ -208,7 +279,7 @@ def _codes(
         raise ValueError(f"{what} has missing values in rows that the model uses; fill them in.")
     if key == "groups" and not codes.any(axis=0).all():
         raise ValueError(f"{what} has only one group; expected at least two.")
-    if key == "time" and gaps and len(labels) == 1:
+    if key == "time" and keep_gaps and len(labels) == 1:
         codes[used, 0] = _periods(labels[0][used], codes[used, 0])
     return codes[:, 0] if len(labels) == 1 else codes
 

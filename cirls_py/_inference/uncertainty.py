@@ -4,224 +4,420 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from functools import cache, cached_property
+from math import nan, sqrt
 from typing import Any
 
 import numpy as np
 
-from .._design.matrix import DenseMatrix, DesignMatrix
-from .._fit.estimate import Estimate
+from .._design.matrix import DenseMatrix, DesignMatrix, runs
+from .._fit.estimate import Estimate, Scale
 from .._likelihoods.penalised import Penalised
 from .._polyhedron import Polyhedron
-from .._utils.errors import warn
+from .._procedure import Outcome
+from .._saving.packing import packed, unpacked
+from .._utils.errors import quiet, warn
 from .._utils.progress import progress
 from .._utils.typing import Array
-from .._validation.numbers import as_scalar
 from .approximation import USUAL, Approximation, Substitute, Variant
-from .expansions import Expansions
+from .approximator import Approximator, FitData, Unconstrained
 from .functionals import row_lengths, sparse_product
+from .intervals.acceptance import JointTest
+from .intervals.likelihood import REFITS_EACH
 from .intervals.method import IntervalMethod
+from .intervals.ranges import ranges
 from .intervals.reference import Reference
-from .intervals.refits import greatest_value
 from .intervals.registry import METHODS, checked_method
-from .simulation import Simulation, require_drawable
-from .truncated_normal import FAR, TruncatedNormal
+from .sandwich import Sandwich
+from .settings import Settings, checked_alpha
+from .simulation import Simulation
+from .truncated_normal import TIGHT, TruncatedNormal
 
-_MOST_DISPLACEMENT = 2.0  # standard errors between the estimate and the mode of its law
 CONTRADICTED = (
     "The data contradict the constraints so strongly that standard errors, intervals and p-values "
     "are unreliable; see test_constraints('constraints')."
 )
+# The standard errors between the estimate and the truncated normal's mode that amount to that.
+_MOST_DISPLACEMENT = 2.0
 # The default refits if the work for all the coefficients is within the first of these, and that
 # for the functionals of one call within the second. A unit is one functional of a tiny model.
-_MODEL_WORK, _CALL_WORK = 120, 150
+_MODEL_WORK = 120
+_CALL_WORK = 150
 _MULTIPLICATIONS_IN_A_UNIT = 3e6
+# A sandwich on u effective units inflates a statistic on m directions by a share of about p / u,
+# for p parameters, which is sqrt(m) * p / u of its standard deviation. The full profile needs this
+# many times sqrt(m) * p units.
+_UNITS_FOR_THE_FULL_PROFILE = 15
+# With fewer effective units than this for each row, a joint test has about twice its nominal size.
+_UNITS_FOR_EACH_TESTED_ROW = 5
+_KEPT_ALPHA = 0.05
+
+
+class Obstacle(Enum):
+    """Why the likelihood cannot be refitted, worded to follow the method's name."""
+
+    NO_DATA = "needs the data, which these results do not keep"
+    SANDWICH = "takes no robust covariance"
 
 
 @dataclass(eq=False)
 class Uncertainty:
-    """`expansions` is called when an approximation is missing from those already known."""
+    """Standard errors, intervals and tests for one fit.
+
+    Attributes
+    ----------
+    penalty : ndarray or None
+        The root of the penalty, with its weights.
+    data : FitData or None
+        None once the data are removed, after which only the `known` approximations can be used.
+    kept : ndarray or None
+        The coefficients' deviates and 95% limits by the likelihood, from before that removal.
+    """
 
     estimate: Estimate
     polyhedron: Polyhedron
-    expansions: Callable[[], Expansions]
-    nsim: int
-    seed: int
-    ci_method: str | None
+    settings: Settings
+    scale_rule: Scale
+    sandwich: Sandwich | None
+    penalty: Array | None
+    data: FitData | None
     known: dict[Variant, Approximation] = field(default_factory=dict)
-    # The coefficients' deviates and 95% limits by the likelihood, kept when the data are removed.
     kept: Array | None = None
-    _laws: dict[Variant, TruncatedNormal] = field(default_factory=dict)
-    _usual: Simulation | None = None
-    _methods: dict[tuple[str, bool], IntervalMethod] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._truncated: dict[Variant, TruncatedNormal] = {}
+        self._methods: dict[tuple[str, bool], IntervalMethod] = {}
+
+    @classmethod
+    def of(
+        cls,
+        outcome: Outcome,
+        polyhedron: Polyhedron,
+        settings: Settings,
+        sandwich: Sandwich | None = None,
+    ) -> Uncertainty:
+        """Start from a fit, and warn if it has too few clusters."""
+        data = FitData(outcome.objective, outcome.penalties, outcome.smoothing)
+        made = cls(
+            outcome.estimate,
+            polyhedron,
+            settings,
+            outcome.scale_rule,
+            sandwich,
+            outcome.objective.penalty,
+            data,
+        )
+        for message in made.cluster_warnings():
+            warn(message)
+        return made
+
+    # Saving
 
     def saved(self) -> dict[str, Any]:
-        """Return the arguments, but for `expansions`, that make this again."""
-        names = ("estimate", "polyhedron", "nsim", "seed", "ci_method", "kept")
-        known = {tuple(variant): normal for variant, normal in self.known.items()}
-        return {name: getattr(self, name) for name in names} | {"known": known}
+        """Return all but the data, for `restored`."""
+        names = ("estimate", "polyhedron", "scale_rule", "sandwich", "kept")
+        state = {name: getattr(self, name) for name in names} | self.settings._asdict()
+        state["known"] = {tuple(variant): found for variant, found in self.known.items()}
+        state["penalty"] = packed(self.penalty)
+        return state
+
+    @classmethod
+    def restored(cls, state: dict[str, Any], data: FitData | None) -> Uncertainty:
+        return cls(
+            state["estimate"],
+            state["polyhedron"],
+            Settings(state["nsim"], state["seed"], state["ci_method"]),
+            state["scale_rule"],
+            state["sandwich"],
+            unpacked(state.get("penalty")),
+            data,
+            {Variant(*variant): found for variant, found in state["known"].items()},
+            state.get("kept"),
+        )
+
+    def without_data(self, use_t: bool, every_variant: bool = True) -> Uncertainty:
+        """Return a copy that needs no data. The draws' other variants each cost a pass."""
+        if self.data is None:
+            return self
+        variants = [Variant(constrained=False)] if self.polyhedron.restricts.any() else []
+        if every_variant:
+            variants = [Variant(False), Variant(True, centred=True), Variant(False, centred=True)]
+            if self.penalty is not None:
+                variants.append(Variant(robust=False))
+        self.approximation()
+        with quiet():  # their warnings are about approximations that are not yet in use
+            for variant in variants:
+                self.approximation(variant)
+        kept = None
+        if every_variant and self.default_method() == "likelihood":
+            limits = self.coefficient_intervals(_KEPT_ALPHA, use_t, None)
+            kept = np.column_stack([self.coefficient_deviates(use_t), limits])
+        sandwich = None if self.sandwich is None else self.sandwich.without_rows()
+        return replace(self, sandwich=sandwich, data=None, known=dict(self.known), kept=kept)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.saved() | {"data": self.data}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "expansions" in state:  # formats 1 and 2 saved a bound method of the results
+            owner = state["expansions"].__self__._uncertainty
+            state = owner.saved() | {"data": owner.data}
+        vars(self).update(vars(self.restored(state, state["data"])))
+
+    # The fit and its approximations
+
+    @property
+    def has_data(self) -> bool:
+        return self.data is not None
+
+    @cached_property
+    def approximator(self) -> Approximator:
+        if self.data is None:
+            raise ValueError(
+                "This needs the model's data, which remove_data has removed or which were on Dask."
+            )
+        return Approximator(
+            self.data, self.polyhedron, self.estimate, self.scale_rule, self.sandwich
+        )
+
+    def unconstrained(self) -> Unconstrained:
+        return self.approximator.unconstrained()
+
+    def face_factor(self, observed: bool = False) -> Array:
+        return self.approximator.face_factor(observed)
 
     def approximation(self, variant: Variant = USUAL) -> Approximation:
         if variant not in self.known:
-            self.known[variant] = self.expansions().approximation(variant)
+            same = self.approximator.equivalent(variant)
+            self.known[same] = self.known.get(same) or self.approximator.approximation(same)
+            self.known[variant] = self.known[same]
         return self.known[variant]
 
-    def law(self, variant: Variant = USUAL) -> TruncatedNormal:
-        if variant not in self._laws:
+    def truncated(self, variant: Variant = USUAL) -> TruncatedNormal:
+        if variant not in self._truncated:
             params = self.estimate.params
             rows = self.polyhedron if variant.constrained else Polyhedron.whole_space(len(params))
-            self._laws[variant] = TruncatedNormal(self.approximation(variant), rows, params)
+            self._truncated[variant] = TruncatedNormal(self.approximation(variant), rows, params)
             if variant == USUAL and self.is_contradicted():
                 warn(CONTRADICTED)
-        return self._laws[variant]
+        return self._truncated[variant]
 
-    @cached_property
-    def law_for_intervals(self) -> TruncatedNormal:
-        law, wider = self.law(), self.approximation().for_intervals
-        return law if wider is None else TruncatedNormal(wider, self.polyhedron, law.estimate)
+    @property
+    def column_lengths(self) -> Array:
+        """The weighted length of each column of the design."""
+        return self.approximation().units
+
+    @property
+    def has_inequalities(self) -> bool:
+        return bool((self.polyhedron.restricts & ~self.polyhedron.is_equality).any())
+
+    @property
+    def near_inequalities(self) -> int:
+        """The number of inequalities that are near enough to matter."""
+        return int(np.count_nonzero(self.truncated().near))
 
     @property
     def is_widened(self) -> bool:
         """Whether intervals and tests allow for the choice of a penalty's weight."""
         return self.approximation().for_intervals is not None
 
-    @property
-    def has_inequalities(self) -> bool:
-        return bool((self.polyhedron.restricts & ~self.polyhedron.is_equality).any())
+    @cached_property
+    def is_marginal(self) -> bool:
+        """Whether the covariance is a sandwich too rough to serve as the profile's metric.
+
+        A kernel's bias does not show in the data, and does not fall with their number. Where no
+        inequality is near, the two profiles agree and the marginal one is the cheaper.
+        """
+        if self.sandwich is None:
+            return False
+        directions = self.truncated().near_rank
+        if not directions or self.sandwich.has_lags:
+            return True
+        normal = self.approximation()
+        needed = _UNITS_FOR_THE_FULL_PROFILE * sqrt(directions) * normal.dimension
+        return not normal.wishart_df >= needed
 
     def is_contradicted(self) -> bool:
-        law = self.law()
-        displaced = self.estimate.converged and law.displacement() > _MOST_DISPLACEMENT
-        return displaced or law.normal.contradicted
+        truncated = self.truncated()
+        if truncated.normal.contradicted:
+            return True
+        # A rough covariance displaces the mode by itself.
+        has_mode = self.estimate.converged and not self.is_marginal
+        return has_mode and truncated.displacement() > _MOST_DISPLACEMENT
+
+    def cluster_warnings(self) -> list[str]:
+        if self.sandwich is None or not self.polyhedron.restricts.any():
+            return []
+        return self.sandwich.few_clusters()
+
+    # The choice of method
 
     def poorly_approximated(self) -> list[str]:
         """Name the coefficients for which a test under the constraints needs the likelihood."""
-        law = self.law()
-        matters = law.clearance < FAR or law.normal.substitute is Substitute.SEPARATION
-        return [self.polyhedron.names[j] for j in law.normal.poorly_approximated if matters]
+        normal = self.approximation()
+        if not normal.poorly_approximated:
+            return []
+        if not (normal.substitute is Substitute.SEPARATION or self.near_inequalities):
+            return []
+        return [self.polyhedron.names[j] for j in normal.poorly_approximated]
 
-    def why_no_refits(self) -> str:
-        """Say why the likelihood cannot be used, or return ''."""
-        try:
-            robust = self.approximation().robust or self.expansions().meat is not None
-        except (ValueError, NotImplementedError):
-            return "needs the data, which these results do not keep"
-        return "takes no robust covariance" if robust else ""
+    @property
+    def obstacle_to_refits(self) -> Obstacle | None:
+        if self.sandwich is not None:
+            return Obstacle.SANDWICH
+        return Obstacle.NO_DATA if self.data is None else None
 
     def default_method(self, count: int = 0) -> str:
         """Return the method for a call that names none, and warn if `count` rows change it."""
-        wanted = self.ci_method == "likelihood" or self.kept is not None
-        if wanted and (obstacle := self.why_no_refits()):
+        named = self.settings.ci_method
+        obstacle = self.obstacle_to_refits
+        if obstacle is not None and (named == "likelihood" or self.kept is not None):
             if count:
                 warn(
                     "method='profile' is used here, which is poor on few events, because this "
-                    f"fit's method='likelihood' {obstacle}."
+                    f"fit's method='likelihood' {obstacle.value}."
                 )
             return "profile"
-        if self.ci_method is not None:
-            return self.ci_method
-        normal, width = self.law().normal, len(self.estimate.params)
+        if named is not None:
+            return named
+        normal = self.approximation()
+        width = len(self.estimate.params)
         # An observation costs its share of X'WX, and about 50 multiplications besides. Past 8
-        # coefficients, more rows come to bind along a profile and so it takes more refits.
-        work = 1 + normal.rows * (width**2 + 50) / _MULTIPLICATIONS_IN_A_UNIT
-        work *= max(1, width / 8)
-        poor = normal.contradicted or self.poorly_approximated()
-        if not poor or width * work > _MODEL_WORK or self.why_no_refits():
+        # coefficients, more rows come to bind along a profile and so its refits take longer.
+        work = (1 + normal.rows * (width**2 + 50) / _MULTIPLICATIONS_IN_A_UNIT) * max(1, width / 8)
+        if obstacle is not None or width * work > _MODEL_WORK:
+            return "profile"
+        if not (normal.contradicted or self.poorly_approximated()):
             return "profile"
         if count * work > _CALL_WORK:
             warn(
                 f"method='profile' is used for these {count:,} rows, though it is poor on so few "
-                "events. Ask for fewer rows, or for method='likelihood', which may take minutes."
+                "events. Ask for fewer rows, or for method='likelihood', which takes about "
+                f"{REFITS_EACH * count:,} refits."
             )
             return "profile"
         return "likelihood"
 
-    def refits_by_default(self) -> bool:
-        """Say whether the default is the likelihood, without building a law where none is poor."""
-        normal = self.approximation()
-        suspect = self.ci_method or normal.contradicted or normal.poorly_approximated
-        return bool(suspect) and self.default_method() == "likelihood"
-
     def linear_method(self) -> str:
         """Return the default for a linearised quantity, on which refits would be wasted."""
         self.warn_if_separated("This quantity is linearised at the estimate. It")
-        return "profile" if self.ci_method is None else self.default_method(1)
+        return "profile" if self.settings.ci_method is None else self.default_method(1)
 
     def warn_if_separated(self, subject: str) -> None:
         if self.approximation().substitute is Substitute.SEPARATION:
             warn(
                 f"{subject} rests on a quadratic approximation that fails under separation, so "
                 "its intervals and p-values are unreliable. Those of coefficients, effects and "
-                "single predictions hold with method='likelihood'."
+                f"single predictions hold with method='likelihood', at about {REFITS_EACH} refits "
+                "each."
             )
 
-    def is_never_positive(self, row: Array) -> bool:
-        return greatest_value(row, self.polyhedron, self.approximation().units) <= 0
-
-    def settings(self, nsim: Any, seed: Any) -> tuple[int, int]:
-        """Return a number of draws and a seed, the fit's own in place of None."""
-        return (
-            self.nsim if nsim is None else checked_nsim(nsim, len(self.estimate.params)),
-            self.seed if seed is None else checked_seed(seed),
-        )
+    # Draws and standard errors
 
     def simulation(
-        self, nsim: Any = None, seed: Any = None, variant: Variant = USUAL
+        self, nsim: object = None, seed: object = None, variant: Variant = USUAL
     ) -> Simulation:
-        settings = self.settings(nsim, seed)
-        if variant != USUAL or settings != (self.nsim, self.seed):
-            return Simulation(self.law(variant), *settings)
-        if self._usual is None:
-            self._usual = Simulation(self.law(), *settings)
-        return self._usual
+        """Return the draws; `nsim` and `seed` are by default the fit's."""
+        settings = self.settings_with(nsim, seed)
+        if variant == USUAL and settings == self.settings:
+            return self._usual_simulation
+        return Simulation(self.truncated(variant), settings.nsim, settings.seed)
 
-    def draws(self, nsim: Any, seed: Any, variant: Variant) -> Array:
-        simulation = self.simulation(nsim, seed, variant)
-        known = simulation.law.normal.identifies()
-        return np.where(known, simulation.draws(), np.nan)
-
-    def covariance(
-        self,
-        rows: Array | None = None,
-        others: Array | None = None,
-        simulation: Simulation | None = None,
+    def draws(
+        self, nsim: object, seed: object, constrained: bool = True, centred: bool = False
     ) -> Array:
+        simulation = self.simulation(nsim, seed, Variant(constrained, centred))
+        return np.where(simulation.truncated.normal.identifies(), simulation.draws(), nan)
+
+    def simulated_covariance(self, nsim: object, seed: object, constrained: bool = True) -> Array:
+        roots = _roots(self.simulation(nsim, seed, Variant(constrained)), None)
+        return roots @ roots.T
+
+    def covariance(self, rows: Array | None = None, others: Array | None = None) -> Array:
         """Return the covariance of functionals, by default the coefficients, with others."""
-        left = self._roots(rows, simulation)
-        return left @ (left if others is None else self._roots(others, simulation)).T
+        left = _roots(self.simulation(), rows)
+        right = left if others is None else _roots(self.simulation(), others)
+        return left @ right.T
 
     def deviations(self, rows: Array | DesignMatrix | None = None) -> Array:
         """Return the standard errors of functionals, by default the coefficients."""
+        simulation = self.simulation()
         if rows is None:
-            return row_lengths(self._roots(None, None))
+            return row_lengths(_roots(simulation, None))
         return _in_batches(
-            rows, IntervalMethod.batch, lambda part, _: row_lengths(self._roots(part, None))
+            rows, IntervalMethod.batch, lambda part, _: row_lengths(_roots(simulation, part))
         )
 
+    # Intervals and tests
+
+    def coefficient_deviates(self, use_t: bool) -> Array:
+        if self.kept is not None:
+            return self.kept[:, 0].copy()
+        width = len(self.estimate.params)
+        return self.deviates(np.eye(width), np.zeros(width), use_t)
+
+    def coefficient_intervals(self, alpha: object, use_t: bool, method: object) -> Array:
+        if self.kept is not None and method is None and checked_alpha(alpha) == _KEPT_ALPHA:
+            return self.kept[:, 1:].copy()
+        return self.intervals(np.eye(len(self.estimate.params)), alpha, use_t, method)
+
     def deviates(
-        self, rows: Array | DesignMatrix, values: Array, use_t: bool, method: Any = None
+        self, rows: Array | DesignMatrix, values: Array, use_t: bool, method: object = None
     ) -> Array:
         """Test ``rows @ params == values`` row by row; return the p-values' signed deviates."""
         chosen = self._method(method, rows.shape[0], use_t)
         return _in_batches(rows, chosen.batch, lambda part, at: chosen.deviates(part, values[at]))
 
     def intervals(
-        self, rows: Array | DesignMatrix, alpha: Any, use_t: bool, method: Any, *draws: Any
+        self,
+        rows: Array | DesignMatrix,
+        alpha: object,
+        use_t: bool,
+        method: object,
+        nsim: object = None,
+        seed: object = None,
     ) -> Array:
-        """Return the lower and upper limit of each functional; `draws` are `nsim` and `seed`."""
-        alpha, chosen = checked_alpha(alpha), self._method(method, rows.shape[0], use_t)
-        if any(setting is not None for setting in draws):
-            settings = self.settings(*draws)
-            chosen = replace(chosen, simulation=cache(lambda: self.simulation(*settings)))
-        return _in_batches(rows, chosen.batch, lambda part, _: chosen.intervals(part, alpha))
+        """Return the lower and upper limit of each functional."""
+        level = checked_alpha(alpha)
+        chosen = self._method(method, rows.shape[0], use_t)
+        if nsim is not None or seed is not None:
+            settings = self.settings_with(nsim, seed)
+            draws = cache(lambda: self.simulation(settings.nsim, settings.seed))
+            chosen = replace(chosen, simulation=draws)
+        return _in_batches(rows, chosen.batch, lambda part, _: chosen.intervals(part, level))
 
-    def band(self, rows: Array, alpha: Any, use_t: bool, method: Any) -> Array:
+    def band(self, rows: Array, alpha: object, use_t: bool, method: object) -> Array:
         """Return limits that hold for all the functionals at once."""
         chosen = self._method(method, len(rows), use_t)
         return chosen.intervals(rows, checked_alpha(alpha), simultaneous=True)
 
-    def joint_test(self, rows: Array, values: Array, use_f: bool, method: Any) -> tuple[float, int]:
-        return self._method(method, 1, use_f).joint_test(rows, values)
+    def joint_test(self, rows: Array, values: Array, use_f: bool, method: object) -> JointTest:
+        test = self._method(method, 1, use_f).joint_test(rows, values)
+        if self.sandwich is None or test.df == 1:
+            return test
+        clusters = self.sandwich.clusters
+        if clusters is not None and test.df >= clusters:
+            warn(
+                f"{clusters} clusters cannot estimate the covariance of {test.df} rows, so their "
+                "joint test is NaN. Test fewer rows, or one contrast that sums them up."
+            )
+            return JointTest(nan, test.df)
+        units = self.approximation().wishart_df
+        if units < _UNITS_FOR_EACH_TESTED_ROW * test.df:
+            warn(
+                f"The robust covariance rests on about {units:.0f} independent units, too few for "
+                f"a joint test of {test.df} rows, which rejects too often. Test fewer rows, or one "
+                "contrast that sums them up."
+            )
+        return test
+
+    def is_never_positive(self, row: Array) -> bool:
+        normal = self.approximation()
+        rows = row[None]
+        se = row_lengths(rows @ normal.factor)
+        greatest = ranges(rows, se, self.polyhedron, self.estimate.params, normal.units)[0, 1]
+        return bool(greatest <= TIGHT * (np.abs(row) @ np.abs(self.estimate.params)))
 
     def reference(self, use_t: bool) -> Reference:
         return Reference(self.df(use_t))
@@ -230,75 +426,67 @@ class Uncertainty:
         """Return the denominator's degrees of freedom, or None for a known covariance."""
         return self.approximation().df if use_t else None
 
-    def _method(self, method: Any, count: int, use_t: bool) -> IntervalMethod:
-        key = checked_method(method) or self.default_method(count), bool(use_t)
+    def settings_with(self, nsim: object, seed: object) -> Settings:
+        return self.settings.with_draws(nsim, seed, len(self.estimate.params))
+
+    @cached_property
+    def _usual_simulation(self) -> Simulation:
+        return Simulation(self.truncated(), self.settings.nsim, self.settings.seed)
+
+    @cached_property
+    def _truncated_for_intervals(self) -> TruncatedNormal:
+        usual = self.truncated()
+        wider = usual.normal.for_intervals
+        return usual if wider is None else TruncatedNormal(wider, self.polyhedron, usual.estimate)
+
+    def _method(self, method: object, count: int, use_t: bool) -> IntervalMethod:
+        name = checked_method(method) or self.default_method(count)
+        key = (name, bool(use_t))
         if key not in self._methods:
-            evidence = self.law_for_intervals, self.reference(use_t), self.seed, self.simulation
-            self._methods[key] = METHODS[key[0]](*evidence, self._likelihood)
+            self._methods[key] = METHODS[name](
+                self._truncated_for_intervals,
+                self.reference(use_t),
+                self.settings.seed,
+                self.is_marginal,
+                self.simulation,
+                self._objective_for_refits,
+            )
         return self._methods[key]
 
-    def _likelihood(self) -> Penalised:
-        if obstacle := self.why_no_refits():
+    def _objective_for_refits(self) -> Penalised:
+        obstacle = self.obstacle_to_refits
+        if obstacle is not None:
             raise ValueError(
-                f"method='likelihood' refits the model, and so {obstacle}. Use method='profile', "
-                "or a fit in memory with cov_type='nonrobust' and without remove_data."
+                f"method='likelihood' refits the model, and so {obstacle.value}. Use "
+                "method='profile', or a fit in memory with cov_type='nonrobust' and without "
+                "remove_data."
             )
-        return self.expansions().for_intervals
-
-    def _roots(self, rows: Array | None, simulation: Simulation | None) -> Array:
-        simulation = simulation or self.simulation()
-        normal, root = simulation.law.normal, simulation.root
-        rows = np.eye(len(root)) if rows is None else rows
-        # The extra column carries the NaN of an unidentified functional when there is no other.
-        roots = np.pad(sparse_product(rows, root)[0], ((0, 0), (0, 1)))
-        roots[normal.fixes(rows)] = 0.0
-        roots[~normal.identifies(rows)] = np.nan
-        return roots
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.saved() | {"expansions": self.expansions}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _laws={}, _usual=None, _methods={})
+        return self.approximator.objective_for_intervals
 
 
 class Discarded:
     """Receives a cache that format 1 saved with an `Uncertainty`, which makes its own anew."""
 
 
+def _roots(simulation: Simulation, rows: Array | None) -> Array:
+    """Return rows whose inner products are the functionals' covariances."""
+    normal = simulation.truncated.normal
+    rows = np.eye(len(simulation.root)) if rows is None else rows
+    # The extra column carries the NaN of an unidentified functional when there is no other.
+    roots = np.pad(sparse_product(rows, simulation.root)[0], ((0, 0), (0, 1)))
+    roots[normal.fixes(rows)] = 0.0
+    roots[~normal.identifies(rows)] = nan
+    return roots
+
+
 def _in_batches(
     rows: Array | DesignMatrix, size: int, compute: Callable[[Array, slice], Array]
 ) -> Array:
     """Call `compute` on a few rows at a time, and on their place, behind a progress bar."""
-    design, parts = DenseMatrix(rows) if isinstance(rows, np.ndarray) else rows, []
+    design = DenseMatrix(rows) if isinstance(rows, np.ndarray) else rows
+    parts = []
     with progress(rows.shape[0], "Intervals and tests", "row") as bar:
-        for first in range(0, max(rows.shape[0], 1), size):
-            at = slice(first, first + size)
+        for at in runs(rows.shape[0], size):
             parts.append(compute(design.take(at).toarray(), at))
             bar.update(len(parts[-1]))
     return np.concatenate(parts)
-
-
-def checked_alpha(alpha: Any) -> float:
-    if not 0 < as_scalar(alpha) < 1:
-        raise ValueError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
-    return as_scalar(alpha)
-
-
-def checked_nsim(nsim: Any, width: int) -> int:
-    whole = isinstance(nsim, int | np.integer) or (isinstance(nsim, float) and nsim.is_integer())
-    if not whole or nsim < 1:
-        raise ValueError(f"nsim must be a positive integer, not {nsim!r}.")
-    require_drawable(int(nsim), width)
-    return int(nsim)
-
-
-def checked_seed(seed: Any) -> int:
-    """Return an integer, so that a result gives the same answer each time it is asked."""
-    if isinstance(seed, int | np.integer) and seed >= 0:
-        return int(seed)
-    if isinstance(seed, np.random.RandomState):
-        return int(seed.randint(2**31))
-    if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
-        return int(np.random.default_rng(seed).integers(2**63))
-    raise ValueError(f"seed must be a non-negative integer or a NumPy Generator, not {seed!r}.")

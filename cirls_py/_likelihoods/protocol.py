@@ -147,6 +147,8 @@ class Likelihood(ABC):
         Whether the deviance is a sum of squares, so that one expansion holds everywhere.
     canonical : bool
         Whether the information is the observed one, whichever is asked for.
+    additive : bool
+        Whether the deviance is the sum of those of any `subset`s that divide the rows.
     limited : bool
         Whether steps must ask for `domain_rows`. Otherwise it is enough that the deviance is
         infinite outside the domain.
@@ -160,6 +162,7 @@ class Likelihood(ABC):
     count: int
     quadratic = False
     canonical = False
+    additive = False
     limited = False
     df_eliminated: float = 0
     nuisance: Nuisance | None = None
@@ -331,6 +334,13 @@ class Likelihood(ABC):
         raise NotImplementedError(
             "A robust covariance needs each row's share of the score, which this model does not "
             "have. Use cov_type='nonrobust'."
+        )
+
+    def subset(self, rows: Array) -> Likelihood:
+        """Return the likelihood of the rows at these positions, for the jackknife."""
+        raise NotImplementedError(
+            "cov_type='cluster-jk' refits the model without each cluster's rows, which this model "
+            "cannot leave out. Use cov_type='cluster'."
         )
 
 

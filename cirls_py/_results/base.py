@@ -40,10 +40,7 @@ class InferenceMixin:
     @cached_property
     def tvalues(self) -> Any:
         """The signed normal (or t) deviates of `pvalues`; far from bounds, ``params / bse``."""
-        if self._uncertainty.kept is not None:
-            return self._uncertainty.kept[:, 0].copy()
-        rows = np.eye(len(self.params))
-        return self._label(self._uncertainty.deviates(rows, np.zeros(len(rows)), self.use_t))
+        return self._label(self._uncertainty.coefficient_deviates(self.use_t))
 
     @cached_property
     def pvalues(self) -> Any:
@@ -75,10 +72,7 @@ class InferenceMixin:
         array([[ 0.  ,  2.46],
                [ 7.04, 10.96]])
         """
-        if self._uncertainty.kept is not None and method is None and np.array_equal(alpha, 0.05):
-            return self._uncertainty.kept[:, 1:].copy()
-        rows = np.eye(len(self.params))
-        return self._label(self._uncertainty.intervals(rows, alpha, self.use_t, method))
+        return self._label(self._uncertainty.coefficient_intervals(alpha, self.use_t, method))
 
     def t_test(
         self,
@@ -161,8 +155,8 @@ class InferenceMixin:
         """Label values by coefficient; in memory that is left to statsmodels' wrapper."""
         return values
 
-    def _expand(self) -> Any:
-        raise NotImplementedError("This needs the data, which these results do not keep.")
+    def _expand(self) -> None:
+        """Do nothing. Tests and predictions saved in formats 1 and 2 look up this name."""
 
     def _refuse_inequalities(self, what: str, remedy: str) -> None:
         if self._uncertainty.has_inequalities:
@@ -172,9 +166,14 @@ class InferenceMixin:
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        state = stamped(vars(self), without=("_expansions", "bse", "tvalues", "pvalues"))
+        state = stamped(vars(self), without=("bse", "tvalues", "pvalues"))
         return state | {"_uncertainty": self._uncertainty.saved()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(unstamped(state))
-        self._uncertainty = Uncertainty(expansions=self._expand, **state["_uncertainty"])
+        earlier = {
+            "scale_rule": state.get("_scale_rule", "x2"),
+            "sandwich": state.get("_sandwich"),
+            "penalty": state.get("_penalty"),
+        }
+        self._uncertainty = Uncertainty.restored(earlier | state["_uncertainty"], None)

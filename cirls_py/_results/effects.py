@@ -9,8 +9,6 @@ import pandas as pd
 from scipy import stats
 
 from .._constraints.items import as_target
-from .._design.matrix import DenseMatrix
-from .._inference.approximation import Variant
 from .._inference.uncertainty import Uncertainty
 from .._terms.finding import find_effect, warn_of_lags_left_out
 from .._terms.lookup import ModelTerms
@@ -193,15 +191,8 @@ class EffectsMixin:
 
     def _free_fit(self: Any) -> tuple[Array, Array, float]:
         """Return the unconstrained coefficients, their covariance and its degrees of freedom."""
-        expansions = self._expand()
-        if isinstance(self.model._design, DenseMatrix):
-            free = self.uncons()
-            df = getattr(free, "df_resid_inference", free.df_resid)
-            return np.asarray(free.params), np.asarray(free.cov_params()), df
-        # `uncons` gives statsmodels' results, which would expand the design.
-        variant = Variant(constrained=False, centred=True)
-        normal = expansions.expand(expansions.free, self.Cmat[:0], variant)
-        return expansions.free.params, normal.factor @ normal.factor.T, normal.df
+        free = self._uncertainty.unconstrained()
+        return free.estimate.params, free.covariance, free.df
 
     def _effect_label(self, table: EffectRows, exp: bool) -> str:
         link, response = type(self._terms().link).__name__, self._response_name()

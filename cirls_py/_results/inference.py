@@ -10,11 +10,9 @@ from statsmodels.genmod.generalized_linear_model import GLMResults
 
 from .._constraints import ModelTerms
 from .._inference import binding
-from .._inference.approximation import Substitute, Variant
-from .._utils.errors import did_you_mean, listing, warn
+from .._utils.errors import listing, warn
 from .._utils.typing import Array
 from .base import InferenceMixin
-from .constraint_tests import at_the_vertex, likelihood_ratio
 from .margins import Margins, warn_of_tied_columns
 
 
@@ -65,14 +63,12 @@ class InferenceResults(InferenceMixin, GLMResults):
         """
         if center not in ("unconstrained", "constrained"):
             raise ValueError(f"center must be 'unconstrained' or 'constrained', not {center!r}.")
-        variant = Variant(bool(constrained), centred=center == "constrained")
-        draws = self._uncertainty.draws(nsim, seed, variant)
+        draws = self._uncertainty.draws(nsim, seed, bool(constrained), center == "constrained")
         return pd.DataFrame(draws, columns=self._labels) if self._labels is not None else draws
 
     def vcov(self, nsim: int | None = None, seed: Any = None, *, constrained: bool = True) -> Any:
         """Return the covariance of `coef_simu`'s draws with these arguments."""
-        simulation = self._uncertainty.simulation(nsim, seed, Variant(bool(constrained)))
-        covariance = self._uncertainty.covariance(simulation=simulation)
+        covariance = self._uncertainty.simulated_covariance(nsim, seed, bool(constrained))
         return self.model.data.wrap_output(covariance, "cov")
 
     def cov_params(
@@ -131,7 +127,7 @@ class InferenceResults(InferenceMixin, GLMResults):
             parts = [design.columns(key) if isinstance(key, str) else [key] for key in wanted]
             positions = positions.take(np.array([j for part in parts for j in part], dtype=int))
         rows = np.eye(len(self.params))[positions]
-        unnamed = method is None and self._uncertainty.ci_method is None
+        unnamed = method is None and self._uncertainty.settings.ci_method is None
         method = "simulation" if unnamed else method
         ends = self._uncertainty.intervals(rows, 1 - level, self.use_t, method, nsim, seed)
         estimates = self.params[positions]
@@ -154,7 +150,7 @@ class InferenceResults(InferenceMixin, GLMResults):
 
     def get_margeff(self, *args: Any, **kwargs: Any) -> Any:
         """Return statsmodels' marginal effects, with intervals that respect the constraints."""
-        self._expand()  # raises if the data were removed
+        self.model._all_rows()  # raises if the data were removed
         model = self.model
         if model._has_offset:
             raise NotImplementedError("get_margeff takes no offset; use marginal_effect(name).")
@@ -176,15 +172,7 @@ class InferenceResults(InferenceMixin, GLMResults):
         DegreesOfFreedom
             With `udf`, `odf`, `edf` and `actfreq`.
         """
-        uncertainty = self._uncertainty
-        nsim, seed = uncertainty.settings(nsim, seed)
-        # A penalty's shrinkage is measured against the information, not against a sandwich.
-        law = uncertainty.law(Variant(robust=self._penalty is None or self.cov_type == "nonrobust"))
-        expected, frequency = binding.expected_dimension(
-            law, self._penalty, nsim, np.random.default_rng(seed)
-        )
-        free = uncertainty.approximation(Variant(constrained=False))
-        return binding.DegreesOfFreedom(free.dimension, self.df_model + 1, expected, frequency)
+        return binding.degrees_of_freedom(self._uncertainty, nsim, seed)
 
     def test_constraints(
         self, null: str, nsim: int | None = None, seed: Any = None
@@ -204,34 +192,7 @@ class InferenceResults(InferenceMixin, GLMResults):
         ConstraintTest
             With `statistic`, `pvalue` and `weights`.
         """
-        if null not in (nulls := ("equality", "constraints")):
-            hint = did_you_mean(str(null), nulls)
-            raise ValueError(f"null must be 'equality' or 'constraints', not {null!r}.{hint}")
-        uncertainty = self._uncertainty
-        law, settings = uncertainty.law(), uncertainty.settings(nsim, seed)
-        estimated = isinstance(self._scale_rule, str) and self.cov_type == "nonrobust"
-        scale, df = law.normal.scale, uncertainty.df(estimated or self.use_t)
-        if refits := uncertainty.default_method(1) == "likelihood":
-            law = at_the_vertex(self._expand(), law)
-        elif not self.converged:
-            uncertainty.warn_if_separated("This test")
-        if null == "equality":
-            test = binding.test_all_bind(law, estimated, uncertainty.df(self.use_t), *settings)
-        else:
-            free = uncertainty.approximation(Variant(constrained=False))
-            if free.substitute is Substitute.SATURATED:
-                raise ValueError(
-                    "The unconstrained model is saturated, which leaves nothing to test the "
-                    "constraints against. If the scale is known, give it to fit(scale=...)."
-                )
-            df = df and free.df
-            test = binding.test_all_hold(law, free, df, *settings)
-        if not refits:
-            return test
-        expansions = self._expand()
-        other = law.estimate if null == "equality" else expansions.free_fit.params
-        rise = abs(expansions.deviance(other) - expansions.deviance(self.params))
-        return likelihood_ratio(test, rise / scale, df)
+        return binding.test_constraints(self._uncertainty, null, self.use_t, nsim, seed)
 
     @property
     def _labels(self) -> pd.Index | None:

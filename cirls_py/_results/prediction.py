@@ -12,8 +12,8 @@ import pandas as pd
 from scipy import stats
 
 from .._design.matrix import DenseMatrix, DesignMatrix
-from .._inference.truncated_normal import FAR
-from .._inference.uncertainty import Uncertainty, checked_alpha
+from .._inference.settings import checked_alpha
+from .._inference.uncertainty import Uncertainty
 from .._utils.typing import Array
 
 # Rows are the same if two random combinations of their entries agree to this many bits; equal rows
@@ -90,7 +90,7 @@ class Prediction:
         if obs:
             raise NotImplementedError("A GLM gives intervals for the mean, not for observations.")
         if method == "delta":
-            if self._uncertainty.law().clearance < FAR:
+            if self._uncertainty.near_inequalities:
                 raise NotImplementedError(
                     "A symmetric 'delta' interval ignores the inequality constraints; use "
                     "method='profile'."
@@ -102,7 +102,7 @@ class Prediction:
             lambda rows, _: self._uncertainty.intervals(rows, alpha, self._use_t, method)
         )
         # Adding the shift must not round a limit past the estimate.
-        if (method or self._uncertainty.ci_method) != "simulation":
+        if (method or self._uncertainty.settings.ci_method) != "simulation":
             linear = self.linpred.predicted
             ends = np.column_stack([np.minimum(ends[:, 0], linear), np.maximum(ends[:, 1], linear)])
         if self.link is None:
@@ -127,8 +127,7 @@ class Prediction:
         z = self._wald(value) if plain else self._deviates(value, self._method(method))
         pvalues, side = uncertainty.reference(self._use_t).pvalue(z), _SIDES[alternative]
         if side:
-            region = uncertainty.law().region
-            several = np.count_nonzero(np.minimum(-region.lb, region.ub) < FAR) > 1
+            several = uncertainty.near_inequalities > 1
             tail = np.minimum(pvalues, 0.5) if several else pvalues / 2
             pvalues = np.where(side * z > 0, tail, 1 - tail)
         return z, pvalues

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property, wraps
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,9 @@ from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWr
 from .._design.matrix import DenseMatrix
 from .._fit import irls
 from .._fit.estimate import warn_of_fit
-from .._fit.freedom import face_factor
-from .._inference.approximation import Variant
-from .._inference.expansions import Expansions
+from .._inference.approximator import FitData
 from .._inference.sandwich import Sandwich
+from .._inference.settings import Settings
 from .._inference.uncertainty import Uncertainty
 from .._likelihoods.glm.likelihood import GLMLikelihood
 from .._likelihoods.glm.statsmodels_model import predict_rows
@@ -101,7 +99,7 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
         outcome: Outcome,
         sandwich: Sandwich | None,
         use_t: bool,
-        settings: tuple[int, int, str | None],
+        settings: Settings,
     ) -> None:
         estimate, history, objective, _, smoothing, self._scale_rule = outcome
         # GLMResults.__init__ would ask the model for the rank of the design.
@@ -119,7 +117,7 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
         self._n_trials = model.n_trials if isinstance(self.family, families.Binomial) else 1
         self.nobs = model._weighted_rows
         self._penalty, self._smoothing = objective.penalty, tuple(smoothing)
-        self._adopt(Uncertainty(estimate, model._polyhedron, self._expand, *settings))
+        self._adopt(Uncertainty.of(outcome, model._polyhedron, settings, sandwich))
         self._use_sandwich(sandwich)
 
     def _use_sandwich(self, sandwich: Sandwich | None) -> None:
@@ -177,28 +175,17 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
 
     def uncons(self) -> Any:
         """Return the fit without constraints as plain `GLMResults`; a penalty still applies."""
-        if self._estimates_alpha and len(self.Cmat):  # alpha too is fitted without them
-            model = self.model._twin()
-            model._polyhedron = self._uncertainty.polyhedron.take(np.arange(0))
-            model._penalties = self.model._weighted_penalties(self._smoothing)
-            refit = model.fit(scale=self._scale_rule, use_t=self.use_t)._results
-            refit._use_sandwich(self._sandwich)
-            return refit.uncons()
-        expansions = self._expand()
-        free, plain = expansions.free, self.model._plain_glm(expansions.free.dimension)
-        warn_of_fit(expansions.free_fit, self._names)
-        factor = face_factor(expansions.free_fit.identification, free.params, self.Cmat[:0])
-        null = expansions.free_fit.identification.null
-        # statsmodels' pseudo-inverse is the covariance of the shortest optimum.
-        shortest = np.eye(len(null)) - null @ np.linalg.pinv(null)
-        factor = shortest @ factor
+        found = self._uncertainty.unconstrained()
+        free = found.estimate
+        model = self.model._twin()
+        model.family = found.fit.objective.likelihood.family  # type: ignore[attr-defined]
+        plain = (model if self._estimates_alpha else self.model)._plain_glm(free.dimension)
+        warn_of_fit(found.fit, self._names)
         results = GLMResults(
-            plain, free.params.copy(), factor @ factor.T, free.scale, use_t=self.use_t
+            plain, free.params.copy(), found.normalized_covariance, free.scale, use_t=self.use_t
         )
         if self._sandwich is not None:
-            variant = Variant(constrained=False, centred=True)
-            factor = shortest @ expansions.expand(free, self.Cmat[:0], variant).factor
-            results.cov_params_default = factor @ factor.T if factor.size else shortest * np.nan
+            results.cov_params_default = found.covariance
             copied = ("cov_type", "cov_kwds", "df_resid_inference", "n_groups")
             vars(results).update({key: vars(self)[key] for key in copied if key in vars(self)})
         plain.scaletype, plain.scale, plain.mu = self._scale_rule, free.scale, results.mu
@@ -264,10 +251,8 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
 
     def get_hat_matrix_diag(self, observed: bool = True) -> Array:
         """Return each row's leverage, with the binding constraints held as equalities."""
-        expansions, rows = self._expand(), self.model._all_rows()
-        factor = face_factor(
-            expansions.identification, self.params, self.Cmat[self.active_cons], observed
-        )
+        rows = self.model._all_rows()
+        factor = self._uncertainty.face_factor(observed)
         weights = self._row_terms(self.params, observed)[1]
         weights = weights if rows.prior is None else weights * rows.prior
         return weights * rows.design.row_variances(factor)
@@ -320,46 +305,22 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
         if self.model._design is not None:
             for name in (*_STATISTICS, "k_constant"):
                 getattr(self, name)
-            self._uncertainty.approximation()
-            with quiet():  # the warnings are about laws not yet in use
-                for variant in (Variant(False), Variant(True, True), Variant(False, True)):
-                    self._uncertainty.approximation(variant)
-                if self._penalty is not None:  # for `edf`
-                    self._uncertainty.approximation(Variant(robust=False))
-            if self._uncertainty.refits_by_default():
-                self._uncertainty.kept = np.column_stack([self.tvalues, self.conf_int()])
+        self._adopt(self._uncertainty.without_data(self.use_t))
         # A twin loses the data, so that other results of the same model keep theirs.
         self.model = self.model._without_data()
         self.family = self.model.family
         self._use_sandwich(self._sandwich and self._sandwich.without_rows())
-        self._adopt(replace(self._uncertainty, _methods={}))
-        for name in ("_expansions", "tvalues", "pvalues", "results_wls"):
+        for name in ("tvalues", "pvalues", "results_wls"):
             self.__dict__.pop(name, None)
         self.__dict__.update(dict.fromkeys(_ROW_ATTRIBUTES))
         self._cache = {name: self._cache[name] for name in _STATISTICS if name in self._cache}
         self._cache |= dict.fromkeys(_ROW_RESULTS)
 
-    def _expand(self) -> Expansions:
-        return self._expansions
-
-    @cached_property
-    def _expansions(self) -> Expansions:
-        objective = Penalised(self.model._likelihood(), self._penalty)
-        uncertainty, sandwich = self._uncertainty, self._sandwich
-        robust = () if sandwich is None else (self._meat, sandwich.df)
-        fitted = objective, uncertainty.polyhedron, uncertainty.estimate, self._scale_rule
-        return Expansions(*fitted, self.model._penalties, self._smoothing, *robust)
-
     @property
     def _likelihood(self) -> GLMLikelihood:
-        likelihood = self._expand().objective.likelihood
+        likelihood = self._uncertainty.approximator.data.objective.likelihood
         assert isinstance(likelihood, GLMLikelihood)
         return likelihood
-
-    def _meat(self, params: Array, factor: Array) -> Array:
-        assert self._sandwich is not None
-        scores = self._row_terms(params, False)[0] * self._var_weights * self._n_trials
-        return self._sandwich.meat(self.model._design, scores, self._freq_weights, factor)
 
     def _row_terms(self, params: Array, observed: bool) -> tuple[Array, Array]:
         """Return each row's score and curvature by its linear predictor, before its weights."""
@@ -379,6 +340,9 @@ class ConstrainedGLMResults(HyperparameterMixin, EffectsMixin, InferenceResults)
         super().__setstate__(state)
         self._penalty = unpacked(self._penalty)
         self._smoothing = restored_smoothing(self._smoothing)
+        if self.model._design is not None:
+            objective = Penalised(self.model._likelihood(), self._penalty)
+            self._uncertainty.data = FitData(objective, self.model._penalties, self._smoothing)
 
 
 class ConstrainedGLMResultsWrapper(GLMResultsWrapper):

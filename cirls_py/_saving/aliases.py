@@ -35,7 +35,7 @@ _MODULES = {
     "_fit.negative_binomial": "_likelihoods.glm.negative_binomial",
     "_fit.source": "_likelihoods.glm.source",
     "_results.uncertainty": "_inference.uncertainty",
-    "_results.expansions": "_inference.expansions",
+    "_results.expansions": "_inference.approximator",
     "_results.robust": "_inference.sandwich",
     "_tables": "_results.tables",
     "_redundancy": "cones._redundancy",
@@ -48,6 +48,7 @@ _MODULES = {
 # A class that has another name, or is not where the rest of its module went.
 _CLASSES: dict[tuple[str, str], tuple[str, str]] = {
     ("_inference.law", "Law"): ("_inference.uncertainty", "Discarded"),
+    ("_results.expansions", "Expansions"): ("_inference.uncertainty", "Discarded"),
     ("_inference.path", "Face"): ("_inference.uncertainty", "Discarded"),
     ("_inference.profile", "Profile"): ("_inference.uncertainty", "Discarded"),
     ("_model", "ConstrainedGLM"): ("_likelihoods.glm.model", "ConstrainedGLM"),

@@ -322,7 +322,7 @@ def test_misaligned_rows_are_refused(data):
 @pytest.mark.parametrize(
     "arguments, error, message",
     [
-        ({"cov_type": "HC0"}, NotImplementedError, "cov_type='HC0' is not available"),
+        ({"cov_type": "HAC"}, NotImplementedError, "cov_type='HAC' is not available"),
         ({"penalty": np.eye(4)}, NotImplementedError, "(?s)penalty.* is not available"),
         ({"method": "newton"}, NotImplementedError, "method='newton' is not available"),
         ({"maxit": 3}, TypeError, "Did you mean 'maxiter'"),

@@ -77,13 +77,13 @@ def test_mixture_tail_matches_simulated_statistics(df):
     statistics = (np.maximum(rng.standard_normal((200_000, 3)), 0) ** 2).sum(axis=1)
     if df:
         statistics /= rng.chisquare(df, len(statistics)) / df
-    weights, dfs = np.array([1, 3, 3, 1]) / 8, np.arange(4)
+    weights = np.array([1, 3, 3, 1]) / 8
     for value in (0.5, 6.0):
         expected = (statistics >= value).mean()
-        assert mixture_tail(value, weights, dfs, df) == pytest.approx(expected, abs=0.004)
-    assert mixture_tail(0.0, weights, dfs, df) == 1
-    assert mixture_tail(np.inf, weights, dfs, df) == 0
+        assert mixture_tail(value, weights, df) == pytest.approx(expected, abs=0.004)
+    assert mixture_tail(0.0, weights, df) == 1
+    assert mixture_tail(np.inf, weights, df) == 0
 
 
 def test_one_row_gives_the_one_sided_t_test():
-    assert mixture_tail(4.0, [0.5, 0.5], [0, 1], 9) == pytest.approx(stats.t.sf(2, 9))
+    assert mixture_tail(4.0, np.array([0.5, 0.5]), 9) == pytest.approx(stats.t.sf(2, 9))

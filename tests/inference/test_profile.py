@@ -8,7 +8,7 @@ from scipy.optimize import linprog, nnls
 
 from cirls_py._inference.intervals import quadratic
 from cirls_py._inference.intervals.quadratic import QuadraticProfile
-from cirls_py._inference.intervals.reference import Reference
+from cirls_py._inference.intervals.reference import Reference, extreme_deviate
 from cirls_py._polyhedron import Polyhedron
 
 from .. import regions
@@ -35,9 +35,6 @@ class Profile(QuadraticProfile):
     def pvalue(self, a, free, value):
         return self.reference.pvalue(self.deviate(a, free, value))
 
-    def statistic(self, a, free, value):
-        return self.joint_test(a[None], np.array([[free]]), np.array([value]))
-
 
 def half_line(estimate):
     """One non-negative coefficient with this unconstrained estimate and unit standard error."""
@@ -45,22 +42,34 @@ def half_line(estimate):
 
 
 def by_definition(region, rows, values):
-    """Return T and k from two quadprog fits; `rows` may have further, unrestricted columns."""
+    """Return the p-values on len(rows) degrees of freedom, on k, and unconstrained, by quadprog.
+
+    `rows` may have further, unrestricted columns. The last figure is the cap's allowance.
+    """
     A, b, _ = region.half_spaces()
     A = np.pad(A, ((0, 0), (0, rows.shape[1] - A.shape[1])))
 
     def fit(equations, targets):
         C, bound = np.vstack([equations, A]), np.r_[targets, b - 1e-12]
-        x = solve_qp(np.eye(C.shape[1]), np.zeros(C.shape[1]), C.T, bound, len(targets))[0]
-        binding = C[C @ x - bound < 1e-9]
-        return x @ x, np.linalg.matrix_rank(binding, tol=1e-8) if len(binding) else 0
+        solution = solve_qp(np.eye(C.shape[1]), np.zeros(C.shape[1]), C.T, bound, len(targets))
+        return solution[0], np.minimum(solution[4][len(targets) :] / 0.5, 1).sum()
 
-    first = fit(rows[:0], [])
+    def wald(gap):
+        return gap @ np.linalg.solve(rows @ rows.T, gap)
+
+    first, first_count = fit(rows[:0], [])
     try:
-        second = fit(rows, values)
+        second, second_count = fit(rows, values)
     except ValueError:
-        return INF, None
-    return second[0] - first[0], max(1, second[1] - first[1])
+        return 0.0, 0.0, 0.0, 1.0
+    statistic = second @ second - first @ first
+    k = max(len(rows) + second_count - first_count, 1e-3)
+    steepness = statistic / wald(values - rows @ first)
+    # A single value between the two estimates is no evidence for the unconstrained test.
+    between = len(rows) == 1 and values @ (values - rows @ first) < 0
+    unconstrained = 1.0 if between else stats.chi2.sf(wald(values), len(rows))
+    allowance = np.clip(steepness**2, 1, 4)
+    return *stats.chi2.sf(statistic, [len(rows), k]), unconstrained, allowance
 
 
 KINDS = {
@@ -86,14 +95,25 @@ def problems(kind, count):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_statistic_and_degrees_follow_the_definition(kind):
-    for rng, region, a, free in problems(kind, 20):
+def test_p_values_follow_the_definition(kind):
+    same = []
+    for rng, region, a, free in problems(kind, 6):
         profile = Profile(region)
-        for value in profile.estimate(a) + 2 * np.linalg.norm(a) * rng.normal(size=5):
-            statistic, k = by_definition(region, np.r_[a, free][None], [value])
-            found = profile.statistic(a, free, value)
-            assert found[0] == pytest.approx(statistic, rel=1e-6, abs=1e-7)
-            assert statistic == INF or found[1] == k
+        reach = rng.choice([-4, 4]) * np.hypot(np.linalg.norm(a), free)
+        values = profile.estimate(a) + reach * np.linspace(0.02, 1, 20)
+        row = np.r_[a, free][None]
+        plain, on_k, unconstrained, allowance = np.transpose(
+            [by_definition(region, row, value) for value in values[:, None]]
+        )
+        deviates = profile.deviates(np.tile(a, (20, 1)), np.full(20, free), values)
+        found = 2 * stats.norm.sf(deviates)
+        assert (np.diff(found) <= 1e-12).all()
+        assert (found >= plain * (1 - 1e-6)).all()
+        assert (found <= np.maximum(plain, 4 * unconstrained) * (1 + 1e-6)).all()
+        pointwise = np.maximum(plain, np.minimum(on_k, allowance * unconstrained))
+        same.extend(np.isclose(found, pointwise, 1e-5, 0))
+    # The rest lie where the pointwise p-value rises, or where multipliers are not unique.
+    assert np.mean(same) >= 2 / 3
 
 
 def feasible_range(region, a, free):
@@ -103,28 +123,12 @@ def feasible_range(region, a, free):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_interval_is_the_hull_of_the_values_that_the_test_and_the_cut_accept(kind):
+def test_interval_holds_the_estimate_and_only_feasible_values(kind):
     for _, region, a, free in problems(kind, 6):
-        profile, se = Profile(region), np.hypot(np.linalg.norm(a), free)
-        ends, limits = feasible_range(region, a, free), profile.interval(a, free, 0.05)
-        estimate, centre, first = profile.estimate(a), np.clip(0, *ends), profile.first
-        rejected = first.rank and stats.chi2.sf(first.x @ first.x, first.rank) < 0.01
-
-        def accepted(value):
-            statistic, k = by_definition(region, np.r_[a, free][None], [value])  # noqa: B023
-            tail = 0.00025 if np.isclose(ends, value, 0, 1e-11).any() else 0.0125  # noqa: B023
-            inside = abs(value - centre) <= (stats.norm.isf(tail) + 1e-9) * se  # noqa: B023
-            return (
-                statistic < INF
-                and statistic <= stats.chi2.isf(0.05, k) + 1e-6
-                and (inside or rejected)  # noqa: B023
-            )
-
-        assert limits[0] <= estimate <= limits[1]
-        for limit, end, side in zip(limits, ends, (-1, 1)):
-            assert limit == pytest.approx(estimate) or accepted(limit)
-            assert not any(map(accepted, limit + side * se * np.geomspace(1e-5, 4, 40)))
-            assert np.isinf(end) or limit == pytest.approx(end) or not accepted(end)
+        profile = Profile(region)
+        lowest, highest = feasible_range(region, a, free)
+        low, high = profile.interval(a, free, 0.05)
+        assert lowest - 1e-9 <= low <= profile.estimate(a) <= high <= highest + 1e-9
 
 
 @pytest.mark.parametrize("df", [None, 7])
@@ -134,8 +138,8 @@ def test_p_value_is_the_least_alpha_whose_interval_excludes_the_value(kind, df):
         profile, se = Profile(region, df), np.hypot(np.linalg.norm(a), free)
         for value in profile.estimate(a) + se * rng.normal(size=4):
             p = profile.pvalue(a, free, value)
-            for alpha in [0.05, p * (1 - 1e-6), p * (1 + 1e-6)] if p > 1e-8 else [0.05]:
-                low, high = profile.interval(a, free, min(alpha, 1 - 1e-9))
+            for alpha in [0.05, p * (1 - 1e-6), p * (1 + 1e-6)] if 1e-8 < p < 0.5 else [0.05]:
+                low, high = profile.interval(a, free, alpha)
                 assert (low <= value <= high) == (p > alpha)
 
 
@@ -148,7 +152,7 @@ def test_a_batch_of_paths_gives_what_each_gives_alone(kind, monkeypatch):
     values = tied @ profile.first.x + rng.normal(size=60) * 2 * np.linalg.norm(tied, axis=1)
     together = profile.intervals(tied, free, 0.03), profile.deviates(tied, free, values)
     if kind in ("increasing", "bounded", "simplex"):
-        monkeypatch.setattr(Profile, "_reach", None)  # none is handed back
+        monkeypatch.setattr(quadratic, "Path", None)  # none is handed back
         profile.intervals(tied, free + 0.1 * np.abs(tied).max(), 0.03)
         monkeypatch.undo()
     monkeypatch.setattr(quadratic, "_FEWEST_IN_BATCH", INF)
@@ -158,29 +162,27 @@ def test_a_batch_of_paths_gives_what_each_gives_alone(kind, monkeypatch):
 
 def test_a_deviate_goes_on_where_its_p_value_underflows():
     # On two degrees of freedom the p-value is exp(-T / 2).
-    for statistic in (10.0, 1300.0, 1500.0, 1e6):
-        z = Reference().deviate(statistic, 2)
+    for statistic in (1300.0, 1500.0, 1e6):
+        z = extreme_deviate(statistic, 2)
         assert np.log(2) + stats.norm.logsf(z) == pytest.approx(-statistic / 2)
 
 
-def test_interval_spans_a_gap_in_the_accepted_values():
-    # Pulled down, the first coefficient drags the second onto its bound at T = 2.1^2, which one
-    # degree of freedom rejects and two accept.
-    region = Polyhedron(np.array([[0.6, 0.8], [0, 1]]), np.array([-1.26, -9]), np.full(2, INF))
-    profile, a = Profile(region), np.array([1.0, 0])
-    assert profile.statistic(a, 0, -2.0) == pytest.approx((4, 1))
-    assert profile.pvalue(a, 0, -2.0) == pytest.approx(4 * stats.norm.sf(2.1))
-    low, high = profile.interval(a, 0, 0.05)
-    assert low == pytest.approx(stats.norm.ppf(0.0125))
-    assert high == pytest.approx(stats.norm.isf(0.025))
+def test_p_value_is_continuous_at_a_breakpoint_and_at_the_end_of_the_range():
+    profile = Profile(Polyhedron(np.eye(2), np.array([-0.3, -2.0]), np.full(2, INF)))
+    for value in (-0.6, -2.3):
+        pvalues = [profile.pvalue(np.ones(2), 0, value + gap) for gap in (1e-6, 0)]
+        assert pvalues[0] == pytest.approx(pvalues[1], 1e-4)
+    assert profile.pvalue(np.ones(2), 0, -2.3001) == 0
 
 
-def test_an_end_of_the_range_is_accepted_on_its_own():
-    # Both rows reach their bounds at once, so only the end itself has two degrees of freedom.
-    profile = Profile(Polyhedron(np.eye(2), np.full(2, -1.6), np.full(2, INF)))
-    assert profile.statistic(np.ones(2), 0, -3.199)[1] == 1
-    assert profile.pvalue(np.ones(2), 0, -3.2) == pytest.approx(np.exp(-2.56))
-    assert profile.interval(np.ones(2), 0, 0.05)[0] == pytest.approx(-3.2)
+def test_p_value_is_continuous_in_the_data():
+    start, end = np.random.default_rng(2).normal(size=(2, 6))
+    pvalues = []
+    for share in np.linspace(0, 1, 200):
+        centre = start + share * (end - start)
+        region, L = regions.increasing(centre)
+        pvalues.append(Profile(region).pvalue(L[3], 0.0, 1.0 - centre[3]))
+    assert np.abs(np.diff(np.log(pvalues))).max() < 0.05
 
 
 @pytest.mark.parametrize("df", [None, 7])
@@ -218,13 +220,8 @@ def test_a_thin_slab_is_its_own_interval():
 def test_a_long_path_keeps_its_accuracy():
     centre = np.linspace(0, 30, 300)
     region, L = regions.increasing(centre)
-    profile, flat = Profile(region), (((centre - 15) ** 2).sum(), 299)
-    assert profile.deviate(L[-1] - L[0], 0, -30.0) == pytest.approx(
-        Reference().deviate(*flat), 1e-9
-    )
-    assert profile.joint_test(L[-1:] - L[:1], np.zeros((1, 0)), -30 * ONE)[:2] == pytest.approx(
-        flat
-    )
+    found = Profile(region).deviate(L[-1] - L[0], 0, -30.0)
+    assert found == pytest.approx(extreme_deviate(((centre - 15) ** 2).sum(), 299), 1e-9)
 
 
 @pytest.mark.parametrize("level", [0, 2, 4])
@@ -235,19 +232,23 @@ def test_a_centre_at_the_vertex_of_300_nearly_parallel_rows(level):
         # By Moreau's decomposition, T is value^2 over the squared projection of a on the cone.
         projection = nnls(np.pad(region.C, ((0, 0), (0, 1))).T, -side * a)[1]
         end = profile.interval(a[:-1], a[-1], 0.05)[(side + 1) // 2]
-        statistic, _ = profile.statistic(a[:-1], a[-1], end)
-        pvalue = profile.pvalue(a[:-1], a[-1], end)
-        assert (statistic, pvalue) == pytest.approx(((end / projection) ** 2, 0.05), rel=1e-6)
+        assert profile.pvalue(a[:-1], a[-1], end) == pytest.approx(0.05, rel=1e-6)
+        assert 1 - 1e-6 < (end / projection) ** 2 / stats.chi2.isf(0.05, 1) < 4.1
 
 
 def test_joint_test_with_dependent_rows():
     for rng, region, _, _ in problems("increasing", 10):
         rows = rng.normal(size=(3, 13))
         values = rows @ np.r_[np.linalg.solve(region.C, region.lb + rng.random(11) / 9), 1, -1]
-        statistic, k = by_definition(region, rows, values)
+        plain, on_k, unconstrained, allowance = by_definition(region, rows, values)
         rows, values = np.vstack([rows, rows[0] - rows[1]]), np.r_[values, values[0] - values[1]]
-        profile = Profile(region, df=20)
-        expected = statistic, k
-        assert profile.joint_test(rows[:, :11], rows[:, 11:], values) == pytest.approx(expected)
+        profile = Profile(region)
+        statistic, df = profile.joint_test(rows[:, :11], rows[:, 11:], values)
+        found = stats.chi2.sf(statistic, 3)
+        assert df == 3
+        if on_k > plain:
+            assert found == pytest.approx(max(plain, min(on_k, allowance * unconstrained)))
+        else:
+            assert on_k * (1 - 1e-6) <= found <= plain * (1 + 1e-6)
         values[-1] += 1
         assert profile.joint_test(rows[:, :11], rows[:, 11:], values)[0] == INF

@@ -95,13 +95,16 @@ def test_each_weight_has_its_own_limit():
 
 def test_bands_cover_a_curve_that_is_hard_to_tell_from_a_line():
     rng, x = np.random.default_rng(3), np.linspace(0, 1, 500)
-    truth, covered = special.expit(12 * (x - 0.5)), []
+    truth, rising = special.expit(12 * (x - 0.5)), cirls.shape("x", "inc")
+    covered = []
     for _ in range(40):
         data = pd.DataFrame({"x": x, "y": truth + rng.normal(size=500)})
-        results = smooth(data, "reml", constraints=cirls.shape("x", "inc")).fit()
-        low, high = results.get_prediction(data[::25]).conf_int().T
-        covered.append((low <= truth[::25]) & (truth[::25] <= high))
-    assert np.mean(covered) > 0.9  # with the weight taken as known, it is 0.8
+        chosen = smooth(data, "reml", constraints=rising).fit()
+        known = smooth(data, chosen.lam["x"], constraints=rising).fit()
+        ends = np.array([fit.get_prediction(data[::25]).conf_int() for fit in (chosen, known)])
+        covered.append((ends[..., 0] <= truth[::25]) & (truth[::25] <= ends[..., 1]))
+    with_allowance, without = np.mean(covered, axis=(0, 2))
+    assert with_allowance > max(without + 0.07, 0.87)  # its standard error is 0.02
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])

@@ -231,12 +231,13 @@ def test_a_level_with_no_events_does_not_shrink_a_robust_covariance():
     assert "at or above" in " ".join(str(robust.summary()).split())
 
 
-@pytest.mark.parametrize(("count", "message"), [(3, "singular"), (9, "fewer than two clusters")])
-def test_too_few_clusters_are_announced(count, message):
+def test_too_few_clusters_are_announced():
     y, X = levels(np.zeros(6))
-    options = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(120) % count}}
-    with pytest.warns(UserWarning, match=message):
-        ConstrainedGLM(y, X, Cmat=steps(6, 0)).fit(**options).t_test(np.eye(6)[0])
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(120) % 3}}
+    with pytest.warns(UserWarning, match="only 3 clusters.*cluster-jk"):
+        results = ConstrainedGLM(y, X, Cmat=steps(6, 0)).fit(**options)
+    with pytest.warns(UserWarning, match="singular"):
+        results.t_test(np.eye(6)[0])
 
 
 def test_a_negative_robust_variance_is_announced():
@@ -245,8 +246,10 @@ def test_a_negative_robust_variance_is_announced():
     groups = np.column_stack([rng.integers(0, 20, 200), rng.integers(0, 5, 200)])
     options = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
     assert sm.GLM(y, X).fit(**options).cov_params()[0, 0] < 0
+    with pytest.warns(UserWarning, match="only 5 clusters"):
+        results = ConstrainedGLM(y, X, constraints="x1 >= -9").fit(**options)
     with pytest.warns(UserWarning, match="negative variance"):
-        ConstrainedGLM(y, X, constraints="x1 >= -9").fit(**options).conf_int()
+        results.conf_int()
 
 
 @pytest.mark.parametrize("kind", ["log-binomial", "identity Poisson"])

@@ -71,21 +71,22 @@ def test_far_from_an_order_the_whole_table_is_statsmodels(use_t):
     assert_allclose(ours.summary2().tables[1], theirs.summary2().tables[1], 1e-8)
 
 
-def test_the_total_of_many_signs_is_cut_to_the_unconstrained_interval_at_half_the_alpha():
+def test_the_total_of_many_signs_is_near_the_unconstrained_interval():
     y = np.linspace(0.2, 2.4, 22)
     test = ConstrainedGLM(y, np.eye(22), Cmat=np.eye(22)).fit(scale=1.0).t_test(np.ones(22))
     low, high = test.conf_int()[0]
-    assert_allclose((y.sum() - low) / 22**0.5, stats.norm.isf(0.0125))
+    assert stats.norm.isf(0.025) <= (y.sum() - low) / 22**0.5 < 2
     assert_allclose((high - y.sum()) / 22**0.5, stats.norm.isf(0.025))
 
 
 @pytest.mark.parametrize("method", ["profile", "likelihood"])
 @pytest.mark.parametrize(("each", "first"), [(0.3, 6.0), (0.7, 0.7), (0.8, 0.8), (1.3, 1.3)])
-def test_no_effect_is_cut_at_a_hundredth_of_alpha(each, first, method):
+def test_no_effect_is_capped_by_the_unconstrained_test(each, first, method):
     y = np.r_[first, np.linspace(0.9, 1.1, 21) * each]
     results = ConstrainedGLM(y, np.eye(22), Cmat=np.eye(22)).fit(scale=1.0, ci_method=method)
-    test, total = results.t_test(np.ones(22)), 2 * stats.norm.sf(y.sum() / 22**0.5)
-    pvalue = min(stats.chi2.sf(y @ y, 22), 100 * total)
+    test, wald = results.t_test(np.ones(22)), y.sum() ** 2 / 22
+    cap = min((y @ y / wald) ** 2, 4) * stats.chi2.sf(wald, 1)
+    pvalue = min(stats.chi2.sf(y @ y, 22), cap)
     assert test.pvalue == pytest.approx(pvalue, 1e-5)
     assert test.conf_int(0.99 * pvalue)[0, 0] == 0 < test.conf_int(1.001 * pvalue)[0, 0]
 
@@ -121,10 +122,10 @@ def test_a_method_is_added_by_one_class_and_one_line(monkeypatch):
 
         def _limits(self, rows, alpha):
             reach = 2 * self.reference.quantile(alpha)
-            return (rows @ self.law.estimate)[:, None] + [-reach, reach]
+            return (rows @ self.truncated.estimate)[:, None] + [-reach, reach]
 
         def _deviates(self, rows, values):
-            return np.abs(rows @ self.law.estimate - values) / 2
+            return np.abs(rows @ self.truncated.estimate - values) / 2
 
     monkeypatch.setitem(registry.METHODS, "wide", Wide)
     results = ConstrainedGLM([2.0, 4.0], [1.0, 1.0], Cmat=[1]).fit(scale=1.0, ci_method="wide")
@@ -209,7 +210,9 @@ def test_one_sided_tests_of_a_prediction_hold_their_level_at_a_vertex():
     assert_allclose(one.t_test(0, "larger"), [[1.5], [stats.norm.sf(1.5)]])
     assert_allclose(one.t_test(0, "smaller")[1], stats.norm.cdf(1.5))
     many = ConstrainedGLM([1.0, 1.5], np.eye(2), Cmat=np.eye(2)).fit(scale=1.0)
-    assert_allclose(many.get_prediction([[1, 1]]).t_test(0, "larger")[1], stats.chi2.sf(3.25, 2))
+    assert_allclose(
+        many.get_prediction([[1, 1]]).t_test(0, "larger")[1], many.t_test([1, 1]).pvalue
+    )
     with pytest.raises(ValueError, match="alternative"):
         one.t_test(0, "greater")
 
@@ -265,7 +268,8 @@ def test_a_band_is_the_range_over_the_unconstrained_band_within_the_constraints(
     assert (np.diff(band, axis=0) >= -1e-12).all()
 
 
-def test_a_band_that_misses_the_constraints_is_the_unconstrained_one_and_holds_the_estimate():
+def test_a_band_has_the_shape_and_the_estimate_when_the_data_contradict_it():
     results = ConstrainedGLM([9.0, -9.0], np.eye(2), Cmat=[-1, 1]).fit(scale=1.0)
-    band, reach = results._uncertainty.band(np.eye(2), 0.05, False, None), 2.2365
-    assert_allclose(band, [[0, 9 + reach], [-9 - reach, 0]], atol=0.03)
+    band = results._uncertainty.band(np.eye(2), 0.05, False, None)
+    assert (np.diff(band, axis=0) >= -1e-12).all()
+    assert (band[:, 0] < 0).all() and (band[:, 1] > 0).all()

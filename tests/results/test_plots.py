@@ -141,7 +141,7 @@ def test_without_a_comparison(ax, monkeypatch):
         raise ValueError("no such fit")
 
     result = fit("y ~ x", "x >= 0")
-    monkeypatch.setattr(type(result._results), "uncons", refuse)
+    monkeypatch.setattr(type(result._uncertainty), "unconstrained", refuse)
     result.plot_params(ax)
     assert_allclose(solid(ax)[0][0], result.params)
     assert legend(ax)[-1] == "no unconstrained fit"

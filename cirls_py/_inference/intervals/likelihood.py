@@ -1,34 +1,41 @@
 """Profile intervals and tests on the deviance itself, by refits with one more equality.
 
-The degrees of freedom jump as rows come to bind, so the accepted values need not be an interval.
-Each side of the estimate is divided into cells that do not depend on alpha, and a cell whose ends
-differ in their degrees of freedom is halved when an answer depends on it. Intervals and p-values
-search the same cells, and so agree exactly.
+Each side of an estimate is cut into pieces at nodes that do not depend on alpha, about one apart in
+the statistic's root. Intervals and p-values search the same pieces, and so agree.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from functools import cached_property
-from math import inf, sqrt
+from math import copysign, inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
 from ..._polyhedron import Polyhedron
+from ..._utils.linalg import row_space
 from ..._utils.typing import Array
+from ..functionals import row_lengths
+from .acceptance import (
+    Evidence,
+    JointTest,
+    LimitSearch,
+    ValueTest,
+    Visitor,
+    binding_count,
+    joint_test,
+)
 from .method import IntervalMethod
-from .reference import CUT_SHARE, END_SHARE, Reference
+from .quadratic import orthonormal_hypothesis
 from .refits import Refit, Refits
 
-_HALVINGS = 10  # which place a jump within a thousandth of a cell
-# The first cell is a standard error long, but at most this many of those that the functional would
-# have with all else fixed: under separation the standard error is no guide.
-_LONGEST_START = 10.0
-# A statistic that has not risen after this many first cells never will.
-_LEVEL = 1e6
-# As shares of the first cell: the error allowed in a limit, and the shortest cell.
+# About how many refits one functional's interval and p-value take.
+REFITS_EACH = 40
+# A statistic that has not risen after this many standard errors never will.
+_LEVELLED_OFF = 1e6
+# In standard errors: the error allowed in a limit, and the shortest piece.
 _PRECISION = 1e-8
 
 
@@ -39,212 +46,255 @@ class LikelihoodMethod(IntervalMethod):
     batch = 1
 
     def _limits(self, rows: Array, alpha: float) -> Array:
-        limits = [[-self._ray(-row).limit(alpha), self._ray(row).limit(alpha)] for row in rows]
-        return np.array(limits)
+        return np.array([[-self._limit(-row, alpha), self._limit(row, alpha)] for row in rows])
 
     def _deviates(self, rows: Array, values: Array) -> Array:
-        sides = np.where(rows @ self.law.estimate < values, 1.0, -1.0)
-        return np.array(
-            [self._ray(s * row).deviate(s * v) for s, row, v in zip(sides, rows, values)]
+        sides = np.where(rows @ self.truncated.estimate < values, 1.0, -1.0)
+        return np.array(list(map(self._deviate, sides[:, None] * rows, sides * values)))
+
+    def _joint_test(self, rows: Array, values: Array) -> JointTest:
+        normal = self.truncated.normal
+        refits = self.refits
+        hypothesis = orthonormal_hypothesis(rows @ normal.factor, values - rows @ normal.centre)
+        rank = len(hypothesis.basis)
+        refit = refits.under(rows, values, refits.first.params)
+        if refit.statistic == inf:
+            return JointTest(inf, rank)
+        free = self.free_refits
+        at_values = free.under(rows, values, refit.params).statistic
+        at_estimate = free.under(rows, rows @ refits.first.params, refits.first.params).statistic
+        # The estimate's deviate is split into its parts along the values' and across it.
+        own = (
+            hypothesis.basis
+            @ np.linalg.lstsq(normal.factor, refits.first.params - normal.centre, rcond=None)[0]
         )
+        lengths = np.linalg.norm(own) * np.linalg.norm(hypothesis.target)
+        cosine = own @ hypothesis.target / lengths if lengths else 0.0
+        evidence = Evidence(
+            statistic=np.array(refit.statistic),
+            df=rank + self.further_count(refit, rows),
+            unconstrained=np.minimum(at_values, hypothesis.target @ hypothesis.target),
+            shift=at_values + at_estimate - 2 * cosine * np.sqrt(at_values * at_estimate),
+        )
+        roots = refits.polyhedron.C @ normal.factor
+        variances = np.maximum(row_lengths(roots) ** 2, np.finfo(float).tiny)
+        shares = row_lengths(roots @ hypothesis.basis.T) ** 2 / variances
+        return joint_test(self.reference, evidence, rank, self._first_multipliers, shares)
 
-    def _joint_test(self, rows: Array, values: Array) -> tuple[float, int]:
-        return self._refits.under(rows, values, self._refits.first.params)[:2]
+    @cached_property
+    def refits(self) -> Refits:
+        truncated = self.truncated
+        return Refits(self.objective(), truncated.polyhedron, truncated.normal, truncated.estimate)
 
-    def _ray(self, row: Array) -> _Ray:
+    @cached_property
+    def free_refits(self) -> Refits:
+        """Refits under the equalities alone."""
+        normal = self.truncated.normal
+        estimate = self.truncated.estimate
+        rows = normal.fixed_basis.T * normal.units
+        equalities = Polyhedron(rows, rows @ estimate, rows @ estimate)
+        return Refits(self.objective(), equalities, normal, estimate)
+
+    def further_count(self, refit: Refit, fixed: Array) -> Array:
+        """Return how many more rows bind in a refit than in the fit itself."""
+        count = binding_count(self.refits.multipliers(refit, fixed))
+        return count - binding_count(self._first_multipliers)
+
+    def _limit(self, row: Array, alpha: float) -> float:
+        profile = self._profile(row)
+        if profile.flat:
+            return inf
+        search = LimitSearch(self.reference, 1, self._most_df, alpha, _PRECISION)
+        profile.follow(search.visit)
+        return profile.estimate + float(search.result()[0])
+
+    def _deviate(self, row: Array, value: float) -> float:
+        profile = self._profile(row)
+        distance = np.array([value - profile.estimate])
+        tolerance = np.array([_PRECISION * profile.unit])
+        if profile.flat or distance <= tolerance:
+            return 0.0
+        if value > profile.end + tolerance:
+            return inf
+        test = ValueTest(self.reference, distance, self._most_df, tolerance)
+        profile.follow(test.visit)
+        return float(test.result()[0])
+
+    def _profile(self, row: Array) -> _Profile:
         key = (row + 0.0).tobytes()
-        if key not in self._rays:
-            normal, estimate = self.law.normal, row @ self.law.estimate
-            se, centre = float(np.linalg.norm(row @ normal.factor)), float(row @ normal.centre)
-            if centre < estimate:
-                centre = max(centre, -self._refits.greatest(-row))
-            alone = np.linalg.norm(row / normal.units) * normal.scale**0.5
-            step = min(se, _LONGEST_START * float(alone))
-            cut = _Cut(row, centre if self._cuts else inf, se, self._free_refits)
-            self._rays[key] = _Ray(self._refits, row, step, cut, self.reference)
-        return self._rays[key]
+        if key not in self._profiles:
+            self._profiles[key] = _Profile(self, row)
+        return self._profiles[key]
 
     @cached_property
-    def _cuts(self) -> bool:
-        own, free = self._refits.first, self._free_refits.first
-        rise = max(own.statistic - free.statistic, 0.0)
-        return self.reference.cuts(rise, own.degrees - free.degrees)
-
-    @cached_property
-    def _rays(self) -> dict[bytes, _Ray]:
+    def _profiles(self) -> dict[bytes, _Profile]:
         return {}
 
     @cached_property
-    def _refits(self) -> Refits:
-        return Refits(self.likelihood(), self.law.polyhedron, self.law)
+    def _first_multipliers(self) -> Array:
+        return self.refits.multipliers(self.refits.first, self.refits.polyhedron.C[:0])
 
     @cached_property
-    def _free_refits(self) -> Refits:
-        rows = self.law.normal.fixed_basis.T * self.law.normal.units
-        values = rows @ self.law.estimate
-        return Refits(self.likelihood(), Polyhedron(rows, values, values), self.law)
+    def _most_df(self) -> float:
+        polyhedron = self.refits.polyhedron
+        inequalities = polyhedron.C[~polyhedron.is_equality] / self.truncated.normal.units
+        rank = row_space(inequalities)[0].shape[1]
+        return max(1 + rank - float(binding_count(self._first_multipliers)), 1.0)
 
 
-class _Cut(NamedTuple):
-    """The unconstrained test of a value above the estimate.
+class _Curve:
+    """The refits at the values of one functional, each started from those made before."""
 
-    It is the milder of Wald's and the likelihood ratio; each alone is too harsh on few events.
+    def __init__(self, refits: Refits, row: Array) -> None:
+        self._refits = refits
+        self._row = row
+        self.estimate = float(row @ refits.first.params)
+        self._fits = {self.estimate: refits.first}
+
+    def at(self, value: float) -> Refit:
+        if value not in self._fits:
+            start = self._start(value)
+            self._fits[value] = self._refits.under(self._row[None], np.array([value]), start)
+        return self._fits[value]
+
+    def signed_root(self, value: float) -> float:
+        return copysign(sqrt(self.at(value).statistic), value - self.estimate)
+
+    def _start(self, value: float) -> Array:
+        """Return a point on the line through two near fits, which is nearly the optimum's path."""
+        fitted = (x for x, refit in self._fits.items() if refit.statistic < inf)
+        nearest, *others = sorted(fitted, key=lambda x: abs(x - value))
+        start = self._fits[nearest].params
+        for other in others:
+            if abs(other - nearest) > abs(value - nearest) / 4:
+                slope = (self._fits[other].params - start) / (other - nearest)
+                return start + slope * (value - nearest)
+        return start
+
+
+class _Profile:
+    """The values of one functional from its estimate up to the `end` of its range.
+
+    It is `flat` if the deviance never rises. `unit` is about a standard error.
     """
 
-    row: Array
-    centre: float
-    se: float
-    refits: Refits
-
-    def deviate(self, value: float, matters: float) -> float:
-        """Return the unconstrained deviate, or a bound on it that is at most `matters`."""
-        wald, start = (value - self.centre) / self.se, self.refits.first.params
-        if wald <= matters:
-            return wald
-        if value <= self.row @ start:
-            return 0.0
-        return min(
-            wald, sqrt(self.refits.under(self.row[None], np.array([value]), start).statistic)
-        )
-
-
-class _Ray:
-    """The values of one functional from its estimate upwards, and the refits made at them."""
-
-    def __init__(
-        self, refits: Refits, row: Array, step: float, cut: _Cut, reference: Reference
-    ) -> None:
-        self.refits, self.row, self.cut, self.reference = refits, row, cut, reference
-        self.nodes = [float(row @ refits.first.params)]
-        self.end = max(refits.greatest(row), self.nodes[0])
+    def __init__(self, method: LikelihoodMethod, row: Array) -> None:
+        refits = method.refits
+        self._method = method
+        self._row = row
+        self.curve = _Curve(refits, row)
+        self.estimate = self.curve.estimate
+        self.end = max(refits.greatest(row), self.estimate)
         self.flat = self.end == inf and refits.runs_to_infinity(row)
-        self._step, self._first_step, self._finished = step, step, self.flat
-        self._fits = {self.nodes[0]: refits.first._replace(statistic=0.0, degrees=1)}
+        self.unit = float(refits.moderate_se(row[None])[0])
+        self.nodes = [self.estimate]
+        self._step = self.unit
+        self._evidence: dict[float, Evidence] = {}
 
-    def limit(self, alpha: float) -> float:
-        """Return the greatest value that is accepted at level `alpha`."""
-        critical = self.reference.critical(alpha, np.arange(1, self.refits.most_degrees + 1))
-        if self.flat:
-            return inf
-        if self.end < inf:
-            (statistic, k, _), cut = self._at(self.end), self.reference.cut(alpha, END_SHARE)
-            if statistic < critical[k - 1] and self.cut.deviate(self.end, cut) <= cut:
-                return self.end
-        cut = self.reference.cut(alpha)
+    def follow(self, visit: Visitor) -> None:
+        """Show `visit` the pieces in turn, until it has done with them."""
+        node = 0
+        while not visit(np.zeros(1, dtype=int), _Stretch(self, node))[0] and self.has_node(
+            node + 1
+        ):
+            node += 1
 
-        def beyond(value: float) -> bool:
-            return self._at(value).statistic > critical[-1] or self.cut.deviate(value, cut) > cut
-
-        def promising(value: float, k: int) -> bool:
-            return self._at(value).statistic < critical[k - 1] and not beyond(value)
-
-        while not beyond(self.nodes[-1]) and self._extend():
-            pass
+    def has_node(self, node: int) -> bool:
+        """Say whether there is room for a node, and add it if it is the next."""
         last = self.nodes[-1]
-        if last - self.nodes[0] > _LEVEL * self._first_step and promising(last, 1):
-            return self.end
-        for low, high, k in self._cells(promising, outward=False):
-            limit = self._crossing(self._root, critical[k - 1] ** 0.5, low, high)
-            if self.cut.deviate(limit, cut) <= cut:
-                return limit
-            return self._crossing(lambda x: self.cut.deviate(x, cut), cut, low, limit)
-        return self.nodes[0]
-
-    def deviate(self, value: float) -> float:
-        """Return the deviate of the greatest p-value from this value outwards."""
-        reference, room = self.reference, _PRECISION * self._first_step
-        if self.flat or value <= self.nodes[0] + room:
-            return 0.0
-        if value > self.end + room:
-            return inf
-        best = inf
-
-        def deviate(point: float, k: int, share: float = CUT_SHARE) -> float:
-            own = reference.deviate(self._at(point).statistic, k)
-            if own >= best:
-                return own
-            return max(own, reference.cut_deviate(self.cut.deviate(point, own), share))
-
-        if self.end < inf:
-            best = deviate(self.end, self._at(self.end).degrees, END_SHARE)
-        if value >= self.end - room or self._at(value).statistic == inf:
-            return best
-
-        def promising(start: float, k: int) -> bool:
-            return deviate(max(start, value), k) < best
-
-        for low, _, k in self._cells(promising, outward=True, after=value):
-            best = deviate(max(low, value), k)
-        return (
-            best if value < self.nodes[-1] else min(best, deviate(value, self._at(value).degrees))
-        )
-
-    def _cells(
-        self, promising: Callable[[float, int], bool], outward: bool, after: float = -inf
-    ) -> Iterator[tuple[float, float, int]]:
-        """Yield the ends and degrees of freedom of each cell whose start is `promising`.
-
-        Going outward adds cells for as long as one could be; going inward starts at the last.
-        """
-
-        def halves(ends: list[tuple[float, int]], depth: int) -> Iterator[tuple[float, float, int]]:
-            (low, first), (high, second) = ends
-            fewest, most = sorted((first, second))
-            if high <= after or not promising(low, most):
-                return
-            if fewest == most or depth == _HALVINGS:
-                yield low, high, most
-                return
-            middle = (low + high) / 2
-            inner = middle, min(max(self._at(middle).degrees, fewest), most)
-            for half in [[ends[0], inner], [inner, ends[1]]][:: 1 if outward else -1]:
-                yield from halves(half, depth + 1)
-
-        i = 0 if outward else len(self.nodes) - 2
-        while i >= 0 and (not outward or promising(self.nodes[i], self.refits.most_degrees)):
-            if i + 1 == len(self.nodes) and not self._extend():
-                return
-            yield from halves([(x, self._at(x).degrees) for x in self.nodes[i : i + 2]], 0)
-            i += 1 if outward else -1
-
-    def _extend(self) -> bool:
-        """Add a node, about one further in the statistic's root; say whether there was room."""
-        last = self.nodes[-1]
-        root = self._root(last)
+        root = self.curve.signed_root(last)
         wanted = max(1.0, root / 4)
-        self._finished |= last >= self.end or last - self.nodes[0] > _LEVEL * self._first_step
-        while not self._finished:
+        while node == len(self.nodes) and last < self.end and not self.levels_off:
+            if self._step < _PRECISION * self.unit:  # the deviance is infinite beyond
+                break
             value = min(last + self._step, self.end)
-            rise = self._root(value) - root
+            rise = self.curve.signed_root(value) - root
             if rise <= 2 * wanted:
                 self.nodes.append(value)
                 self._step = (value - last) * wanted / max(rise, wanted / 3)
-                return True
-            self._step = (value - last) / 3
-            self._finished = (
-                self._step < _PRECISION * self._first_step
-            )  # the deviance is infinite beyond
-        return False
+            else:
+                self._step = (value - last) / 3
+        return node < len(self.nodes)
 
-    def _crossing(
-        self, rising: Callable[[float], float], level: float, low: float, high: float
-    ) -> float:
-        if rising(high) <= level:
-            return high
-        return brentq(lambda x: rising(x) - level, low, high, xtol=_PRECISION * self._first_step)
+    @property
+    def levels_off(self) -> bool:
+        return self.nodes[-1] - self.estimate > _LEVELLED_OFF * self.unit
 
-    def _root(self, value: float) -> float:
-        return sqrt(self._at(value).statistic)
+    def evidence(self, value: float) -> Evidence:
+        if value not in self._evidence:
+            refit = self.curve.at(value)
+            df = 1 + self._method.further_count(refit, self._row[None])
+            # With no further degrees of freedom there is nothing to cap, and a refit is saved.
+            deviate, shift = self._unconstrained(value) if df > 1 else (0.0, 0.0)
+            fields = [refit.statistic, df, deviate**2, shift**2]
+            self._evidence[value] = Evidence._make(np.array(fields)[:, None])
+        return self._evidence[value]
 
-    def _at(self, value: float) -> Refit:
-        if value not in self._fits:
-            # The line through the two nearest fits is nearly the path of the optimum.
-            fitted = (x for x, refit in self._fits.items() if refit.statistic < inf)
-            near, *others = sorted(fitted, key=lambda x: abs(x - value))
-            start = self._fits[near].params
-            if apart := [x for x in others if abs(x - near) > abs(value - near) / 4][:1]:
-                slope = (self._fits[apart[0]].params - start) / (apart[0] - near)
-                start = start + slope * (value - near)
-            at_end = value == self.end
-            self._fits[value] = self.refits.under(self.row[None], np.array([value]), start, at_end)
-        return self._fits[value]
+    def _unconstrained(self, value: float) -> tuple[float, float]:
+        """Return a value's unconstrained deviate, and the signed root's rise from the estimate.
+
+        The first is the milder of Wald's and the likelihood ratio's; each alone is too harsh on few
+        events.
+        """
+        normal = self._method.truncated.normal
+        wald = (value - self._row @ normal.centre) / np.linalg.norm(self._row @ normal.factor)
+        root = self._free_curve.signed_root(value)
+        return max(min(wald, root), 0.0), root - self._free_curve.signed_root(self.estimate)
+
+    @cached_property
+    def _free_curve(self) -> _Curve:
+        return _Curve(self._method.free_refits, self._row)
+
+
+class _Stretch(NamedTuple):
+    """A `Piece` of one profile, from a node to the next. The last one is constant."""
+
+    profile: _Profile
+    node: int
+
+    @property
+    def distance(self) -> Array:
+        return np.array([self._low - self.profile.estimate])
+
+    @property
+    def length(self) -> Array:
+        endless = self._high == self._low and self.profile.levels_off
+        return np.array([(self.profile.end if endless else self._high) - self._low])
+
+    @property
+    def statistic(self) -> Array:
+        return np.array([self.profile.curve.at(self._low).statistic])
+
+    def evidence(self, gain: Array) -> Evidence:
+        value = self._low + float(gain[0])
+        if gain[0] and gain[0] >= self._high - self._low:
+            value = self._high
+        return self.profile.evidence(value)
+
+    def gain_at(self, statistic: float) -> Array:
+        def excess(value: float) -> float:
+            return self.profile.curve.signed_root(value) - sqrt(statistic)
+
+        if excess(self._low) >= 0:
+            return np.zeros(1)
+        if excess(self._high) <= 0:
+            return self.length
+        value = brentq(excess, self._low, self._high, xtol=_PRECISION * self.profile.unit)
+        return np.array([value - self._low])
+
+    def take(self, which: Array) -> _Stretch:
+        return self
+
+    @classmethod
+    def joined(cls, pieces: Sequence[_Stretch]) -> _Stretch:
+        (only,) = pieces
+        return only
+
+    @property
+    def _low(self) -> float:
+        return self.profile.nodes[self.node]
+
+    @property
+    def _high(self) -> float:
+        following = self.node + 1
+        return self.profile.nodes[following] if self.profile.has_node(following) else self._low

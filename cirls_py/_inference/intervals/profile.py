@@ -1,4 +1,4 @@
-"""Profile intervals and tests on the quadratic approximation: the default."""
+"""The two methods on the normal approximation: profile tests, and quantiles of the draws."""
 
 from __future__ import annotations
 
@@ -7,81 +7,133 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import qr
 
+from ..._design.matrix import runs
 from ..._polyhedron import Polyhedron
 from ..._utils.linalg import row_space
 from ..._utils.typing import Array
 from ..functionals import row_lengths, sparse_product
-from ..truncated_normal import FAR
-from .band import max_deviate, tightened
+from ..truncated_normal import FAR, UNTIED, TruncatedNormal
+from .acceptance import JointTest
+from .marginal import MarginalProfile
 from .method import IntervalMethod
 from .quadratic import QuadraticProfile
 from .reference import Reference
 
 # Student's tails are heavy, so under them a far row must also be beyond this p-value.
 _FAR_STUDENT = 1e-6
+_DRAWN_AT_ONCE = 4_000_000
 
 
 class ProfileMethod(IntervalMethod):
-    """Carries functionals to the coordinates of `QuadraticProfile`, less the far constraints."""
+    """The default: the full profile test, or the marginal one if the covariance is rough."""
 
     note = "Intervals, z and p-values: profile test under the constraints."
 
     def _limits(self, rows: Array, alpha: float) -> Array:
-        ends = self._profile.intervals(*self._split(rows), alpha)
-        return ends + (rows @ self.law.normal.centre)[:, None]
+        return self._profile.limits(rows, alpha)
 
     def _deviates(self, rows: Array, values: Array) -> Array:
-        (tied, free), centre = self._split(rows), self.law.normal.centre
-        # Between the estimate and the quadratic's own minimum, every interval holds the value.
-        minimum = rows @ centre + tied @ self._profile.first.x
-        sizes = np.zeros(len(rows))
-        out = (values - minimum) * (values - rows @ self.law.estimate) > 0
-        sizes[out] = self._profile.deviates(tied[out], free[out], (values - rows @ centre)[out])
-        return sizes
+        return self._profile.deviates(rows, values)
 
-    def _joint_test(self, rows: Array, values: Array) -> tuple[float, int]:
-        tied, free = self._near[1:]
-        gaps = values - rows @ self.law.normal.centre
-        return self._profile.joint_test(rows @ tied, _narrowed(rows @ free), gaps)
+    def _joint_test(self, rows: Array, values: Array) -> JointTest:
+        return self._profile.joint_test(rows, values)
+
+    def _simultaneous_limits(self, rows: Array, alpha: float) -> Array:
+        """Return the unconstrained max-|z| band, widened where it leaves the estimate no room."""
+        marginal = MarginalProfile(self.truncated, self.reference)
+        return marginal.unclipped_limits(rows, alpha, self._max_deviate(rows, alpha))
+
+    @cached_property
+    def _profile(self) -> FullProfile | MarginalProfile:
+        kind = MarginalProfile if self.marginal else FullProfile
+        return kind(self.truncated, self.reference)
+
+
+class SimulationMethod(ProfileMethod):
+    """Quantiles of the draws, as in R cirls.
+
+    Draws never touch a boundary and so cannot test one: the p-values stay the profile's.
+    """
+
+    note = "Intervals: quantiles of the draws. z and p-values: profile test."
+
+    def _limits(self, rows: Array, alpha: float) -> Array:
+        simulation = self.simulation()
+        reach = self.reference.quantile(alpha)
+        sd = row_lengths(rows @ simulation.free)
+        centre = rows @ simulation.truncated.normal.centre
+        limits = centre[:, None] + np.outer(sd, [-reach, reach])
+        # The tails at which a normal interval widens into Student's.
+        tail = Reference().pvalue(reach) / 2
+        drawn = np.flatnonzero(row_lengths(rows @ simulation.tied) > UNTIED * sd)
+        for some in runs(len(drawn), _DRAWN_AT_ONCE // simulation.nsim + 1):
+            values = np.sort(simulation.draws(rows[drawn[some]]).T)  # which speeds the selection
+            limits[drawn[some]] = np.quantile(values, [tail, 1 - tail], axis=1).T
+        return limits
 
     def _band(self, rows: Array, alpha: float) -> Array:
-        region, tied, free = self._near
-        roots = np.hstack([rows @ tied, _narrowed(rows @ free)])
-        ends = tightened(region, roots, max_deviate(roots, alpha, self.reference, self.seed))
-        return ends + (rows @ self.law.normal.centre)[:, None]
+        """Return pointwise quantiles at a stricter level, which inherit the draws' order."""
+        return IntervalMethod._simultaneous_limits(self, rows, alpha)
 
-    def _split(self, rows: Array) -> tuple[Array, Array]:
-        """Return each functional's part in the region, and the length of the rest."""
-        tied, free = sparse_product(rows, *self._near[1:])
-        return tied, row_lengths(free)
-
-    @cached_property
-    def _profile(self) -> QuadraticProfile:
-        return QuadraticProfile(self._near[0], self.reference)
-
-    @cached_property
-    def _near(self) -> tuple[Polyhedron, Array, Array]:
-        """The law's `region`, `tied` and `free`, without rows that only a rejected value meets.
-
-        A value that makes a row bind has a statistic of at least the row's squared slack, on at
-        most one more degree of freedom than there are near rows.
-        """
-        law, far = self.law, Reference().pvalue(FAR)
-        around = law.region.shifted(law.mode.x)
-        squared_slack, k = np.minimum(-around.lb, around.ub) ** 2, 1
-        while True:
-            least = max(Reference().critical(far, k), self.reference.critical(_FAR_STUDENT, k))
-            near = ~(squared_slack > least)
-            if k == (k := min(int(near.sum()), len(law.mode.x)) + 1):
-                break
-        if near.all():
-            return law.region, law.tied, law.free
-        rows = law.region.take(near)
-        inside, outside = row_space(rows.C)
-        region = Polyhedron(rows.C @ inside, rows.lb, rows.ub)
-        return region, law.tied @ inside, np.hstack([law.tied @ outside, law.free])
+    def _around(self, limits: Array, estimates: Array) -> Array:
+        return limits
 
 
-def _narrowed(roots: Array) -> Array:
-    """Return rows with the same inner products, and no more columns than rows."""
-    return qr(roots.T, mode="r")[0][: len(roots)].T if roots.shape[1] > len(roots) else roots
+class FullProfile:
+    """Carries functionals to the coordinates of `QuadraticProfile`, less the far constraints."""
+
+    def __init__(self, truncated: TruncatedNormal, reference: Reference) -> None:
+        self._centre = truncated.normal.centre
+        self._estimate = truncated.estimate
+        region = truncated.region
+        self._tied = truncated.tied
+        self._free = truncated.free
+        near = _near_rows(truncated, reference)
+        if not near.all():
+            inside, outside = row_space(region.C[near])
+            region = Polyhedron(region.C[near] @ inside, region.lb[near], region.ub[near])
+            self._tied = truncated.tied @ inside
+            self._free = np.hstack([truncated.tied @ outside, truncated.free])
+        self._quadratic = QuadraticProfile(region, reference)
+
+    def limits(self, rows: Array, alpha: float) -> Array:
+        tied, free = sparse_product(rows, self._tied, self._free)
+        limits = self._quadratic.intervals(tied, row_lengths(free), alpha)
+        return limits + (rows @ self._centre)[:, None]
+
+    def deviates(self, rows: Array, values: Array) -> Array:
+        tied, free = sparse_product(rows, self._tied, self._free)
+        centre = rows @ self._centre
+        # Between the estimate and the quadratic's own minimum, every interval holds the value.
+        minimum = centre + tied @ self._quadratic.first.x
+        outside = (values - minimum) * (values - rows @ self._estimate) > 0
+        deviates = np.zeros(len(rows))
+        deviates[outside] = self._quadratic.deviates(
+            tied[outside], row_lengths(free)[outside], (values - centre)[outside]
+        )
+        return deviates
+
+    def joint_test(self, rows: Array, values: Array) -> JointTest:
+        free = rows @ self._free
+        if free.shape[1] > len(rows):  # only the rows' inner products matter
+            free = qr(free.T, mode="r")[0][: len(rows)].T
+        return self._quadratic.joint_test(rows @ self._tied, free, values - rows @ self._centre)
+
+
+def _near_rows(truncated: TruncatedNormal, reference: Reference) -> Array:
+    """Mark the rows of the region, but for those that only a value sure to be rejected can meet.
+
+    A value that makes a row bind has a statistic of at least the row's squared slack, on at most
+    one more degree of freedom than there are near rows.
+    """
+    around = truncated.region.shifted(truncated.mode.x)
+    squared_slack = np.minimum(-around.lb, around.ub) ** 2
+    negligible = Reference().pvalue(FAR)
+    df = 1
+    while True:
+        rejected = max(Reference().critical(negligible, df), reference.critical(_FAR_STUDENT, df))
+        near = ~(squared_slack > rejected)
+        most_df = min(np.count_nonzero(near), len(truncated.mode.x)) + 1
+        if most_df == df:
+            return near
+        df = most_df

@@ -1,21 +1,16 @@
-"""Profile tests and intervals for linear functionals of a constrained normal mean.
+"""The profiles of linear functionals of a constrained standard normal mean.
 
-A functional is ``a @ z + free * w``: z lies in the region, w is unrestricted, and Q is
-``|z|^2 + w^2``. The statistic T is the rise in the least Q when the functional is fixed. Its
-degrees of freedom are the rank of the functional and the rows that then bind, less the rank that
-bound before, and at least 1.
-
-A value is accepted if that test accepts it and it is inside the cut: the unconstrained interval at
-half the alpha, centred on the feasible value nearest the unconstrained estimate. For an end of
-the functional's range the cut is at a hundredth of alpha. The interval is the hull of the accepted
-values, so a value's p-value is the greatest of any value from there outwards.
+A functional is ``tied @ z + free * w``, where z lies in the region and w is unrestricted. The
+deviance is ``|z|^2 + w^2``, so the unconstrained estimate is the origin. A profile is quadratic
+between the breakpoints of its path, and those stretches are the pieces that `acceptance` searches.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,212 +19,226 @@ from ..._utils.errors import ConstraintError
 from ..._utils.typing import Array
 from ...qp._core import nearest_point
 from ..functionals import row_lengths
+from .acceptance import Evidence, JointTest, LimitSearch, ValueTest, binding_count, joint_test
 from .batch import PathBatch
-from .path import ANGLE, Face, Path, Piece
-from .reference import END_SHARE, Reference
+from .path import ANGLE, Face, Path, Segment, follow_paths
+from .reference import Reference
 
-# Rows that merely touch the first fit are moved off it by this much. A path then meets them in the
+# Rows that merely touch the estimate are moved off it by this much. A path then meets them in the
 # order in which it closes on them; as ties, hundreds of them could stall it for good.
 _LEAST_SLACK = 1e-15
-_DRIFT = 1e-12  # the rounding that a path gathers, relative to its length
+# The rounding that a path gathers, relative to its length, and the error allowed in a limit.
+_PATH_PRECISION = 1e-12
 # Paths go in a batch if there are this many whose free part is at least this share of their length.
-_FEWEST_IN_BATCH, _LEAST_FREE = 8, 1e-3
+_FEWEST_IN_BATCH = 8
+_LEAST_FREE = 1e-3
+# The numbers in a batch's slacks, which stay in cache, and in the faces of paths followed singly.
+_BATCH_NUMBERS = 40_000
+_FACE_NUMBERS = 4_000_000
+
+# From the positions of some functionals: a search that is to be shown their profiles.
+_NewSearch = Callable[[Array], LimitSearch | ValueTest]
+
+
+class QuadraticPiece(NamedTuple):
+    """A `Piece` made of a segment of each path.
+
+    `lead` is how far each estimate is above the unconstrained one, and `first_count` is the
+    estimate's `binding_count`.
+    """
+
+    segment: Segment
+    lead: Array
+    first_count: float
+
+    @property
+    def distance(self) -> Array:
+        return self.segment.distance
+
+    @property
+    def length(self) -> Array:
+        return self.segment.length
+
+    @property
+    def statistic(self) -> Array:
+        return self.segment.statistic
+
+    def evidence(self, gain: Array) -> Evidence:
+        segment = self.segment
+        step = gain / segment.slope
+        slacks = segment.slacks + step[:, None] * segment.rates if gain.any() else segment.slacks
+        distance = segment.distance + gain
+        return Evidence(
+            statistic=segment.statistic + gain * (2 * segment.t + step),
+            df=1 + binding_count(-slacks) - self.first_count,
+            unconstrained=np.maximum(self.lead + distance, 0.0) ** 2,
+            shift=distance**2,
+        )
+
+    def gain_at(self, statistic: float) -> Array:
+        segment = self.segment
+        rise = np.maximum(statistic - segment.statistic, 0.0)
+        gain = rise / (segment.t + np.sqrt(segment.t**2 + rise / segment.slope))
+        return np.minimum(gain, segment.length)
+
+    def take(self, which: Array) -> QuadraticPiece:
+        segment = Segment._make(field[which] for field in self.segment)
+        return QuadraticPiece(segment, self.lead[which], self.first_count)
+
+    @classmethod
+    def joined(cls, pieces: Sequence[QuadraticPiece]) -> QuadraticPiece:
+        segment = Segment._make(map(np.concatenate, zip(*(piece.segment for piece in pieces))))
+        return cls(segment, np.concatenate([piece.lead for piece in pieces]), pieces[0].first_count)
 
 
 class QuadraticProfile:
-    """Tests over one region. `first` is the fit with no functional fixed."""
+    """Intervals and tests over one region of unit rows. `first` is the fit with nothing fixed."""
 
-    def __init__(self, region: Polyhedron, reference: Reference = Reference()) -> None:  # noqa: B008
-        self.region, self.reference = region, reference
-        self.first = first = nearest_point(region)
+    def __init__(self, region: Polyhedron, reference: Reference) -> None:
+        self.region = region
+        self.reference = reference
+        self.first = nearest_point(region)
         A, b, source = region.half_spaces()
         side = np.where(np.arange(len(A)) < np.isfinite(region.lb).sum(), 1.0, -1.0)
-        self._lagrange = np.maximum(side * first.lagrange[source], 0.0)
-        self._face = Face(A, self._lagrange > 0)
+        multipliers = side * self.first.lagrange[source]
+        self._A = A
+        self._held = multipliers > 0
+        slacks = np.maximum(A @ self.first.x - b, _LEAST_SLACK)
+        self._slacks = np.where(self._held, -multipliers, slacks)
+        self._first_count = float(binding_count(multipliers))
+        self._most_df = 1 + len(self.first.x) - self._first_count
         # A slack below this is zero: the rounding of unit rows, and of the first fit's length.
-        self._tol = 1e-10 + 1e-13 * float(np.linalg.norm(first.x))
-        self._slack = np.where(self._face.held, 0.0, np.maximum(A @ first.x - b, _LEAST_SLACK))
-        at_rest = self._path(np.zeros_like(first.x))
-        self._rank = at_rest.ranks(at_rest.touching())[0]
-        self._cuts = reference.cuts(float(first.x @ first.x), self._rank)
-        self._most_degrees = len(first.x) - self._rank + 1
+        self._zero_slack = 1e-10 + 1e-13 * float(np.linalg.norm(self.first.x))
 
     def intervals(self, tied: Array, free: Array, alpha: float) -> Array:
         """Return the interval of each functional ``tied[i] @ z + free[i] * w``."""
-        scale, a, free = _standardised(tied, free)
-        critical = self.reference.critical(alpha, np.arange(1, self._most_degrees + 1))
-        estimate, cut = a @ self.first.x, self.reference.cut(alpha)
-        ends, end_cut = np.full((len(a), 2), np.nan), self.reference.cut(alpha, END_SHARE)
-        for side, reach in zip((-1, 1), ends.T):
-            if not len(self.region):
-                reach[:] = critical[0] ** 0.5
-            elif len(batch := self._batched(free)):
-                caps = np.maximum(cut - self._leads(side * a[batch]), 0.0)
-                reach[batch] = self._batch.reach(side * a[batch], caps, critical)
-            for i in np.flatnonzero(np.isnan(reach)):
-                lead = self._lead(side * a[i], free[i])
-                cap = max(cut - lead, 0.0)
-                reach[i] = self._reach(side * a[i], free[i], critical, cap, end_cut - lead)
-        return (estimate[:, None] + ends * [-1, 1]) * scale[:, None]
+        se, a, free = _standardised(tied, free)
+
+        def new_search(chosen: Array) -> LimitSearch:
+            return LimitSearch(self.reference, len(chosen), self._most_df, alpha, _PATH_PRECISION)
+
+        if len(self.region):
+            down, up = self._search(np.vstack([-a, a]), np.tile(free, 2), new_search).reshape(2, -1)
+        else:
+            down = up = self.reference.quantile(alpha)
+        estimate = a @ self.first.x
+        return np.column_stack([estimate - down, estimate + up]) * se[:, None]
 
     def deviates(self, tied: Array, free: Array, values: Array) -> Array:
         """Return the deviate of each value's p-value, which is infinite if it is impossible."""
-        scale, a, free = _standardised(tied, free)
-        gaps = values / scale - a @ self.first.x
-        a, distances = a * np.copysign(1.0, gaps)[:, None], np.abs(gaps)
+        se, a, free = _standardised(tied, free)
+        gaps = values / se - a @ self.first.x
+        distances = np.abs(gaps)
         if not len(self.region):
             return distances
-        found = np.full(len(a), np.nan)
-        if len(batch := self._batched(free)):
-            tested = a[batch], distances[batch], self._leads(a[batch])
-            found[batch] = self._batch.deviates(*tested, self.reference, self._most_degrees)
-        found[distances <= self._tol / 1000] = 0.0
-        for i in np.flatnonzero(np.isnan(found)):
-            found[i] = self._deviate(a[i], free[i], distances[i])
-        return found
+        tolerance = 10 * self._zero_slack + _PATH_PRECISION * distances
 
-    def extent(self, a: Array, enough: float = inf) -> float:
-        """Return how far ``a @ z`` can rise from the first fit, up to `enough`."""
-        distance = 0.0
-        for piece in self._pieces(self._path(a), 0.0):
-            if (distance := piece.distance + piece.length) >= enough:
-                return enough
-        return distance
+        def new_search(chosen: Array) -> ValueTest:
+            return ValueTest(self.reference, distances[chosen], self._most_df, tolerance[chosen])
 
-    def joint_test(self, A: Array, F: Array, values: Array) -> tuple[float, int]:
-        """Test ``A @ z + F @ w == values``, where w has as many entries as F has columns."""
-        region, extra = self.region, F.shape[1]
-        rows = np.hstack([A, F])
-        length = np.linalg.norm(rows, axis=1)
-        length[length == 0] = 1.0
-        rows, values = rows / length[:, None], values / length
-        # An orthonormal basis of the hypothesis, so that dependent rows cannot clash by rounding.
-        left, singular, right = np.linalg.svd(rows, full_matrices=False)
-        rank = int(np.count_nonzero(singular > ANGLE * singular[0]))
-        target = (values @ left[:, :rank]) / singular[:rank]
-        padded = Polyhedron(np.pad(region.C, ((0, 0), (0, extra))), region.lb, region.ub)
-        clash = np.abs(rows @ (target @ right[:rank]) - values).max()
-        if clash > ANGLE * (1 + np.abs(values).max()):
-            return inf, max(rank, 1)
-        # A hypothesis on the boundary may miss the region by rounding alone.
-        for margin in (0.0, 10 * self._tol + _DRIFT * float(np.linalg.norm(target))):
-            both = Polyhedron(padded.C, padded.lb - margin, padded.ub + margin).stack(
-                Polyhedron(right[:rank], target, target)
-            )
-            try:
-                x = nearest_point(both, np.pad(self.first.lagrange, (0, rank))).x
-            except ConstraintError:
-                continue
-            move, value = x - np.pad(self.first.x, (0, extra)), both.C @ x
-            noise = self._tol + 2 * margin
-            tight = np.minimum(value - both.lb, both.ub - value) <= noise
-            tight[len(region) :] = True
-            binding = np.linalg.matrix_rank(both.C[tight], tol=ANGLE) if tight.any() else 0
-            # |x|^2 - |first|^2 by the first fit's optimality, so that nothing large cancels.
-            lagrange, opened = self.first.lagrange, padded.C @ move
-            rise = float(move @ move + 2 * np.abs(lagrange * opened)[np.abs(opened) > noise].sum())
-            return rise, max(1, int(binding) - self._rank)
-        return inf, max(rank, 1)
+        deviates = self._search(a * np.copysign(1.0, gaps)[:, None], free, new_search)
+        return np.where(distances <= self._zero_slack / 1000, 0.0, deviates)
 
-    def _batched(self, free: Array) -> Array:
-        """Return the functionals whose paths are to be followed together."""
-        batch, held = np.flatnonzero(free > _LEAST_FREE), self._face.held
-        regular = len(batch) >= _FEWEST_IN_BATCH and self._rank == held.sum()
-        return batch if regular and self._batch.applies else batch[:0]
+    def joint_test(self, tied: Array, free: Array, values: Array) -> JointTest:
+        """Test ``tied @ z + free @ w == values``, where w has an entry for each column of free."""
+        basis, target, consistent = orthonormal_hypothesis(np.hstack([tied, free]), values)
+        rank = len(basis)
+        if not consistent:
+            return JointTest(inf, rank)
+        region = self.region
+        C = np.pad(region.C, ((0, 0), (0, free.shape[1])))
+        first = np.pad(self.first.x, (0, free.shape[1]))
+        # A hypothesis on the boundary is tested as if it were just inside. The rows that it forces
+        # onto their bounds then have no multipliers, and rounding cannot make it impossible.
+        room = 10 * self._zero_slack + _PATH_PRECISION * float(np.linalg.norm(target))
+        relaxed = Polyhedron(C, region.lb - room, region.ub + room)
+        try:
+            second = nearest_point(relaxed.stack(Polyhedron(basis, target, target)))
+        except ConstraintError:
+            return JointTest(inf, rank)
+        # The rise in |x|^2 follows from the first fit's optimality, so that nothing large cancels.
+        move = second.x - first
+        multipliers = np.abs(self.first.lagrange)
+        opened = np.abs(C @ move)
+        opened[opened <= self._zero_slack + 2 * room] = 0.0
+        evidence = Evidence(
+            statistic=move @ move + 2 * multipliers @ opened,
+            df=rank + binding_count(np.abs(second.lagrange[: len(C)])) - self._first_count,
+            unconstrained=target @ target,
+            shift=np.square(basis @ move).sum(),
+        )
+        shares = np.square(C @ basis.T).sum(axis=1)
+        return joint_test(self.reference, evidence, rank, multipliers, shares)
+
+    def _search(self, a: Array, free: Array, new_search: _NewSearch) -> Array:
+        """Return the result of a search up each functional's profile, in batches where possible."""
+        results = np.full(len(a), np.nan)
+        leads = a @ self.first.x
+
+        def search_some(chosen: Array, together: bool) -> None:
+            search = new_search(chosen)
+            lead = leads[chosen]
+
+            def visit(paths: Array, segment: Segment) -> Array:
+                return search.visit(paths, QuadraticPiece(segment, lead[paths], self._first_count))
+
+            if together:
+                assert self._batch is not None
+                finished = self._batch.follow(a[chosen], visit)
+                results[chosen[finished]] = search.result()[finished]
+            else:
+                follow_paths([Path(self._face, self._slacks, a[i], free[i]) for i in chosen], visit)
+                results[chosen] = search.result()
+
+        batched = np.flatnonzero(free > _LEAST_FREE)
+        if len(batched) >= _FEWEST_IN_BATCH and self._batch is not None:
+            for chosen in _in_runs(batched, _BATCH_NUMBERS // len(self._A)):
+                search_some(chosen, together=True)
+        side_by_side = min(_FACE_NUMBERS // self._A.size, _BATCH_NUMBERS // len(self._A))
+        for chosen in _in_runs(np.flatnonzero(np.isnan(results)), side_by_side):
+            search_some(chosen, together=False)
+        return results
 
     @cached_property
-    def _batch(self) -> PathBatch:
-        return PathBatch(self._face.A, self._face.held, self._lagrange, self._slack)
+    def _face(self) -> Face:
+        return Face(self._A, self._held)
 
-    def _leads(self, a: Array) -> Array:
-        """Return how far each estimate is above the unconstrained one, or -inf for no cut."""
-        return a @ self.first.x - (0.0 if self._cuts else inf)
+    @cached_property
+    def _batch(self) -> PathBatch | None:
+        """The batched follower, unless a row touches the estimate without being held."""
+        touching = ~self._held & (self._slacks <= self._zero_slack)
+        if touching.any() or not PathBatch.suits(self._A, self._held):
+            return None
+        return PathBatch(self._A, self._held, self._slacks)
 
-    def _lead(self, a: Array, free: float) -> float:
-        """Return how far the estimate is above the centre of the cut."""
-        lead = float(self._leads(a))
-        return lead if free or lead <= 0 else self.extent(-a, lead)
 
-    def _path(self, a: Array) -> Path:
-        return Path(self._face, self._lagrange, self._slack, a, self._tol)
+class Hypothesis(NamedTuple):
+    """The equations ``basis @ x == target``, and whether those that they stand for agreed."""
 
-    def _pieces(self, path: Path, free: float) -> Iterator[Piece]:
-        """Yield the pieces in turn, with `path` at the start of each and at last at the end."""
-        distance = statistic = multiplier = 0.0
-        for _ in range(1000 + 100 * len(path.held)):
-            (step, row), slope = path.next_breakpoint(), path.speed**2 + free**2
-            if slope and step:
-                yield Piece(distance, statistic, multiplier, slope, slope * step)
-            if step == inf:
-                return
-            distance += slope * step
-            statistic += slope * step * (2 * multiplier + step)
-            multiplier += step
-            path.advance(step)
-            path.pivot(row)
-        raise np.linalg.LinAlgError(
-            "The profile could not be followed because the constraints are too nearly dependent. "
-            "Remove redundant rows (see check_cmat)."
-        )
+    basis: Array
+    target: Array
+    consistent: bool
 
-    def _reach(self, a: Array, free: float, critical: Array, cap: float, end_cap: float) -> float:
-        """Return how far above the estimate the last accepted value lies.
 
-        The cut is at `cap`, and at `end_cap` for the end of the range. A rejection does not end the
-        search, since the degrees of freedom may yet rise.
-        """
-        path, reach, distance, statistic = self._path(a), 0.0, 0.0, 0.0
-
-        def limit(lookahead: float = 0.0) -> float:
-            """Return the critical value here, or a bound on it that already rejects."""
-            rows = int(np.count_nonzero(path.held)) + len(path.touching(lookahead))
-            bound = critical[min(max(rows - self._rank, 0), len(critical) - 1)]
-            return (
-                bound if statistic > bound else critical[self._degrees(path, free, lookahead) - 1]
-            )
-
-        for piece in self._pieces(path, free):
-            if statistic > critical[-1] or piece.distance >= (cap if free else max(cap, end_cap)):
-                return min(reach, cap)
-            distance, end = piece.distance + piece.length, piece.statistic_after(piece.length)
-            if piece.distance >= cap:
-                pass  # only the end of the range can still be accepted
-            elif end <= critical[0]:
-                reach = distance
-            elif statistic < (inside := limit(min(piece.length / 2, 1.0) / piece.slope)):
-                reach = piece.distance + min(piece.gain_at(inside), piece.length)
-            elif statistic <= limit():  # more rows may bind at a breakpoint than beside it
-                reach = piece.distance
-            statistic = end
-        return distance if distance <= end_cap and statistic <= limit() else min(reach, cap)
-
-    def _deviate(self, a: Array, free: float, distance: float) -> float:
-        path, lead, reference = self._path(a), self._lead(a, free), self.reference
-        best, statistic, reached = inf, 0.0, 0.0
-        for piece in self._pieces(path, free):
-            gain = max(distance - piece.distance, 0.0)
-            if gain < piece.length:
-                statistic = piece.statistic_after(gain)
-                cut = reference.cut_deviate(lead + piece.distance + gain)
-                if (free and cut >= best) or reference.deviate(
-                    statistic, self._most_degrees
-                ) >= best:
-                    return best
-                if cut < best:
-                    k = self._degrees(path, free, gain / piece.slope)
-                    best = min(best, max(cut, reference.deviate(statistic, k)))
-            statistic, reached = piece.statistic_after(piece.length), piece.distance + piece.length
-        if reached == inf or distance - reached > 10 * self._tol + _DRIFT * distance:
-            return best
-        at_end = reference.deviate(statistic, self._degrees(path, free))
-        return min(best, max(at_end, reference.cut_deviate(lead + reached, END_SHARE)))
-
-    def _degrees(self, path: Path, free: float, lookahead: float = 0.0) -> int:
-        rows, with_functional = path.ranks(path.touching(lookahead))
-        return max(1, (rows + 1 if free else with_functional) - self._rank)
+def orthonormal_hypothesis(rows: Array, values: Array) -> Hypothesis:
+    """Rewrite ``rows @ x == values`` with orthonormal rows, which cannot clash by rounding."""
+    length = row_lengths(rows)
+    length[length == 0] = 1.0
+    rows = rows / length[:, None]
+    values = values / length
+    left, singular, right = np.linalg.svd(rows, full_matrices=False)
+    rank = max(int(np.count_nonzero(singular > ANGLE * singular[0])), 1)
+    target = (values @ left[:, :rank]) / singular[:rank]
+    clash = np.abs(rows @ (target @ right[:rank]) - values).max()
+    return Hypothesis(right[:rank], target, bool(clash <= ANGLE * (1 + np.abs(values).max())))
 
 
 def _standardised(tied: Array, free: Array) -> tuple[Array, Array, Array]:
     """Return the functionals' standard errors, and both their parts divided by those."""
-    scale = np.hypot(row_lengths(tied), free)
-    return scale, tied / scale[:, None], np.where(free > ANGLE * scale, free / scale, 0.0)
+    se = np.hypot(row_lengths(tied), free)
+    return se, tied / se[:, None], np.where(free > ANGLE * se, free / se, 0.0)
+
+
+def _in_runs(positions: Array, size: int) -> list[Array]:
+    size = max(size, 1)
+    return [positions[first : first + size] for first in range(0, len(positions), size)]

@@ -1,12 +1,9 @@
 """The interval methods, by the names that users give."""
 
-from typing import Any
-
 from ..._utils.errors import did_you_mean
 from .likelihood import LikelihoodMethod
 from .method import IntervalMethod
-from .profile import ProfileMethod
-from .simulation import SimulationMethod
+from .profile import ProfileMethod, SimulationMethod
 
 METHODS: dict[str, type[IntervalMethod]] = {
     "profile": ProfileMethod,
@@ -15,11 +12,11 @@ METHODS: dict[str, type[IntervalMethod]] = {
 }
 
 
-def checked_method(method: Any) -> str | None:
+def checked_method(method: object) -> str | None:
     """Return a method's name, or None for the default."""
-    if method is not None and not (isinstance(method, str) and method in METHODS):
-        raise ValueError(
-            f"The method for intervals must be one of {', '.join(map(repr, METHODS))}, not "
-            f"{method!r}.{did_you_mean(str(method), METHODS)}"
-        )
-    return method
+    if method is None or (isinstance(method, str) and method in METHODS):
+        return method
+    raise ValueError(
+        f"The method for intervals must be one of {', '.join(map(repr, METHODS))}, not "
+        f"{method!r}.{did_you_mean(str(method), METHODS)}"
+    )

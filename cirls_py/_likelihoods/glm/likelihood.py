@@ -34,6 +34,8 @@ from .source import Observations, Source, add
 class GLMLikelihood(Likelihood):
     """Rows and a family. One with a parameter yet to estimate starts at its first value."""
 
+    additive = True
+
     def __init__(self, source: Source, family: families.Family) -> None:
         if isinstance(family, EstimatedFamily):
             family = family._at(family._parameter_or_first())
@@ -159,6 +161,10 @@ class GLMLikelihood(Likelihood):
     def unit_scores(self, params: Array) -> UnitScores:
         assert isinstance(self.source, Observations)
         return unit_scores(self.source, self.row_model, params)
+
+    def subset(self, rows: Array) -> GLMLikelihood:
+        assert isinstance(self.source, Observations)
+        return GLMLikelihood(self.source.take(rows), self.family)
 
     def _expand(self, params: Array | None, kind: Curvature, observed: bool) -> Expansion:
         combine = _stack_factors if kind is Curvature.QR else add

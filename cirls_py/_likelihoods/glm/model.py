@@ -14,7 +14,7 @@ from ..._constraints import ModelTerms
 from ..._data.prediction import PredictionRows
 from ..._design.matrix import for_many_passes
 from ..._inference.sandwich import choose_sandwich
-from ..._inference.uncertainty import checked_method, checked_nsim, checked_seed
+from ..._inference.settings import checked_settings
 from ..._model import ConstrainedModel
 from ..._results.results import ConstrainedGLMResults, ConstrainedGLMResultsWrapper
 from ..._smoothing.penalty import Penalty, Smoothing, with_weights
@@ -163,10 +163,12 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
             tol = max(tol, kwargs["rtol"])
         rows = self._all_rows()
         options = checked_options(maxiter, tol, qp_solver, qp_pars, trace)
-        settings = checked_nsim(nsim, rows.width), checked_seed(seed), checked_method(ci_method)
+        settings = checked_settings(nsim, seed, ci_method, rows.width)
         start = checked_start(start_params, self._polyhedron.names)
         rule = scale_rule(self.family, scale)
         sandwich = choose_sandwich(cov_type, cov_kwds, self._align_rows, self.freq_weights)
+        if use_t is None:
+            use_t = sandwich is not None and sandwich.wants_t
 
         rows = rows._replace(design=for_many_passes(rows.design))
         likelihood = GLMLikelihood(rows, unfitted(self.family))
