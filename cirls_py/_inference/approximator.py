@@ -209,7 +209,7 @@ class Approximator:
     ) -> Approximation:
         """Give an approximation of unit scale the robust covariance; a penalty acts as a prior."""
         assert self.sandwich is not None
-        if not at.df_resid > NO_DF:
+        if self.sandwich.needs_residuals and not at.df_resid > NO_DF:
             return normal.scaled(nan)
         rows = self.polyhedron.C[self.polyhedron.restricts]
         constrained = row_space(rows[~normal.fixes(rows)] @ normal.factor)[0]
@@ -275,7 +275,8 @@ class Approximator:
             return Substitute.NOT_CONVERGED
         free = self._free_estimate
         estimates_scale = isinstance(self.scale_rule, str)
-        if free.df_resid < NO_DF and (estimates_scale or self.sandwich is not None):
+        estimates_meat = self.sandwich is not None and self.sandwich.needs_residuals
+        if free.df_resid < NO_DF and (estimates_scale or estimates_meat):
             return Substitute.SATURATED
         if estimates_scale and free.scale < EPS * self.estimate.scale:
             return Substitute.EXACT_FIT

@@ -247,12 +247,14 @@ def _referred(
 
 
 def _is_too_rough(truncated: TruncatedNormal) -> bool:
-    needed = _UNITS_TO_INVERT * truncated.region.C.shape[1]
-    return truncated.normal.robust and _effective_units(truncated.normal) < needed
+    """Say whether a sandwich has too few effective units to be inverted, or an unknown number."""
+    directions = truncated.region.C.shape[1]
+    if not (truncated.normal.robust and directions):
+        return False
+    return not truncated.normal.wishart_df >= _UNITS_TO_INVERT * directions
 
 
 def _effective_units(normal: Approximation) -> float:
-    """Return a sandwich's effective units; results of format 2 or earlier did not save them."""
     return float(np.fmin(normal.wishart_df, normal.df))
 
 

@@ -67,6 +67,8 @@ class Sandwich:
     df: float | None = None
     n_groups: int | tuple[int, int] | None = None
 
+    needs_residuals = True
+
     @property
     def kind(self) -> str:
         return self.cov_type.lower()
@@ -177,6 +179,32 @@ class Sandwich:
         return Meat(squares.matrix * correction, squares.wishart_df(directions) / window)
 
 
+class GivenSandwich(Sandwich):
+    """A robust covariance made elsewhere, whose inverse is a quadratic likelihood's information.
+
+    Its effective number of units is unknown, so it is used for one contrast at a time.
+    """
+
+    needs_residuals = False
+
+    def without_rows(self) -> Sandwich:
+        return self
+
+    def meat(
+        self,
+        objective: Penalised,
+        params: Array,
+        normal: Approximation,
+        constrained: Array,
+        names: Sequence[str],
+    ) -> Meat:
+        information = np.eye(normal.factor.shape[1])
+        if objective.penalty is not None:
+            shrinkage = objective.penalty @ normal.factor
+            information -= shrinkage.T @ shrinkage
+        return Meat(information, nan)
+
+
 def _cluster_correction(nobs: float, width: int, groups: float) -> float:
     """Return statsmodels' factor for a small sample."""
     if nobs <= width or groups < 2:
@@ -230,13 +258,18 @@ def checked_keywords(cov_type: object, cov_kwds: object) -> dict[str, Any] | Non
 
 
 def choose_sandwich(
-    cov_type: Any, cov_kwds: object, align: Align, frequency: Array
+    cov_type: Any, cov_kwds: object, align: Align, frequency: Array, corrected: bool = True
 ) -> Sandwich | None:
-    """Check the arguments of a fit, and return None for the model's own covariance."""
+    """Check the arguments of a fit, and return None for the model's own covariance.
+
+    `corrected` is the default of ``use_correction`` under ``cov_type="cluster"``.
+    """
     keywords = checked_keywords(cov_type, cov_kwds)
     if keywords is None:
         return None
     kind = cov_type.lower()
+    if kind == "cluster" and not corrected:
+        keywords.setdefault("use_correction", False)
     used = frequency > 0
     for key in keywords.keys() & set(_ROW_KEYWORDS):
         keywords[key] = _codes(keywords[key], key, align, used, keep_gaps=kind in _GROUPSUM_KINDS)

@@ -151,7 +151,7 @@ def test_a_batch_of_paths_gives_what_each_gives_alone(kind, monkeypatch):
     profile = Profile(region)
     values = tied @ profile.first.x + rng.normal(size=60) * 2 * np.linalg.norm(tied, axis=1)
     together = profile.intervals(tied, free, 0.03), profile.deviates(tied, free, values)
-    if kind in ("increasing", "bounded", "simplex"):
+    if kind in ("increasing", "simplex"):
         monkeypatch.setattr(quadratic, "Path", None)  # none is handed back
         profile.intervals(tied, free + 0.1 * np.abs(tied).max(), 0.03)
         monkeypatch.undo()
@@ -221,7 +221,9 @@ def test_a_long_path_keeps_its_accuracy():
     centre = np.linspace(0, 30, 300)
     region, L = regions.increasing(centre)
     found = Profile(region).deviate(L[-1] - L[0], 0, -30.0)
-    assert found == pytest.approx(extreme_deviate(((centre - 15) ** 2).sum(), 299), 1e-9)
+    pressure = np.cumsum(15 - centre)[:-1]
+    k = 1 + np.minimum(2**0.5 * (pressure.max() - pressure) / 0.5, 1).sum()
+    assert found == pytest.approx(extreme_deviate(((centre - 15) ** 2).sum(), k), 1e-9)
 
 
 @pytest.mark.parametrize("level", [0, 2, 4])

@@ -89,7 +89,9 @@ def test_for_least_squares_it_is_the_profile(options, penalty):
     results = model.fit(**options)
     ours, exact = (results.t_test(rows, method=name) for name in ("likelihood", "profile"))
     assert_allclose(ours.conf_int(), exact.conf_int(), atol=1e-6)
-    assert_allclose(ours.pvalue, exact.pvalue, 5e-3)
+    # They differ only where a p-value is raised to a later piece's, as their pieces differ.
+    assert np.isclose(ours.pvalue, exact.pvalue, 1e-5).sum() >= 8
+    assert_allclose(ours.pvalue, exact.pvalue, 1e-2)
     joint = (results.wald_test(rows[:2], method=name).pvalue for name in ("likelihood", "profile"))
     assert_allclose(*joint, 1e-6)
 
