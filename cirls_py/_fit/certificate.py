@@ -4,7 +4,10 @@ It solves nothing and trusts nothing. The multipliers are only a witness: by wea
 that have the right signs bound the fall in deviance that the quadratic expansion still allows.
 """
 
+from __future__ import annotations
+
 from math import sqrt
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
@@ -13,6 +16,7 @@ from .._likelihoods.protocol import Expansion
 from .._polyhedron import Polyhedron
 from .._utils.linalg import EPS, restricted
 from .._utils.typing import Array
+from ..qp._absolute import AbsoluteSum
 from .hessian import HessianFactor
 
 # The share of a row's terms by which it may be missed. Rows are met to about 1e-13, but bounds
@@ -38,15 +42,34 @@ def is_feasible(rows: Polyhedron, params: Array, scale: Array) -> bool:
     return bool((violation <= allowed).all())
 
 
-def is_optimal(
-    rows: Polyhedron,
-    lagrange: Array,
-    here: Expansion,
-    hessian: HessianFactor,
-    allowed: float,
-    scale: Array,
-) -> bool:
+class Witness(NamedTuple):
+    """Rows and their multipliers, and the expansion whose score they are to balance."""
+
+    rows: Polyhedron
+    lagrange: Array
+    here: Expansion
+    gap: float = 0.0
+
+    def with_subgradient(self, absolute: AbsoluteSum, subgradient: Array) -> Witness:
+        """Replace each ``w * abs(v)`` by ``u * v``, which never exceeds it if ``abs(u) <= w``.
+
+        Twice the difference at this point is the `gap`: a fall that the deviance may still have.
+        A row at zero acts as an equality whose multiplier is -u.
+        """
+        slopes = np.clip(subgradient, -absolute.weights, absolute.weights)
+        at_zero = absolute.at_zero(self.here.params)
+        values = np.where(at_zero, 0.0, absolute.rows @ self.here.params)
+        gap = 2 * (absolute.weights * np.abs(values) - slopes * values).sum()
+        zeros = np.zeros(np.count_nonzero(at_zero))
+        rows = self.rows.stack(Polyhedron(absolute.rows[at_zero], zeros, zeros))
+        lagrange = np.concatenate([self.lagrange, -slopes[at_zero]])
+        score = self.here.score - np.where(at_zero, 0.0, slopes) @ absolute.rows
+        return Witness(rows, lagrange, self.here._replace(score=score), float(gap))
+
+
+def is_optimal(witness: Witness, hessian: HessianFactor, allowed: float, scale: Array) -> bool:
     """Say whether the deviance can fall by no more than `allowed`, or than rounding can hide."""
+    rows, lagrange, here, gap = witness
     binding = lagrange.nonzero()[0]
     C = rows.C.take(binding, axis=0)
     multipliers = lagrange[binding]
@@ -56,7 +79,7 @@ def is_optimal(
     slack = C.dot(here.params) - np.where(multipliers > 0, rows.lb[binding], rows.ub[binding])
     complementarity = np.abs(multipliers).dot(np.abs(slack))
     complementarity -= _SLACK_ERROR * term_sizes.dot(np.abs(here.params))
-    if not 2 * complementarity <= allowed:
+    if not 2 * complementarity + gap <= allowed:
         return False
 
     # Stationarity: the Newton decrement of the Lagrangian.

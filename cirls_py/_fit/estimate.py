@@ -19,7 +19,7 @@ from .._polyhedron import Polyhedron
 from .._utils.errors import listing, warn
 from .._utils.typing import Array
 from .._validation.numbers import as_scalar
-from .freedom import dimension, dimension_at_limit
+from .freedom import dimension, dimension_at_limit, unidentified_directions
 from .irls import Fit
 
 # A known scale, or statsmodels' name of the statistic that estimates it: "x2" or "dev".
@@ -90,7 +90,7 @@ def estimate(fit: Fit, polyhedron: Polyhedron, scale: Scale, defects: Defects = 
     """Summarise a fit."""
     params = fit.params
     null = fit.identification.null
-    if null.size and not len(polyhedron):
+    if null.size and not len(polyhedron) and fit.objective.absolute is None:
         # Of all the optima, statsmodels reports the shortest.
         params = params - null @ np.linalg.lstsq(null, params, rcond=None)[0]
     df_used = dimension(fit, polyhedron)
@@ -171,8 +171,9 @@ def diagnose(fit: Fit, names: Sequence[str], defects: Defects = list) -> Iterato
             "unreliable. Consider a link without such a limit.",
             ConvergenceWarning,
         )
-    if identification.null.size:
-        parts = np.linalg.norm(identification.null, axis=1) * identification.scale
+    null = unidentified_directions(fit)
+    if null.size:
+        parts = np.linalg.norm(null, axis=1) * identification.scale
         remedy = " ".join(defects()) or "Drop columns, or add equalities."
         yield Diagnostic(
             "The design is rank-deficient, and these coefficients are not identified: "
@@ -180,7 +181,7 @@ def diagnose(fit: Fit, names: Sequence[str], defects: Defects = list) -> Iterato
             f"their uncertainty is NaN. {remedy}",
             CollinearityWarning,
         )
-    elif identification.reference.cond > _NEARLY_DEPENDENT:
+    elif identification.reference.cond > _NEARLY_DEPENDENT and not identification.null.size:
         yield Diagnostic(
             "The design is rank-deficient to 12 digits, so some coefficients and their uncertainty "
             "may rest on rounding errors. Drop a nearly dependent column, or centre the variables.",

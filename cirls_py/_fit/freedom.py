@@ -1,5 +1,7 @@
 """A fit's degrees of freedom: those of the face that it lies on, less the penalty's share."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg.blas import dtrsm
 
@@ -16,14 +18,23 @@ _UNMOVED = 1e-9
 _UNMOVED_AT_LIMIT = 1e-4
 
 
+def unidentified_directions(fit: Fit) -> Array:
+    """Return the null directions of the design that an absolute penalty does not settle."""
+    if fit.objective.absolute is None or not fit.identification.null.size:
+        return fit.identification.null
+    return _selected_face(fit).null
+
+
 def dimension(fit: Fit, polyhedron: Polyhedron) -> float:
     """Return the trace of the hat matrix, with the binding rows held as equalities."""
     identification = fit.identification
     penalty = fit.objective.penalty
+    if fit.objective.absolute is not None and penalty is None:
+        return _selected_face(fit).identified
     on_face = len(fit.params) - fit.solution.rank
     if penalty is None and not identification.null.size:
         return on_face
-    binding = polyhedron.C[fit.solution.active]
+    binding = fit.held_rows
     if penalty is None:
         return on_face - _unidentified(identification, binding).shape[1]
     if not identification.null.size and identification.kind is Curvature.GRAM:
@@ -31,7 +42,9 @@ def dimension(fit: Fit, polyhedron: Polyhedron) -> float:
         root = identification.at(fit.params).root
         shrinkage = dtrsm(1.0, root, penalty.T, trans_a=True)
         normals = row_space(dtrsm(1.0, root, binding.T, trans_a=True).T)[0]
-        if normals.shape[1] == fit.solution.rank:
+        if fit.objective.absolute is not None:
+            on_face = _selected_face(fit).identified
+        if normals.shape[1] == len(fit.params) - on_face:
             share = np.square(shrinkage).sum() - np.square(normals.T @ shrinkage).sum()
             return on_face - float(share)
     factor = face_factor(identification, fit.params, binding)
@@ -46,7 +59,7 @@ def dimension_at_limit(fit: Fit, polyhedron: Polyhedron) -> int:
         return 0
     scale = identification.scale[:, None]
     unit_directions = np.linalg.qr(vanished * scale)[0] / scale
-    binding = polyhedron.C[fit.solution.active]
+    binding = fit.held_rows
     return _on_face(unit_directions, binding, identification.scale, _UNMOVED_AT_LIMIT).shape[1]
 
 
@@ -57,6 +70,30 @@ def face_factor(
     unidentified = _unidentified(identification, binding).T * identification.scale**2
     root = identification.at(params, observed).root
     return restricted(root, np.concatenate([binding, unidentified]), identification.scale)[0]
+
+
+class _SelectedFace(NamedTuple):
+    """The number of a face's directions that move the objective, and those that do not."""
+
+    identified: int
+    null: Array
+
+
+def _selected_face(fit: Fit) -> _SelectedFace:
+    """Describe a fit's face from its own directions, which selection can make very few."""
+    scale = fit.identification.scale
+    rows = fit.held_rows / scale
+    is_bound = np.count_nonzero(rows, axis=1) == 1
+    free = ~rows[is_bound].any(axis=0)
+    directions = row_space(rows[~is_bound][:, free])[1]
+    null = fit.identification.null * scale[:, None]
+    if not (null.size and directions.size):
+        return _SelectedFace(directions.shape[1], null[:, :0])
+    face = np.zeros((len(scale), directions.shape[1]))
+    face[free] = directions
+    _, sizes, combinations = np.linalg.svd(face - null @ (null.T @ face), full_matrices=False)
+    identified = int(np.count_nonzero(sizes > _UNMOVED))
+    return _SelectedFace(identified, face @ combinations[identified:].T / scale[:, None])
 
 
 def _unidentified(identification: Identification, binding: Array) -> Array:

@@ -17,7 +17,7 @@ from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
 from ..qp._backends.registry import Backend, find_backend
 from ..qp._core import UNSOLVABLE, Solution, Step
-from .certificate import is_feasible, is_optimal
+from .certificate import Witness, is_feasible, is_optimal
 from .curvature import CurvatureSchedule
 from .hessian import HessianFactor, Identification
 from .line_search import lengthened, line_search, past_the_ridge
@@ -76,6 +76,7 @@ class Fit:
     separation_direction: Array | None
     on_edge: int
     fallback: str | None
+    polyhedron: Polyhedron
 
     @property
     def params(self) -> Array:
@@ -85,14 +86,26 @@ class Fit:
     def objective(self) -> Penalised:
         return self.identification.objective
 
+    @property
+    def held_rows(self) -> Array:
+        """The constraints that bind, and the rows of an absolute penalty that are zero."""
+        binding = self.polyhedron.C[self.solution.active]
+        absolute = self.objective.absolute
+        if absolute is None:
+            return binding
+        return np.concatenate([binding, absolute.rows[absolute.at_zero(self.params)]])
+
 
 def fit(
     objective: Penalised,
     polyhedron: Polyhedron,
     options: Options = DEFAULT_OPTIONS,
-    start: Array | None = None,
+    start: Array | Fit | None = None,
 ) -> Fit:
-    """Minimise the penalised deviance over the polyhedron."""
+    """Minimise the penalised deviance over the polyhedron.
+
+    `start` may be a fit that differs only in its absolute penalty, whose curvature is then kept.
+    """
     wide = objective.likelihood.width >= _THREADED_WIDTH
     threads = one_thread_pool() if wide else nullcontext()
     with threads, np.errstate(over="ignore", invalid="ignore", divide="ignore"):
@@ -112,12 +125,21 @@ class _Newton:
     """One fit. `here` is the present point, which is always feasible."""
 
     def __init__(
-        self, objective: Penalised, polyhedron: Polyhedron, options: Options, given: Array | None
+        self,
+        objective: Penalised,
+        polyhedron: Polyhedron,
+        options: Options,
+        given: Array | Fit | None,
     ) -> None:
         self.objective = objective
         self.options = options
-        self.stepper = Stepper(objective.likelihood, polyhedron, options.backend)
-        start = self._pilot_start(given) or self._plain_start(given)
+        self.stepper = Stepper(
+            objective.likelihood, polyhedron, options.backend, objective.absolute
+        )
+        if isinstance(given, Fit):
+            start = self._continued(given)
+        else:
+            start = self._pilot_start(given) or self._plain_start(given)
         self.identification = start.identification
         self.iterations = min(start.steps, options.maxiter)
         self.curvature = CurvatureSchedule(self.identification, start.hessian)
@@ -155,6 +177,13 @@ class _Newton:
         point, steps = starting_point(identification, self.stepper, given)
         return _Start(identification, identification.reference, point, steps)
 
+    def _continued(self, earlier: Fit) -> _Start:
+        if not earlier.converged or self.objective.likelihood.limited:
+            return self._plain_start(earlier.params)
+        identification = earlier.identification.carried_to(self.objective)
+        point = self.objective.expand(earlier.params, Curvature.NONE)
+        return _Start(identification, earlier.hessian, point, 0)
+
     def _pilot_start(self, given: Array | None) -> _Start | None:
         """Fit a subsample of tall data, for a start and a curvature that save full passes."""
         likelihood = self.objective.likelihood
@@ -167,7 +196,10 @@ class _Newton:
         if sample is None or sample.count < wanted_rows / 2:
             return None
         rough = self.options._replace(maxiter=12, tol=1e4, trace=False)
-        pilot = fit(Penalised(sample), self.stepper.polyhedron, rough, given)
+        absolute = self.objective.absolute
+        if absolute is not None:
+            absolute = absolute.times(sample.size / likelihood.size)
+        pilot = fit(Penalised(sample, absolute=absolute), self.stepper.polyhedron, rough, given)
         identification = pilot.identification
         if not pilot.converged or identification.kind is Curvature.QR or identification.null.size:
             return None
@@ -226,7 +258,11 @@ class _Newton:
         if self._may_settle_at(there, progress.noise + allowed):
             self.here = there
             rows, lagrange = self.stepper.multipliers()
-            if is_optimal(rows, lagrange, there, self.curvature.hessian, allowed, scale):
+            witness = Witness(rows, lagrange, there)
+            if self.objective.absolute is not None:
+                subgradient = self.stepper.subgradient()
+                witness = witness.with_subgradient(self.objective.absolute, subgradient)
+            if is_optimal(witness, self.curvature.hessian, allowed, scale):
                 self.certified = solution
                 self._move_to(there)
                 return True
@@ -274,4 +310,5 @@ class _Newton:
             separation_direction=direction,
             on_edge=on_edge.finite,
             fallback=stepper.minimiser.fallback,
+            polyhedron=stepper.polyhedron,
         )

@@ -5,6 +5,7 @@ from math import log, sqrt
 from .._likelihoods.protocol import Expansion
 from ..qp._core import Step
 from .curvature import CurvatureSchedule
+from .hessian import HessianFactor
 from .start import FAR_ABOVE
 from .stepper import Stepper
 from .stopping import Progress, predictor_error
@@ -70,7 +71,9 @@ def lengthened(
     length = 1.0
     while length < longest:
         length = min(2 * length, longest)
-        longer = curvature.hessian._replace(target=curvature.hessian.target * length)
+        # The same score, with the curvature divided by the length.
+        root, target, cond = curvature.hessian
+        longer = HessianFactor(root / sqrt(length), target * sqrt(length), cond)
         further = curvature.expand(stepper.step(longer, here.params).point)
         gain = best.deviance - further.deviance
         if not gain > _LEAST_GAIN * min(here.deviance - best.deviance, best.deviance):

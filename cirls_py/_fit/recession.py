@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from .._likelihoods.penalised import Penalised
 from .._likelihoods.protocol import LEAST_CHANGE, Curvature
 from .._polyhedron import Polyhedron
 from .._utils.linalg import EPS, condition, near_null_space, triangular_factor
@@ -79,7 +80,7 @@ def separation_direction(
         cond = condition(root, np.linalg.norm(root, axis=0))
     rising = likelihood.recession_target(params) if rising is None else rising
     target = solve_triangular(root, space.coordinates(rising[None])[0], trans="T")
-    cone = _free_of_constraints(polyhedron, identification.objective.penalty, space)
+    cone = _free_of_constraints(polyhedron, identification.objective, space)
 
     for _ in range(_MOST_ROUNDS):
         step = Minimiser(cone).step(root, target, np.zeros(len(root)), cond)
@@ -129,16 +130,19 @@ def empty_level_move(
 
 
 def _free_of_constraints(
-    polyhedron: Polyhedron, penalty: Array | None, space: _Subspace
+    polyhedron: Polyhedron, objective: Penalised, space: _Subspace
 ) -> Polyhedron:
-    """Return the cone of directions that neither a constraint nor the penalty ever stops."""
+    """Return the cone of directions that neither a constraint nor a penalty ever stops."""
     lb = np.where(np.isfinite(polyhedron.lb), 0.0, -inf)
     ub = np.where(np.isfinite(polyhedron.ub), 0.0, inf)
     cone = Polyhedron(space.coordinates(polyhedron.C), lb, ub)
-    if penalty is None:
-        return cone
-    zeros = np.zeros(len(penalty))
-    return cone.stack(Polyhedron(space.coordinates(penalty), zeros, zeros))
+    penalised = [] if objective.penalty is None else [objective.penalty]
+    if objective.absolute is not None:
+        penalised.append(objective.absolute.rows)
+    for rows in penalised:
+        zeros = np.zeros(len(rows))
+        cone = cone.stack(Polyhedron(space.coordinates(rows), zeros, zeros))
+    return cone
 
 
 def _opposing_score(identification: Identification, params: Array, unit_move: Array) -> Array:

@@ -69,8 +69,9 @@ def _first_step(identification: Identification, stepper: Stepper) -> Expansion:
     for limit in _PREDICTOR_LIMITS:
         if here.deviance < inf:
             break
+        backend = stepper.minimiser.backend
         confined = Stepper(
-            likelihood.confined(limit), stepper.polyhedron, stepper.minimiser.backend
+            likelihood.confined(limit), stepper.polyhedron, backend, stepper.absolute
         )
         with suppress(InfeasibleError):
             here = after_step(confined, reference)

@@ -14,6 +14,7 @@ from .._likelihoods.protocol import DomainRows, Likelihood
 from .._polyhedron import Polyhedron
 from .._utils.errors import ConstraintError, InfeasibleError
 from .._utils.typing import Array
+from ..qp._absolute import AbsoluteMinimiser, AbsoluteSum
 from ..qp._backends.registry import Backend, find_backend
 from ..qp._core import Minimiser, Solution, Step
 from .hessian import HessianFactor
@@ -27,10 +28,20 @@ _LEAST_MARGIN = 1e-8
 class Stepper:
     """Takes the steps of one fit. `held_back` says whether the domain shortened the last one."""
 
-    def __init__(self, likelihood: Likelihood, polyhedron: Polyhedron, backend: Backend) -> None:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        polyhedron: Polyhedron,
+        backend: Backend,
+        absolute: AbsoluteSum | None = None,
+    ) -> None:
         self.likelihood = likelihood
         self.polyhedron = polyhedron
-        self.minimiser = Minimiser(polyhedron, backend)
+        self.absolute = absolute
+        if absolute is None:
+            self.minimiser = Minimiser(polyhedron, backend)
+        else:
+            self.minimiser = AbsoluteMinimiser(polyhedron, backend, absolute)
         self.held_back = False
         self._last = self.minimiser
         self._cuts: DomainRows | None = None
@@ -58,11 +69,16 @@ class Stepper:
 
     def project(self, metric: HessianFactor, params: Array, valid: bool = False) -> Array:
         """Return the nearest feasible point in the domain."""
+        if self.absolute is not None:
+            unpenalised = Stepper(self.likelihood, self.polyhedron, self.minimiser.backend)
+            point = unpenalised.project(metric, params, valid)
+            self._last = unpenalised._last
+            return point
         return self.step(metric._replace(target=np.zeros(len(params))), params, valid).point
 
     def twin(self) -> Stepper:
         """Return a stepper whose steps leave this one's multipliers as they are."""
-        return Stepper(self.likelihood, self.polyhedron, find_backend("hinge"))
+        return Stepper(self.likelihood, self.polyhedron, find_backend("hinge"), self.absolute)
 
     def settled(self, params: Array, scale: Array) -> Solution:
         """Describe the end of the last step, in the user's rows alone."""
@@ -76,6 +92,11 @@ class Stepper:
             bounds = self._cuts.edge + np.where(self._cuts.on_edge, self._cuts.margin, 0.0)
             rows = replace(rows, lb=np.concatenate([self.polyhedron.lb, bounds]))
         return rows, self._last.lagrange()
+
+    def subgradient(self) -> Array:
+        """Return the slope that the last step gave each row of the absolute penalty."""
+        assert isinstance(self._last, AbsoluteMinimiser)
+        return self._last.subgradient
 
     def no_valid_point(self) -> InfeasibleError:
         return InfeasibleError(self.likelihood.why_no_valid_point())
@@ -103,9 +124,7 @@ class Stepper:
         while True:
             rows = Polyhedron(cuts.normal, cuts.edge + share * cuts.margin, cuts.edge + np.inf)
             try:
-                minimiser = Minimiser(self.polyhedron.stack(rows), self.minimiser.backend, start)
-                minimiser.fallback = self.minimiser.fallback
-                minimiser.careful = self.minimiser.careful
+                minimiser = self.minimiser.over(self.polyhedron.stack(rows), start)
                 step = minimiser.step(hessian.root, hessian.target, params, hessian.cond)
             except ConstraintError:
                 if not share:

@@ -1,7 +1,8 @@
-"""What the loop minimises: any likelihood's deviance, plus a quadratic penalty."""
+"""What the loop minimises: any likelihood's deviance, plus its penalties."""
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from math import inf, isfinite, sqrt
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from .._utils.linalg import triangular_factor
 from .._utils.typing import Array
+from ..qp._absolute import AbsoluteSum
 from .protocol import Curvature, Expansion, Likelihood
 
 # An eigenvalue of a correlation matrix below this many times its order is rounding.
@@ -16,22 +18,33 @@ _NULL_EIGENVALUE = 1e-13
 
 
 class Penalised:
-    """The deviance plus ``|penalty @ params - target|**2``; None is no penalty.
+    """The deviance plus ``|penalty @ params - target|**2`` and twice `absolute`, if not None.
 
-    Its expansions have the penalty in their deviance and score, but not in their information,
-    which the loop adds in whichever way loses the fewest digits.
+    Its expansions have the quadratic penalty in their deviance and score, but not in their
+    information, which the loop adds in whichever way loses the fewest digits. The absolute one has
+    no derivative, and is in their deviance alone.
     """
 
     def __init__(
-        self, likelihood: Likelihood, penalty: Array | None = None, target: Array | float = 0.0
+        self,
+        likelihood: Likelihood,
+        penalty: Array | None = None,
+        target: Array | float = 0.0,
+        absolute: AbsoluteSum | None = None,
     ) -> None:
         self.likelihood = likelihood
         self.penalty = penalty
         self.target = target
+        self.absolute = absolute
 
     def on(self, likelihood: Likelihood) -> Penalised:
         """Return the same penalty on another likelihood."""
-        return Penalised(likelihood, self.penalty, self.target)
+        return Penalised(likelihood, self.penalty, self.target, self.absolute)
+
+    def with_absolute(self, absolute: AbsoluteSum | None) -> Penalised:
+        other = copy.copy(self)
+        other.absolute = absolute
+        return other
 
     @cached_property
     def penalty_gram(self) -> Array | None:
@@ -63,6 +76,8 @@ class Penalised:
             residual = self.penalty @ params - self.target
             deviance += residual @ residual
             score = score - residual @ self.penalty
+        if self.absolute is not None:
+            deviance += 2 * self.absolute.value(params)
         if not isfinite(deviance + sum(score.tolist())):
             deviance = inf
         return Expansion(params, max(deviance, 0.0), score, information, factor)

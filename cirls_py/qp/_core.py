@@ -17,9 +17,10 @@ from .._utils.linalg import EPS, column_lengths, damped, largest
 from .._utils.typing import Array
 from ._active_set import independent_rows
 from ._backends.registry import Backend, find_backend
+from ._basis import Contradiction, FaceMinimum
 from ._check import tight_rows, verified
 from ._interior import require_feasible
-from ._primal import Contradiction, FaceMinimum, minimise, nearest_feasible
+from ._primal import minimise, nearest_feasible
 from ._problem import Answer, Binding, Failure, Infeasible, Problem, Step, complementary_violation
 from ._repeat import LastFace
 from ._scaling import equilibrate
@@ -124,6 +125,13 @@ class Minimiser:
         if root is None:
             root = np.eye(len(origin))
         return self._by_primal_method(root, target, origin, guess=step.point if step else origin)
+
+    def over(self, polyhedron: Polyhedron, start: Array) -> Minimiser:
+        """Return a minimiser of the same kind for other rows, with multipliers to start from."""
+        other = Minimiser(polyhedron, self.backend, start)
+        other.fallback = self.fallback
+        other.careful = self.careful
+        return other
 
     def lagrange(self) -> Array:
         """Return the last step's multipliers, one for each row of the polyhedron."""
