@@ -7,7 +7,7 @@ from ._bases import crossbasis, logknots, ns
 from ._constraints import bounds, ridge, roughness, shape, simplex, zerosum
 from ._likelihoods.glm.model import ConstrainedGLM
 from ._likelihoods.glm.negative_binomial import NegativeBinomial
-from ._results.results import ConstrainedGLMResults
+from ._results.glm import ConstrainedGLMResults
 from ._saving import aliases as _aliases
 from ._shape_regression import shape_regression
 from ._utils.errors import ConstraintError, InfeasibleError

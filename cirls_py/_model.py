@@ -15,6 +15,7 @@ from ._results.contrasts import read_hypotheses
 from ._saving.packing import packed, unpacked
 from ._smoothing.penalty import Penalty
 from ._terms.table import HasTerms
+from ._utils.linalg import read_only
 from ._utils.typing import Array
 
 
@@ -41,17 +42,17 @@ class ConstrainedModel(HasTerms):
     @property
     def Cmat(self) -> Array:
         """The constraints' rows."""
-        return _read_only(self._polyhedron.C)
+        return read_only(self._polyhedron.C)
 
     @property
     def lb(self) -> Array:
         """Their lower bounds."""
-        return _read_only(self._polyhedron.lb)
+        return read_only(self._polyhedron.lb)
 
     @property
     def ub(self) -> Array:
         """Their upper bounds."""
-        return _read_only(self._polyhedron.ub)
+        return read_only(self._polyhedron.ub)
 
     def fit_constrained(self, constraints: Any, start_params: Any = None, **fit_kwds: Any) -> Any:
         """Fit under these equalities, written as for `t_test`, as well as the model's own rows."""
@@ -83,9 +84,3 @@ class ConstrainedModel(HasTerms):
 
     def _restore_penalties(self, saved: list[tuple]) -> None:
         self._penalties = [Penalty(label, unpacked(root), lam) for label, root, lam in saved]
-
-
-def _read_only(values: Array) -> Array:
-    view = values.view()
-    view.flags.writeable = False
-    return view

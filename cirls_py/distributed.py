@@ -19,6 +19,7 @@ from ._constraints import PenaltyBlock, build_penalties, build_polyhedron
 from ._constraints.build import flatten
 from ._constraints.items import Ridge, Roughness
 from ._dask.factors import Factors, coefficient_names, find_factors, model_terms
+from ._dask.model import DistributedModel
 from ._dask.partitions import COLLECTIONS, FRAMES, GROUPS, partitions
 from ._dask.results import DistributedResults
 from ._dask.sandwich import dask_keywords, dask_sandwich
@@ -161,20 +162,19 @@ def fit(
     defects = model_terms(names, factors, family, survey.level_weights).defects
     outcome = fit_model(likelihood, polyhedron, penalties, options, start, rule, defects)
     assert isinstance(outcome.objective.likelihood, GLMLikelihood)
-    return DistributedResults(
-        outcome,
+    model = DistributedModel(
         polyhedron,
-        survey,
-        family=outcome.objective.likelihood.family,
-        settings=settings,
-        sandwich=sandwich,
-        use_t=bool(use_t),
-        statistics=source.statistics(outcome, survey.wnobs),
+        outcome.objective.likelihood.family,
+        endog_names=survey.response,
         columns=columns,
+        labelled=isinstance(exog, FRAMES) or isinstance(endog, FRAMES),
         factors=factors,
         pooled=frozenset(code for block in blocks for code in block.pooled),
-        labelled=isinstance(exog, FRAMES) or isinstance(endog, FRAMES),
+        level_weights=survey.level_weights,
+        extremes=survey.extremes,
     )
+    statistics = source.statistics(outcome, survey)
+    return DistributedResults(model, outcome, sandwich, bool(use_t), settings, statistics)
 
 
 def _refuse(keywords: dict[str, Any]) -> None:

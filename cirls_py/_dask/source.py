@@ -59,6 +59,15 @@ class Survey(NamedTuple):
     sample: list[Observations]
 
 
+class Statistics(NamedTuple):
+    """What the results report that needs the rows."""
+
+    nobs: int
+    deviance: float
+    pearson_chi2: float
+    llf: float
+
+
 class DaskSource:
     """A `Source` whose partitions are read and checked anew at each pass, and never kept."""
 
@@ -98,7 +107,7 @@ class DaskSource:
         self._sample = Observations._make((stacked, *vectors))
         return likelihood, survey._replace(sample=[])
 
-    def statistics(self, outcome: Outcome, nobs: float) -> tuple[float, float, float]:
+    def statistics(self, outcome: Outcome, survey: Survey) -> Statistics:
         """Return the deviance, Pearson's statistic and the log-likelihood, in one pass."""
         likelihood = outcome.objective.likelihood
         assert isinstance(likelihood, GLMLikelihood)
@@ -109,11 +118,11 @@ class DaskSource:
             isinstance(likelihood.family, families.Gaussian)
             and getattr(likelihood.family.link, "power", 0) == 1
         ):
-            scale = likelihood.dispersion(params)[0] / nobs or scale
+            scale = likelihood.dispersion(params).deviance / survey.wnobs or scale
         state = likelihood.family, likelihood.row_model, params, scale
         extra_job = Job(_loglike, np.add, state)
         dispersion, llf = self._during(lambda: likelihood.dispersion(params), extra_job)
-        return *dispersion, float(llf)
+        return Statistics(survey.nobs, dispersion.deviance, dispersion.pearson, float(llf))
 
     def _during(self, action: Callable[[], T], extra_job: Job) -> tuple[T, Any]:
         """Run the extra job in the first pass that `action` makes, or else in one of its own."""

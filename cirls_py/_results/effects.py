@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from .._constraints.items import as_target
-from .._inference.uncertainty import Uncertainty
-from .._terms.finding import find_effect, warn_of_lags_left_out
 from .._terms.lookup import ModelTerms
-from .._terms.table import EffectRows
+from .._terms.table import EffectRows, HasTerms, effect_rows
 from .._utils.errors import quiet
 from .._utils.typing import Array
 from . import plots
+from .constraints import ConstraintResults
 
 
-class EffectsMixin:
-    """`effect` and the plots. An estimate here stacks values and their intervals' two ends."""
+class EffectScale(NamedTuple):
+    """What an effect acts on, such as "log(y)", and what its exponential is called."""
 
-    _uncertainty: Uncertainty
-    model: Any
-    use_t: bool
+    linear: str
+    ratio: str
+
+
+class EffectResults(ConstraintResults, HasTerms):
+    """A model's results may replace `_effect_scale` and `_row_weights`."""
 
     def effect(
         self,
@@ -37,6 +37,7 @@ class EffectsMixin:
         simultaneous: bool = False,
         lag: Any = None,
         cumulative: bool = False,
+        constrained: bool = True,
     ) -> pd.DataFrame:
         """Return a variable's effect at each value `at`, less its effect at `ref`.
 
@@ -60,6 +61,8 @@ class EffectsMixin:
             For a cross-basis: one lag, or each as an index level. By default, the sum over all.
         cumulative : bool, default False
             For a cross-basis, sum from lag 0 up to `lag`, or else up to each lag.
+        constrained : bool, default True
+            False gives the table of the fit without constraints, which `plot_term` draws too.
 
         Returns
         -------
@@ -80,14 +83,18 @@ class EffectsMixin:
         1        2.5     2.0
         2        2.5     2.0
         """
-        table = self._effect_rows(name, at, ref, lag, cumulative)
+        table = effect_rows(self._terms(), name, at, ref, lag, cumulative)
         rows = table.rows().reshape(len(table.index), -1)
-        estimate, se = self._estimate(rows, alpha, method, simultaneous), np.zeros(len(rows))
-        if (moves := rows.any(axis=1)).any():
-            se[moves] = self._uncertainty.deviations(rows[moves])
-        values, lower, upper = _ratios(estimate) if exp else estimate
+        fit = self if constrained else self._without_constraints()
+        estimates = fit._estimates(rows, alpha, method, simultaneous)
+        values, lower, upper = _ratios(estimates) if exp else estimates
+        se = np.zeros(len(rows))
+        varies = rows.any(axis=1)
+        if varies.any():
+            se[varies] = fit._uncertainty.deviations(rows[varies])
         columns = {"effect": values, "se": se, "lower": lower, "upper": upper}
-        if (weights := table.level_weights(self._row_weights())) is not None:
+        weights = table.level_weights(self._row_weights())
+        if weights is not None:
             columns["weight"] = weights
         return pd.DataFrame(columns, table.index)
 
@@ -120,96 +127,83 @@ class EffectsMixin:
         -------
         matplotlib.figure.Figure
         """
-        table = self._effect_rows(name, at, ref, lag, cumulative)
-        scaled, label = _ratios if exp else np.asarray, self._effect_label(table, exp)
+        table = effect_rows(self._terms(), name, at, ref, lag, cumulative)
+        label = self._effect_label(table, exp)
+        scaled = _ratios if exp else np.asarray
+        no_effect = 1.0 if exp else 0.0
         if plots.is_surface(table):
-            values = scaled(table.rows()[:, 0] @ self._uncertainty.estimate.params)
-            return plots.contour(ax, table, values, label, float(exp))
+            values = scaled(table.rows()[:, 0] @ self._estimate.params)
+            return plots.contour(ax, table, values, label, no_effect)
+
         shown = plots.shown_settings(table)
         # A simultaneous band depends on all the table's rows, also those that are not drawn.
         rows = table.rows(slice(None) if simultaneous else shown)
-        kept = shown if simultaneous else slice(None)
-        fitted, free = (
-            scaled(estimate.reshape(3, *rows.shape[:-1])[:, :, kept])
-            for flat in [rows.reshape(-1, rows.shape[-1])]
-            for estimate in (
-                self._estimate(flat, alpha, method, simultaneous),
-                self._unconstrained(flat, alpha),
-            )
-        )
-        return plots.traces(ax, table, fitted, free, label, float(exp))
+        drawn = shown if simultaneous else slice(None)
+
+        def arranged(estimates: Array) -> Array:
+            return scaled(estimates.reshape(3, *rows.shape[:-1])[:, :, drawn])
+
+        flat = rows.reshape(-1, rows.shape[-1])
+        fitted = arranged(self._estimates(flat, alpha, method, simultaneous))
+        free = arranged(self._unconstrained_estimates(flat, alpha))
+        return plots.traces(ax, table, fitted, free, label, no_effect)
 
     def plot_params(self, ax: Any = None) -> Any:
         """Plot the coefficients with their 95% intervals, beside the unconstrained fit's."""
-        names = self._uncertainty.polyhedron.names
-        rows = np.eye(len(names))
-        return plots.coefficients(
-            ax, names, self._estimate(rows, 0.05), self._unconstrained(rows, 0.05)
-        )
+        rows = np.eye(len(self._names))
+        fitted = self._estimates(rows, alpha=0.05)
+        free = self._unconstrained_estimates(rows, alpha=0.05)
+        return plots.coefficients(ax, self._names, fitted, free)
 
     def _terms(self) -> ModelTerms:
-        if self.model._design is None:
+        if not self.model._has_data:
             raise ValueError("A term's effect needs the model's data, which were removed.")
-        return ModelTerms.of(self.model)
-
-    def _effect_rows(self, name: Any, at: Any, ref: Any, lag: Any, cumulative: bool) -> EffectRows:
-        effect = find_effect(self._terms(), as_target(name, "effect"))
-        warn_of_lags_left_out([effect])
-        return EffectRows.of(effect, at, ref, lag, bool(cumulative))
+        return self.model._terms()
 
     def _row_weights(self) -> Array | None:
-        """Return the exposure or the weight of each row in use, if the rows are in memory."""
-        model = getattr(self, "model", None)
-        if getattr(model, "_design", None) is None:
-            return None
-        model = self.model
-        size = np.exp(model.exposure) if model._has_exposure else model.var_weights * model.n_trials
-        return (model.freq_weights * size)[model.freq_weights > 0]
+        """Return the exposure or the weight of each row in use, for a factor's `weight`."""
+        return None
 
-    def _estimate(
+    def _estimates(
         self, rows: Array, alpha: float, method: str | None = None, simultaneous: bool = False
     ) -> Array:
-        uncertainty = self._uncertainty
-        estimate, moves = np.zeros((3, len(rows))), rows.any(axis=1)
-        estimate[0] = rows @ uncertainty.estimate.params
-        if moves.any():
-            ends = uncertainty.band if simultaneous else uncertainty.intervals
-            estimate[1:, moves] = ends(rows[moves], alpha, self.use_t, method).T
-        return estimate
+        """Return three rows: the functionals' values, their lower limits and their upper ones."""
+        estimates = np.zeros((3, len(rows)))
+        estimates[0] = rows @ self._estimate.params
+        varies = rows.any(axis=1)
+        if varies.any():
+            limits = self._uncertainty.band if simultaneous else self._uncertainty.intervals
+            estimates[1:, varies] = limits(rows[varies], alpha, self.use_t, method).T
+        return estimates
 
-    def _unconstrained(self, rows: Array, alpha: float) -> Array:
-        """Return the estimate without constraints, or NaN where there is no such fit."""
+    def _unconstrained_estimates(self, rows: Array, alpha: float) -> Array:
+        """Return `_estimates` without constraints for a plot, or NaN if there is no such fit."""
         # The picture shows a separated fit running off the scale, which is warning enough.
         with quiet(), np.errstate(all="ignore"):
             try:
-                params, covariance, df = self._free_fit()
+                return self._without_constraints()._estimates(rows, alpha, "profile")
             except (ValueError, NotImplementedError):
                 return np.full((3, len(rows)), np.nan)
-            se = np.sqrt(np.einsum("ij,ij->i", rows @ covariance, rows))
-            quantile = stats.t.isf(alpha / 2, df) if self.use_t else stats.norm.isf(alpha / 2)
-            return rows @ params + np.outer([0, -quantile, quantile], se)
 
-    def _free_fit(self: Any) -> tuple[Array, Array, float]:
-        """Return the unconstrained coefficients, their covariance and its degrees of freedom."""
-        free = self._uncertainty.unconstrained()
-        return free.estimate.params, free.covariance, free.df
+    def _effect_scale(self) -> EffectScale:
+        names = self.model.endog_names
+        response = names if isinstance(names, str) else names[0]
+        link = self._terms().link
+        name = "Identity" if link is None else type(link).__name__
+        linear = response if name == "Identity" else f"{name.lower()}({response})"
+        ratios = {"Log": f"ratio of {response}", "Logit": f"odds ratio of {response}"}
+        return EffectScale(linear, ratios.get(name, f"exp(effect on {linear})"))
 
     def _effect_label(self, table: EffectRows, exp: bool) -> str:
-        link, response = type(self._terms().link).__name__, self._response_name()
-        scale = response if link == "Identity" else f"{link.lower()}({response})"
-        ratio = {"Log": f"ratio of {response}", "Logit": f"odds ratio of {response}"}
-        label = ratio.get(link, f"exp(effect on {scale})") if exp else f"effect on {scale}"
+        scale = self._effect_scale()
+        label = scale.ratio if exp else f"effect on {scale.linear}"
         if table.lags and not table.has_lag_level:
             label += f", {table.lags.texts[0]}"
-        elif table.lags and table.lags.texts[0].startswith("lags"):
+        elif table.cumulative:
             label = f"cumulative {label}"
-        return label + (
-            f"\nrelative to {table.effect.name} = {table.origin}" if table.origin else ""
-        )
-
-    def _response_name(self) -> str:
-        response = self.model.endog_names
-        return response if isinstance(response, str) else response[0]
+        if table.origin:
+            label += f"\nrelative to {table.effect.name} = {table.origin}"
+        return label
 
 
 def _ratios(values: Array) -> Array:

@@ -34,6 +34,9 @@ class FittedModel(Protocol):
     def _has_data(self) -> bool:
         """Whether `_likelihood` can be called."""
 
+    def _data_notes(self) -> list[str]:
+        """Return what the summary should say about the data, such as that rows were dropped."""
+
     def _likelihood(self) -> Likelihood:
         """Return the likelihood, at the nuisance parameter of the fit if it has one."""
 

@@ -1,74 +1,148 @@
-"""The lines that a summary adds to statsmodels': what binds, and how uncertainty was found."""
+"""The summary: statsmodels' tables, then what binds and how the uncertainty was found."""
+
+from __future__ import annotations
 
 import re
 import textwrap
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 from .._inference.notes import method_notes, warnings_of
-from .._inference.uncertainty import Uncertainty
 from .._polyhedron import Polyhedron
 from .._smoothing.penalty import Smoothing
+from .._utils.typing import Array
+from . import tables
+from .coefficients import CoefficientResults
+from .criteria import CriteriaResults
 
 _MOST_LISTED = 8
 _WIDTH = 78
 # Format 1 saved no groups, but a shape's label is its group and then a place.
-_SHAPE = re.compile(r".*? (increasing|decreasing|convex|concave|positive|negative)(?= )")
+_FORMAT_1_SHAPE = re.compile(r".*? (increasing|decreasing|convex|concave|positive|negative)(?= )")
 
 
-def notes(
-    uncertainty: Uncertainty,
-    smoothing: Sequence[Smoothing],
-    cov_type: str,
-    extra: Sequence[str] = (),
-) -> list[str]:
-    """Return the paragraphs that go under the tables, the warnings first."""
-    troubles = warnings_of(uncertainty)
-    return [
-        *(f"Warning: {trouble}" for trouble in troubles),
-        *_constraints(uncertainty),
-        *_penalties(smoothing, uncertainty.is_widened),
-        *extra,
-        *method_notes(uncertainty),
-    ]
+class Header(NamedTuple):
+    """The lines above the coefficients, each a label and a text.
+
+    statsmodels supplies a text of None, for the labels that it knows.
+    """
+
+    left: list[tuple[str, str | None]]
+    right: list[tuple[str, str | None]]
 
 
-def wrapped(paragraphs: Sequence[str]) -> list[str]:
+class SummaryResults(CoefficientResults, CriteriaResults):
+    """A model's results may replace `_title`, and extend `_header` and `_model_notes`."""
+
+    _title = "Constrained Regression Results"
+
+    def summary(
+        self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
+    ) -> tables.Summary:
+        """Return statsmodels' summary, with the binding constraints and the method of inference."""
+        names = {
+            "yname": self.model.endog_names if yname is None else yname,
+            "xname": list(self.model._terms().names) if xname is None else xname,
+        }
+        left, right = (
+            [(label, None if text is None else [text]) for label, text in column]
+            for column in self._header()
+        )
+        summary = tables.Summary()
+        summary.add_table_2cols(self, title=title or self._title, gleft=left, gright=right, **names)
+        summary.add_table_params(self, alpha=alpha, use_t=self.use_t, **names)
+        summary.add_extra_txt(_wrapped(self._notes()))
+        return summary
+
+    def _header(self) -> Header:
+        return Header(
+            left=[
+                ("Dep. Variable:", None),
+                ("Model:", None),
+                ("Date:", None),
+                ("Time:", None),
+                ("No. Iterations:", str(self._estimate.iterations)),
+                ("Covariance Type:", self.cov_type),
+            ],
+            right=[
+                ("No. Observations:", None),
+                ("Df Residuals:", None),
+                ("Df Model:", None),
+                ("Log-Likelihood:", f"{self.llf:#8.5g}"),
+                ("AIC:", f"{self.aic:#8.5g}"),
+                ("BIC:", f"{self.bic:#8.5g}"),
+            ],
+        )
+
+    def _model_notes(self) -> list[str]:
+        """Return the paragraphs that are particular to the model."""
+        if self._nuisance is None:
+            return []
+        name, value = self._nuisance
+        restricted = "restricted " if any(found.lam for found in self._smoothing) else ""
+        return [f"Dispersion: {name} = {value:.4g}, by {restricted}maximum likelihood."]
+
+    def _notes(self) -> list[str]:
+        """Return the paragraphs that go under the tables, the warnings first."""
+        uncertainty = self._uncertainty
+        return [
+            *(f"Warning: {message}" for message in warnings_of(uncertainty)),
+            *self.model._data_notes(),
+            *_constraint_notes(uncertainty.polyhedron, self._estimate.active),
+            *_penalty_notes(self._smoothing, uncertainty.is_widened),
+            *self._model_notes(),
+            *method_notes(uncertainty),
+        ]
+
+
+def _wrapped(paragraphs: Sequence[str]) -> list[str]:
     """Break paragraphs at the tables' width; an indented label stays whole."""
-    wrap = textwrap.TextWrapper(_WIDTH, break_on_hyphens=False, break_long_words=False).wrap
-    return [line for text in paragraphs for line in ([text] if text[0] == " " else wrap(text))]
+    wrapper = textwrap.TextWrapper(_WIDTH, break_on_hyphens=False, break_long_words=False)
+    lines = []
+    for text in paragraphs:
+        lines += [text] if text.startswith(" ") else wrapper.wrap(text)
+    return lines
 
 
-def _constraints(uncertainty: Uncertainty) -> Iterator[str]:
-    polyhedron, active = uncertainty.polyhedron, uncertainty.estimate.active.tolist()
+def _constraint_notes(polyhedron: Polyhedron, active: Array) -> Iterator[str]:
     if not len(polyhedron):
         yield "Constraints: none."
         return
-    rest = len(polyhedron) - len(active)
-    details = "; see constraint_table()." if active else "."
-    yield f"Constraints: {rest} not binding, {len(active)} binding{details}"
+    ending = "; see constraint_table()." if len(active) else "."
+    yield f"Constraints: {len(polyhedron) - len(active)} not binding, {len(active)} binding{ending}"
     groups = [_group(polyhedron, row) for row in range(len(polyhedron))]
-    sizes, binding = Counter(groups), Counter(groups[row] for row in active)
-    for group, count in list(binding.items())[:_MOST_LISTED]:
-        labels = [polyhedron.label(row) for row in active if groups[row] == group]
-        line = f"  {group}: {count} of {sizes[group]} rows {'bind' if count > 1 else 'binds'}"
-        named = f"{line} ({'; '.join(labels)})"
-        if sizes[group] == 1:
-            yield f"  {labels[0]}: binds"
-        else:  # a shape's labels only repeat its group
-            yield named if len(named) <= _WIDTH and not labels[0].startswith(group) else line
-    if len(binding) > _MOST_LISTED:
-        yield f"  ... and {sum(list(binding.values())[_MOST_LISTED:])} more"
+    sizes = Counter(groups)
+    binding: dict[str, list[str]] = {}
+    for row in active.tolist():
+        binding.setdefault(groups[row], []).append(polyhedron.label(row))
+    for group, labels in list(binding.items())[:_MOST_LISTED]:
+        yield _binding_line(group, sizes[group], labels)
+    unlisted = list(binding.values())[_MOST_LISTED:]
+    if unlisted:
+        yield f"  ... and {sum(map(len, unlisted))} more"
+
+
+def _binding_line(group: str, size: int, labels: list[str]) -> str:
+    if size == 1:
+        return f"  {labels[0]}: binds"
+    line = f"  {group}: {len(labels)} of {size} rows {'bind' if len(labels) > 1 else 'binds'}"
+    with_labels = f"{line} ({'; '.join(labels)})"
+    # A shape's labels only repeat its group.
+    if len(with_labels) > _WIDTH or labels[0].startswith(group):
+        return line
+    return with_labels
 
 
 def _group(polyhedron: Polyhedron, row: int) -> str:
     if polyhedron.groups and polyhedron.groups[row]:
         return polyhedron.groups[row]
-    shape = _SHAPE.match(label := polyhedron.label(row))
+    label = polyhedron.label(row)
+    shape = _FORMAT_1_SHAPE.match(label)
     return shape[0] if shape else label
 
 
-def _penalties(smoothing: Sequence[Smoothing], widened: bool) -> Iterator[str]:
+def _penalty_notes(smoothing: Sequence[Smoothing], widened: bool) -> Iterator[str]:
     for label, lam, criterion in smoothing:
         how = f", chosen by {criterion.description}" if criterion.description else ""
         yield f"Penalty: {label} with lam = {lam:.4g}{how}."

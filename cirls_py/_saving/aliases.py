@@ -34,6 +34,7 @@ _MODULES = {
     "_fit.links": "_likelihoods.glm.links",
     "_fit.negative_binomial": "_likelihoods.glm.negative_binomial",
     "_fit.source": "_likelihoods.glm.source",
+    "_results.results": "_results.glm",
     "_results.uncertainty": "_inference.uncertainty",
     "_results.expansions": "_inference.approximator",
     "_results.robust": "_inference.sandwich",

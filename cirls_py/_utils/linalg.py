@@ -143,3 +143,9 @@ def damped(root: Array, target: Array, cond: float) -> tuple[Array, Array]:
     ridge = np.diag(np.linalg.norm(root, axis=0)) * (sqrt(width) / cond)
     whole = triangular_factor(np.block([[root, target[:, None]], [ridge, np.zeros((width, 1))]]))
     return np.asfortranarray(whole[:width, :width]), whole[:width, width]
+
+
+def read_only(values: Array) -> Array:
+    view = values.view()
+    view.flags.writeable = False
+    return view

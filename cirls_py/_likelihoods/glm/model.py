@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from statsmodels.regression.linear_model import WLS
 
 from ..._constraints import ModelTerms
@@ -16,7 +17,7 @@ from ..._design.matrix import for_many_passes
 from ..._inference.sandwich import choose_sandwich
 from ..._inference.settings import checked_settings
 from ..._model import ConstrainedModel
-from ..._results.results import ConstrainedGLMResults, ConstrainedGLMResultsWrapper
+from ..._results.glm import ConstrainedGLMResults, ConstrainedGLMResultsWrapper
 from ..._smoothing.penalty import Penalty, Smoothing, with_weights
 from ..._utils.typing import Array
 from ..._validation.options import checked_options, checked_start, unknown_keyword
@@ -26,6 +27,7 @@ from .family import EstimatedFamily, derivatives_of, scale_rule, unfitted
 from .likelihood import GLMLikelihood
 from .negative_binomial import NegativeBinomial
 from .source import Observations
+from .statsmodels_data import LabelledData
 from .statsmodels_model import CheckedGLM
 
 # statsmodels' further keywords for IRLS. The last two choose between means to the same answer.
@@ -220,6 +222,18 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
     @property
     def _derivatives(self) -> FamilyDerivatives:
         return derivatives_of(self.family)
+
+    @property
+    def _has_data(self) -> bool:
+        return self._design is not None
+
+    @property
+    def _labels(self) -> pd.Index | None:
+        return pd.Index(self.exog_names) if isinstance(self.data, LabelledData) else None
+
+    def _data_notes(self) -> list[str]:
+        note = self._dataset.missing.note()
+        return [note] if note else []
 
     def _all_rows(self) -> Observations:
         if self._design is None:
