@@ -42,13 +42,13 @@ class Polyhedron:
         C = _as_matrix(Cmat, width, what)
         if lb is None and ub is None:
             return cls(C, np.zeros(len(C)), np.full(len(C), np.inf))
-        upper = _as_bound(np.inf if ub is None else ub, len(C), "ub", what)
+        upper = as_bound(np.inf if ub is None else ub, len(C), "ub", what)
         if lb is None and ub is not None and (upper <= 0).any():
             raise ConstraintError(
                 f"ub <= 0 was given for {what} without lb, whose default is 0. Give lb as well: "
                 "lb=-np.inf for 'at most ub', or lb equal to ub for an equality."
             )
-        lower = _as_bound(0.0 if lb is None else lb, len(C), "lb", what)
+        lower = as_bound(0.0 if lb is None else lb, len(C), "lb", what)
         empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
         if empty.any():
             row = int(empty.argmax())
@@ -182,7 +182,8 @@ def _as_matrix(Cmat: Any, width: int | None, what: str) -> Array:
     return C
 
 
-def _as_bound(value: Any, rows: int, name: str, what: str) -> Array:
+def as_bound(value: Any, rows: int, name: str, what: str) -> Array:
+    """Return one bound for each of the rows of the matrix `what`."""
     bound = as_array(value, name, ConstraintError)
     if np.isnan(bound).any():
         raise ConstraintError(

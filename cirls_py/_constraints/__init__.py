@@ -2,7 +2,7 @@
 
 from .._terms.lookup import ModelTerms
 from .build import build_polyhedron
-from .items import bounds, ridge, roughness, shape, simplex, zerosum
+from .items import bounds, limits, ridge, roughness, shape, simplex, zerosum
 from .penalties import PenaltyBlock, build_penalties
 from .strings import parse_hypotheses
 
@@ -12,6 +12,7 @@ __all__ = [
     "bounds",
     "build_penalties",
     "build_polyhedron",
+    "limits",
     "parse_hypotheses",
     "ridge",
     "roughness",

@@ -4,19 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._polyhedron import Polyhedron
+from .._polyhedron import Polyhedron, as_bound
 from .._terms.lookup import ModelTerms
 from .._utils.errors import ConstraintError
 from .._utils.limits import require_fits
 from .._utils.typing import Array
 from .._validation.labels import Names, aligned_bounds
+from .codings import warn_of_level_not_bounded
 
 Columns = tuple[int, ...]
+
+
+class _Entry(NamedTuple):
+    """An item of a dict by term."""
+
+    key: Any
+    value: Any
+
+
+class _Block(NamedTuple):
+    """A `matrix` over some columns, or None for the identity, and `what` errors call it."""
+
+    columns: Columns
+    matrix: Any
+    what: str
 
 
 def matrix_rows(terms: ModelTerms, Cmat: Any, lb: Any, ub: Any) -> Polyhedron:
@@ -36,7 +52,7 @@ def matrix_rows(terms: ModelTerms, Cmat: Any, lb: Any, ub: Any) -> Polyhedron:
 
 def grouped(rows: Polyhedron, group: str) -> Polyhedron:
     """Return the rows as one group, under which a summary counts those that bind."""
-    return Polyhedron(rows.C, rows.lb, rows.ub, rows.labels, rows.names, [group] * len(rows))
+    return replace(rows, groups=[group] * len(rows))
 
 
 def spread(rows: Array, columns: Sequence[int], width: int) -> Array:
@@ -74,53 +90,55 @@ def term_rows(
     return replace(rows, C=spread(rows.C, columns, len(terms.names)))
 
 
-def _by_columns(terms: ModelTerms, argument: Any, name: str) -> dict[Columns, tuple[Any, Any]]:
+def _by_columns(terms: ModelTerms, argument: Any, name: str) -> dict[Columns, _Entry]:
     """Key a dict's items by their columns, so that two spellings of a term meet."""
-    found: dict[Columns, tuple[Any, Any]] = {}
-    for key, value in argument.items() if isinstance(argument, Mapping) else ():
+    found: dict[Columns, _Entry] = {}
+    if not isinstance(argument, Mapping):
+        return found
+    for key, value in argument.items():
         columns = tuple(terms.columns(key))
         if columns in found:
             raise ConstraintError(
-                f"{name} has both {found[columns][0]!r} and {key!r}, which are the same term; "
+                f"{name} has both {found[columns].key!r} and {key!r}, which are the same term; "
                 "expected each term once."
             )
-        found[columns] = key, value
+        found[columns] = _Entry(key, value)
     return found
 
 
 def _rows_by_term(terms: ModelTerms, Cmat: Any, lb: Any, ub: Any) -> Polyhedron:
     width = len(terms.names)
-    matrices, lower, upper = (
-        _by_columns(terms, *pair) for pair in ((Cmat, "Cmat"), (lb, "lb"), (ub, "ub"))
-    )
-    blocks: list[tuple[Sequence[int], Any, str]] = [
-        (columns, matrix, f"Cmat[{key!r}]") for columns, (key, matrix) in matrices.items()
+    matrices = _by_columns(terms, Cmat, "Cmat")
+    lower = _by_columns(terms, lb, "lb")
+    upper = _by_columns(terms, ub, "ub")
+    blocks = [
+        _Block(columns, matrix, f"Cmat[{key!r}]") for columns, (key, matrix) in matrices.items()
     ]
     if Cmat is not None and not isinstance(Cmat, Mapping):
-        blocks.append((range(width), Cmat, "Cmat"))
+        blocks.append(_Block(tuple(range(width)), Cmat, "Cmat"))
     for columns, (key, _) in (lower | upper).items():
         if columns in matrices:
             continue
         if any(set(columns) == set(other) for other in matrices):
             raise ConstraintError(f"The bound for {key!r} must list its terms as Cmat does.")
-        blocks.append((columns, None, f"the term {key!r}"))
+        warn_of_level_not_bounded(terms, key if isinstance(key, tuple) else [key])
+        blocks.append(_Block(columns, None, f"the term {key!r}"))
 
     # A bound that is not a dict runs over the rows of all the blocks.
     sizes = [len(term_rows(terms, cols, matrix, None, None, what)) for cols, matrix, what in blocks]
 
-    def shares(bound: Any, by_term: dict[Columns, tuple[Any, Any]], name: str) -> list[Any]:
-        if isinstance(bound, Mapping):
-            return [by_term[cols][1] if cols in by_term else None for cols, _, _ in blocks]
+    def by_block(bound: Any, by_term: dict[Columns, _Entry], name: str) -> list[Any]:
         if bound is None:
             return [None] * len(blocks)
-        pair = (bound, np.inf) if name == "lb" else (-np.inf, bound)
-        whole = Polyhedron.checked(np.zeros((sum(sizes), 1)), *pair)
-        return np.split(getattr(whole, name), np.cumsum(sizes)[:-1])
+        if not isinstance(bound, Mapping):
+            return np.split(as_bound(bound, sum(sizes), name, "Cmat"), np.cumsum(sizes)[:-1])
+        keyed = [by_term.get(block.columns) for block in blocks]
+        return [None if entry is None else entry.value for entry in keyed]
 
+    lows = by_block(lb, lower, "lb")
+    highs = by_block(ub, upper, "ub")
     parts = [
-        grouped(term_rows(terms, columns, matrix, low, high, what), what)
-        for (columns, matrix, what), low, high in zip(
-            blocks, shares(lb, lower, "lb"), shares(ub, upper, "ub")
-        )
+        grouped(term_rows(terms, block.columns, block.matrix, low, high, block.what), block.what)
+        for block, low, high in zip(blocks, lows, highs)
     ]
     return Polyhedron.whole_space(width).stack(*parts)

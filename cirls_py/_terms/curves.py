@@ -70,20 +70,28 @@ class Continuous:
         lowest = self.at(np.array([self.axis.low]))[0]
         return np.zeros_like(lowest) if self.absolute else lowest
 
-    def _within(self, on: Range) -> Array:
-        """Return the two ends of the part of the variable's range that is `on`."""
-        whole = self.axis.low, self.axis.high
-        units = self.variable.units
+    def selects(self, points: Points, on: Range) -> Array:
+        low, high = self._ends(on)
+        return (low <= points.x) & (points.x <= high)
+
+    def _ends(self, on: Range) -> tuple[float, float]:
+        """Return the ends of a user's range as numbers."""
         if on is None:
-            return np.array(whole)
+            return -math.inf, math.inf
+        units = self.variable.units
         if units.kind == "number" and not all(end is None or isinstance(end, Real) for end in on):
             raise ConstraintError(f"on={on!r} must hold numbers or None: {self.name} is numeric.")
         low = -math.inf if on[0] is None else units.numbers([on[0]], "on=").item()
         high = math.inf if on[1] is None else units.numbers([on[1]], "on=").item()
         require_rising(low, high, on, strictly=True)
-        ends = np.clip([low, high], *whole)
+        return low, high
+
+    def _within(self, on: Range) -> Array:
+        """Return the two ends of the part of the variable's range that is `on`."""
+        whole = self.axis.low, self.axis.high
+        ends = np.clip(self._ends(on), *whole)
         if ends[1] - ends[0] <= CANCELLATION * np.abs(whole).max():
-            shown = " to ".join(units.texts(np.array(whole)))
+            shown = " to ".join(self.variable.units.texts(np.array(whole)))
             raise ConstraintError(f"on={on!r} is outside the range of {self.name}, {shown}.")
         return ends
 

@@ -85,6 +85,22 @@ class Effect:
         """Words that follow a shape's name in the labels of its rows."""
         return ""
 
+    @property
+    def over_all_lags(self) -> Array:
+        """The factor by which each column's effect grows when it is summed over any lags."""
+        return np.ones(len(self.columns))
+
+    def mark_shaped(self) -> None:
+        """Tell the bases that their curves are constrained."""
+        for factor in self.own:
+            for basis in factor.bases:
+                basis.mark_shaped()
+
+    def warn_of_stray_levels(self, on: Range) -> None:
+        """Warn that a level such as "Missing" is about to be ordered with the others."""
+        if isinstance(self.margin, Levels):
+            self.margin.warn_of_stray_levels(on, "To leave it free, give skip={levels}.")
+
     @cached_property
     def margin(self) -> Margin:
         margin = self._whole_margin()

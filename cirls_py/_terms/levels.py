@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -22,6 +23,9 @@ from .margins import Functionals, Points, Range, as_list, differences, require_r
 
 # In interpolation this stands for the midpoint of an open-ended bin.
 _FAR = 1e300
+# A bin of pd.cut that was turned into text, and the usual labels for a missing value.
+_WRITTEN_BIN = re.compile(r"[(\[][^,]+, [^,]+[)\]]")
+_NO_VALUE = ("missing", "unknown", "na", "n/a", "nan", "null", "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +51,14 @@ class Levels:
     def conditions(self, order: int, on: Range) -> Functionals:
         if order == 0:
             return self._heights(on)
-        chosen = self._within(on)
+        chosen = self.within(on)
         positions = chosen._spacing() if order == 2 else chosen._ordered()
         return differences(chosen.values, positions, chosen.texts, order)
 
     def _heights(self, on: Range) -> Functionals:
         """Return each level's effect less that of the first level that has rows."""
         if self.values[0].any():  # the coding does not say which level is the first
-            self._require_order(on)
+            self.within(on)._ordered()
         heights, places = self.outline(on, None)
         if self.absolute:
             return Functionals(heights, places)
@@ -66,18 +70,22 @@ class Levels:
         return Functionals(self.values, [f"{self.name} = {text}" for text in self.texts])
 
     def outline(self, on: Range, through: Points | None) -> Functionals:
-        chosen = self._within(on)
+        chosen = self.within(on)
         places = ["" if text == self.name else f"at {text}" for text in chosen.texts]
         return Functionals(chosen.values, places)
 
     def steps(self, on: Range) -> Functionals:
-        chosen = self._within(on)
+        chosen = self.within(on)
         ranks = np.arange(len(chosen._ordered()))
         return differences(chosen.values, ranks, chosen.texts, 1)
 
+    def selects(self, points: Points, on: Range) -> Array:
+        chosen = set(self.within(on).levels)
+        return np.array([level in chosen for level in points.index])
+
     def roughness(self) -> Array:
         self._ordered()
-        self.warn_of_text_levels("To leave it out, give it a column of its own.")
+        self.warn_of_stray_levels(None, "To leave it out, give it a column of its own.")
         return cancelled(np.diff(self.values, 2, axis=0), np.abs(self.values).max(axis=0))
 
     def points(self, at: Any = None) -> Points:
@@ -105,13 +113,29 @@ class Levels:
         order = _order_of(rest.levels, self.factor)
         return replace(rest._subset(order.rows), positions=order.positions, units=order.units)
 
-    def warn_of_text_levels(self, remedy: str) -> None:
-        """Warn that a level such as "Missing" is ordered with bins, numbers or dates."""
-        if self._text_levels and self.positions is not None:
+    def warn_of_stray_levels(self, on: Range, remedy: str) -> None:
+        """Warn that a level such as "Missing" is ordered with others, unless `on` names it.
+
+        In the `remedy`, "{levels}" stands for the list of such levels.
+        """
+        chosen = self.within(on)
+        stray = [level for level in chosen._stray_levels() if level not in (on or ())]
+        if stray and chosen.positions is not None:
             warn(
-                f"{self.name} has the level {listing([*map(repr, self._text_levels)])} among its "
-                f"bins or numbers, and it is ordered with them, as {listing(self.texts)}. {remedy}"
+                f"{self.name} has the level {listing([*map(repr, stray)])}, which seems to have no "
+                f"place among the others, but is ordered with them: {listing(chosen.texts)}. "
+                + remedy.format(levels=stray)
             )
+
+    def _stray_levels(self) -> list[str]:
+        """Return text among bins or numbers, also bins written as text, and words for no value."""
+        if self.factor is None or self._text_levels:
+            return self._text_levels
+        texts = [level for level in self.levels if isinstance(level, str)]
+        others = [text for text in texts if not _WRITTEN_BIN.fullmatch(text)]
+        if len(others) < len(texts):
+            return others
+        return [text for text in texts if text.strip("()<> ").lower() in _NO_VALUE]
 
     @cached_property
     def _text_levels(self) -> list[str]:
@@ -178,15 +202,12 @@ class Levels:
             f"ordered=True), or in the formula with C({self.name}, levels=[...]).{skip}"
         )
 
-    def _require_order(self, on: Range) -> None:
-        self._within(on)._ordered()
-
-    def _within(self, on: Range) -> Levels:
+    def within(self, on: Range) -> Levels:
         """Return the levels in a range. One of numbers or bins holds no level that is text."""
         if on is None:
             return self
         if self._text_levels and not any(end in self._text_levels for end in on):
-            return self.without(self._text_levels)._within(on)
+            return self.without(self._text_levels).within(on)
         positions = self._ordered()
         low = -math.inf if on[0] is None else self._position(on[0])
         high = math.inf if on[1] is None else self._position(on[1])

@@ -65,6 +65,9 @@ class Margin(Protocol):
     def steps(self, on: Range) -> Functionals:
         """Return the changes from level to level, or an outline of a curve's slope."""
 
+    def selects(self, points: Points, on: Range) -> Array:
+        """Mark the points that are of this margin and in a range."""
+
     def roughness(self) -> Array:
         """Return the root of the roughness penalty."""
 

@@ -12,6 +12,8 @@ from cirls_py._constraints import ModelTerms, build_polyhedron
 from cirls_py._data.dataset import Dataset
 from cirls_py._terms.table import effect_rows
 
+from ..words import ENGINE
+
 RANDOM = np.random.default_rng(0)
 DATA = pd.DataFrame({"x": RANDOM.uniform(1, 5, 80), "g": np.arange(80) % 3})
 DATA["y"] = RANDOM.integers(1, 4, 80)
@@ -45,7 +47,10 @@ def test_no_intercept_and_further_coefficients(formula):
     "model",
     [
         lambda: smf.ols(FORMULA, DATA),
-        lambda: smf.ols(FORMULA, DATA.set_axis(DATA.g)),
+        pytest.param(
+            lambda: smf.ols(FORMULA, DATA.set_axis(DATA.g)),
+            marks=pytest.mark.skipif(ENGINE != "patsy", reason="formulaic drops rows by label"),
+        ),
         lambda: smf.phreg(FORMULA, DATA.dropna()),
         lambda: OrderedModel.from_formula(FORMULA, DATA),
     ],
