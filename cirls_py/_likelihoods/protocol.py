@@ -242,6 +242,11 @@ class Likelihood(ABC):
             derivatives.append(change / (2 * step))
         return derivatives
 
+    def log_det_slopes(self, params: Array, moves: Array, covariance: Array) -> Array:
+        """Return the derivative of ``log det(H + S)`` along each move, given ``inv(H + S)``."""
+        changes = self.information_derivatives(params, moves)
+        return np.array([np.vdot(covariance, change) for change in changes])
+
     def best_nuisance(self, params: Array, covariance: Array | None) -> float:
         """Return the nuisance parameter that maximises the likelihood at these coefficients.
 

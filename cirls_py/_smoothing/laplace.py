@@ -118,8 +118,7 @@ class LocalModel:
 
         to_params = self.basis.to_params
         covariance = to_params(to_params(inverse).T)
-        changes = self.likelihood.information_derivatives(self.params, to_params(moves.T))
-        slopes = [np.vdot(covariance, change) for change in changes]
+        slopes = self.likelihood.log_det_slopes(self.params, to_params(moves.T), covariance)
         weights = np.linalg.lstsq(moves @ penalty_gradients.T, slopes, None)[0]
         self._log_det_gradient = weights @ penalty_gradients
 

@@ -49,7 +49,7 @@ class GLMLikelihood(Likelihood):
         self.limited = derivatives.limited
 
         totals = source.reduce(_totals, add, derivatives)
-        self.count, self._nobs, weight, magnitude, self._constant = totals
+        self.count, self._nobs, weight, magnitude, self.deviance_constant = totals
         typical = magnitude / weight if magnitude else 1.0
         middle = 0.5 if derivatives.means[1] == 1 else typical
         variance = float(derivatives.family.variance(np.array([middle]))[0])
@@ -69,7 +69,7 @@ class GLMLikelihood(Likelihood):
 
     def dispersion(self, params: Array) -> Dispersion:
         deviance, pearson = self.source.reduce(_dispersion, add, self.row_model, params)
-        return Dispersion(max(deviance + self._constant, 0.0), pearson)
+        return Dispersion(max(deviance + self.deviance_constant, 0.0), pearson)
 
     def start(self) -> None:
         return None
@@ -167,13 +167,13 @@ class GLMLikelihood(Likelihood):
         return GLMLikelihood(self.source.take(rows), self.family)
 
     def _expand(self, params: Array | None, kind: Curvature, observed: bool) -> Expansion:
-        combine = _stack_factors if kind is Curvature.QR else add
+        combine = stack_factors if kind is Curvature.QR else add
         sums = self.source.reduce(expand_rows, combine, self.row_model, params, kind, observed)
         deviance, score, curvature = sums
         origin = np.zeros(self.width) if params is None else params
         if kind is Curvature.QR:
-            return Expansion(origin, deviance + self._constant, score, factor=curvature)
-        return Expansion(origin, deviance + self._constant, score, information=curvature)
+            return Expansion(origin, deviance + self.deviance_constant, score, factor=curvature)
+        return Expansion(origin, deviance + self.deviance_constant, score, information=curvature)
 
     def _reweighted(self, reweighting: Reweighting) -> Self:
         other = copy.copy(self)
@@ -201,7 +201,7 @@ def _totals(rows: Observations, derivatives: FamilyDerivatives) -> tuple[float, 
     return count, nobs, weight, magnitude, derivatives.constant(rows.endog, rows.prior)
 
 
-def _stack_factors(first: tuple, second: tuple) -> tuple:
+def stack_factors(first: tuple, second: tuple) -> tuple:
     deviance, score = add(first[:2], second[:2])
     return deviance, score, triangular_factor(np.concatenate([first[2], second[2]]))
 

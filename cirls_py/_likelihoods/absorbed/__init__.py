@@ -1,0 +1,1 @@
+"""A GLM with factors whose effects are solved for inside its likelihood."""

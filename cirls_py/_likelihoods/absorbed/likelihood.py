@@ -1,0 +1,293 @@
+"""The profile likelihood of a GLM's coefficients, with absorbed effects at their best."""
+
+from __future__ import annotations
+
+import copy
+import operator
+from collections.abc import Callable
+from functools import cached_property, reduce
+from typing import NamedTuple, Self, TypeVar
+
+import numpy as np
+from scipy.linalg import block_diag
+from statsmodels.genmod import families
+
+from ..._design.matrix import DenseMatrix, dense_chunks
+from ..._utils.linalg import triangular_factor
+from ..._utils.typing import Array
+from ..glm import recession
+from ..glm.likelihood import GLMLikelihood, stack_factors, unit_scores
+from ..glm.rows import RowModel
+from ..glm.source import Source, add
+from ..protocol import (
+    Curvature,
+    Dispersion,
+    EdgeCounts,
+    EventCounts,
+    Expansion,
+    Likelihood,
+    UnitScores,
+)
+from .block import ABSORBED_LENGTH, Block, edge_error
+from .equations import NormalEquations
+from .factors import WithinMatrix
+from .source import AbsorbedRows, BlockSource
+
+T = TypeVar("T")
+
+# Beyond this many levels besides the first factor's, REML takes the factors as orthogonal.
+_MOST_LEVELS_FOR_REML = 500
+
+
+class AbsorbedLikelihood(Likelihood):
+    """Blocks of rows and a family.
+
+    The effects keep every mean valid, so the coefficients' domain is not limited even if the
+    link's is.
+    """
+
+    def __init__(self, source: BlockSource, family: families.Family) -> None:
+        self.source = source
+        self._glm = GLMLikelihood(_BlockRows(source, source.plain.width), family)
+        self.family = self._glm.family
+        self.row_model = self._glm.row_model
+        self.width = self._glm.width
+        self.count = self._glm.count
+        self.quadratic = self._glm.quadratic
+        self.canonical = self._glm.canonical
+        self.nuisance = self._glm.nuisance
+        self.df_eliminated = source.rank.count
+
+    @property
+    def nobs(self) -> float:
+        return self._glm.nobs
+
+    @property
+    def size(self) -> float:
+        return self._glm.size
+
+    def expand(self, params: Array, kind: Curvature, observed: bool = False) -> Expansion:
+        return self._expand(params, kind, observed and not self.canonical)
+
+    def dispersion(self, params: Array) -> Dispersion:
+        return self.given_effects(params).dispersion(params)
+
+    def start(self) -> Array | None:
+        return np.zeros(self.width) if self._glm.limited else None
+
+    def expand_at_start(self, kind: Curvature) -> Expansion:
+        return self._expand(None, kind, observed=False)
+
+    def subsample(self, stride: int) -> AbsorbedLikelihood | None:
+        sample = self.source.thinned(stride)
+        return None if sample is None else AbsorbedLikelihood(sample, self.family)
+
+    def subset(self, rows: Array) -> AbsorbedLikelihood:
+        assert isinstance(self.source, AbsorbedRows)
+        source = self.source.subset(rows, self.row_model.derivatives)
+        return AbsorbedLikelihood(source, self.family)
+
+    def log_det_slopes(self, params: Array, moves: Array, covariance: Array) -> Array:
+        """Count the effects' share too: REML integrates them out, as it would indicators."""
+        padded = np.vstack([moves, np.zeros(moves.shape[1])])
+        whole = block_diag(covariance, 1.0)
+        return self._linearised(params).log_det_slopes(np.append(params, 0.0), padded, whole)
+
+    def best_nuisance(self, params: Array, covariance: Array | None) -> float:
+        if covariance is None:
+            return self.given_effects(params).best_nuisance(params, None)
+        whole = block_diag(covariance, 1.0)
+        return self._linearised(params).best_nuisance(np.append(params, 0.0), whole)
+
+    def with_nuisance(self, value: float) -> Self:
+        return type(self)(self.source, self.family._at(value))
+
+    def diagnostics(self, params: Array) -> list[str]:
+        if self.edge_counts(params).finite:
+            raise edge_error(self.row_model)
+        return self._glm.diagnostics(params)
+
+    def recession_target(self, params: Array) -> Array:
+        return self.expand(np.zeros(self.width), Curvature.NONE).score
+
+    def count_at_limit(self, params: Array, within: float, other: Array | None = None) -> float:
+        passed = self.row_model, params, within, other
+        return self.source.reduce(_count_at_limit, operator.add, *passed)
+
+    def edge_counts(self, params: Array) -> EdgeCounts:
+        return self.given_effects(params).edge_counts(params)
+
+    def count_events(self, by_column: bool) -> EventCounts | None:
+        return self._on(self.source.plain).count_events(by_column)
+
+    def unit_scores(self, params: Array) -> UnitScores:
+        """Return the scores with the design within levels, as the Frisch-Waugh theorem has it."""
+        source = self.source
+        assert isinstance(source, AbsorbedRows)
+        rows = source.plain
+        shift = source.factors.spread(self.effects(params))
+        with_effects = rows._replace(offset=shift if rows.offset is None else shift + rows.offset)
+        units = unit_scores(with_effects, self.row_model, params)
+        return units._replace(design=self.within(params, observed=True))
+
+    # The absorbed effects, for data in memory
+
+    def effects(self, params: Array) -> Array:
+        """Return the best effect of every level; one without rows has an arbitrary finite value."""
+        assert isinstance(self.source, AbsorbedRows)
+        return self.source.by_level(given_design_effects, self.row_model, params)
+
+    def within(self, params: Array, observed: bool) -> WithinMatrix:
+        """Return the whole design less its means by level, under the working weights."""
+        source = self.source
+        assert isinstance(source, AbsorbedRows)
+        means = source.by_level(given_design_means, self.row_model, params, observed)
+        return WithinMatrix(source.plain.design, source.factors, means)
+
+    @cached_property
+    def absorbed_columns(self) -> Array:
+        """The positions of the columns of which the factors leave nothing."""
+        information = self.expand_at_start(Curvature.GRAM).information
+        assert information is not None
+        return np.flatnonzero((information.diagonal() == 0) & (self._column_lengths > 0))
+
+    def given_effects(self, params: Array) -> GLMLikelihood:
+        """Return the GLM with the best effects for `params` in its offset."""
+        return self._on(_BlockRows(self.source, self.width, self.row_model, params))
+
+    def _linearised(self, params: Array) -> GLMLikelihood:
+        return self._on(_LinearisedRows(self.source, self.width + 1, self.row_model, params))
+
+    def _on(self, source: Source) -> GLMLikelihood:
+        glm = copy.copy(self._glm)
+        glm.source = source
+        glm.width = source.width
+        glm.df_eliminated = self.df_eliminated
+        return glm
+
+    @cached_property
+    def _column_lengths(self) -> Array:
+        return np.sqrt(self.source.reduce(_squares, operator.add))
+
+    def _expand(self, params: Array | None, kind: Curvature, observed: bool) -> Expansion:
+        combine = stack_factors if kind is Curvature.QR else add
+        passed = self.row_model, params, kind, observed
+        deviance, score, curvature = self.source.reduce(Block.expand, combine, *passed)
+        deviance += self._glm.deviance_constant
+        origin = np.zeros(self.width) if params is None else params
+        if kind is Curvature.QR:
+            factor = _with_exact_dependences(curvature, self._column_lengths)
+            return Expansion(origin, deviance, score, factor=factor)
+        return Expansion(origin, deviance, score, information=curvature)
+
+
+def _with_exact_dependences(factor: Array, lengths: Array) -> Array:
+    """Drop the rows of a factor that are only the rounding of columns of these `lengths`.
+
+    Such a row is a combination of columns that the factors absorb, as age plus cohort by period.
+    """
+    if not np.isfinite(factor).all():
+        return factor
+    rotation, sizes, _ = np.linalg.svd(factor[:, :-1] / np.where(lengths > 0, lengths, 1.0))
+    kept = np.flatnonzero(sizes > ABSORBED_LENGTH)
+    if len(kept) == len(lengths):
+        return factor
+    rows = np.zeros(factor.shape)
+    rows[: len(kept)] = rotation[:, kept].T @ factor
+    return triangular_factor(rows)
+
+
+class _BlockRows(NamedTuple):
+    """The blocks' rows as a GLM's `Source`, with any `params`' best effects in their offset."""
+
+    blocks: BlockSource
+    width: int
+    model: RowModel | None = None
+    params: Array | None = None
+
+    def reduce(self, function: Callable[..., T], combine: Callable[[T, T], T], *args: object) -> T:
+        return self.blocks.reduce(_on_rows, combine, self.model, self.params, function, *args)
+
+    def thinned(self, stride: int) -> Source:
+        raise NotImplementedError("Rows cannot be thinned apart from their levels.")
+
+
+class _LinearisedRows(_BlockRows):
+    """Rows of a GLM with the same linear predictor, score and information at `params`.
+
+    One more column, whose coefficient is 0, holds the standard error of each row's effects. With a
+    variance of 1 for it, every row has the leverage that it has in the model with indicators.
+    """
+
+    def reduce(self, function: Callable[..., T], combine: Callable[[T, T], T], *args: object) -> T:
+        passed = self.model, self.params, function, combine, *args
+        return self.blocks.reduce(_on_linearised_rows, combine, *passed)
+
+
+def _on_rows(
+    block: Block, model: RowModel, params: Array | None, function: Callable[..., T], *args: object
+) -> T:
+    return function(block.rows if params is None else block.fitted(model, params), *args)
+
+
+def _on_linearised_rows(
+    block: Block,
+    model: RowModel,
+    params: Array,
+    function: Callable[..., T],
+    combine: Callable[[T, T], T],
+    *args: object,
+) -> T:
+    rows = block.fitted(model, params)
+    factors = block.factors
+    equations = working_equations(block, model, params, observed=False)
+    within = block.within(equations)
+    if equations.can_invert(_MOST_LEVELS_FOR_REML):
+        errors = np.sqrt(equations.variances(factors))
+    else:
+        errors = np.sqrt(factors.spread(equations.inverse))
+    rows = rows._replace(design=within, offset=rows.predictor(params) - within.matvec(params))
+
+    def on_chunk(chunk: slice) -> T:
+        part = rows.take(chunk)
+        design = DenseMatrix(np.column_stack([part.design.toarray(), errors[chunk]]))
+        return function(part._replace(design=design), *args)
+
+    return reduce(combine, map(on_chunk, dense_chunks(within.shape)))
+
+
+@np.errstate(all="ignore")
+def working_equations(
+    block: Block, model: RowModel, params: Array, observed: bool
+) -> NormalEquations:
+    rows = block.fitted(model, params)
+    observed = observed and not model.derivatives.canonical
+    weights = model.working_terms(rows, params, Curvature.GRAM, observed).weight
+    return NormalEquations(block.factors, np.ones(len(rows.endog)) if weights is None else weights)
+
+
+def given_design_effects(block: Block, model: RowModel, params: Array) -> Array:
+    """Return a block's best effects beside the design as it was given."""
+    return block.required_effects(model, params) - block.centres @ params
+
+
+def given_design_means(block: Block, model: RowModel, params: Array, observed: bool) -> Array:
+    """Return the means by level of the design as it was given."""
+    return block.centres + block.within(working_equations(block, model, params, observed)).means
+
+
+def _squares(block: Block) -> Array:
+    return block.squares
+
+
+def _count_at_limit(
+    block: Block, model: RowModel, params: Array, within: float, other: Array | None
+) -> float:
+    rows = block.fitted(model, params)
+    if other is None:
+        return recession.count_at_limit(rows, model, params, within, None)
+    # Each fit has its own effects, so the two predictors are the columns of a design.
+    predictors = [rows.predictor(params), block.fitted(model, other).predictor(other)]
+    both = rows._replace(design=DenseMatrix(np.column_stack(predictors)), offset=None)
+    first, second = np.eye(2)
+    return recession.count_at_limit(both, model, first, within, second)
