@@ -7,6 +7,7 @@ from ._bases import crossbasis, logknots, ns
 from ._constraints import bounds, ridge, roughness, shape, simplex, zerosum
 from ._likelihoods.glm.model import ConstrainedGLM
 from ._likelihoods.glm.negative_binomial import NegativeBinomial
+from ._likelihoods.glm.tweedie import Tweedie
 from ._results.glm import ConstrainedGLMResults
 from ._saving import aliases as _aliases
 from ._shape_regression import shape_regression
@@ -23,6 +24,7 @@ __all__ = [
     "ConstraintError",
     "InfeasibleError",
     "NegativeBinomial",
+    "Tweedie",
     "bounds",
     "check_cmat",
     "cones",

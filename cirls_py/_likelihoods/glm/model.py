@@ -25,10 +25,10 @@ from .arguments import require_log_link
 from .derivatives import FamilyDerivatives
 from .family import EstimatedFamily, derivatives_of, scale_rule, unfitted
 from .likelihood import GLMLikelihood
-from .negative_binomial import NegativeBinomial
 from .source import Observations
 from .statsmodels_data import LabelledData
 from .statsmodels_model import CheckedGLM
+from .tweedie import power_at_means
 
 # statsmodels' further keywords for IRLS. The last two choose between means to the same answer.
 _IRLS_KEYWORDS = ("attach_wls", "atol", "rtol", "tol_criterion", "wls_method")
@@ -204,6 +204,22 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
         )
         return super().score_test(*args, **kwargs)
 
+    def estimate_tweedie_power(
+        self, mu: Any, method: str = "brentq", low: float = 1.01, high: float = 5.0
+    ) -> float:
+        """Estimate Tweedie's power for the fitted means `mu`, between `low` and `high`.
+
+        As in statsmodels it solves Pearson's equation, here with `var_weights` dividing the
+        variance. For a response with exact zeros, if there are such weights or the equation has
+        no root, it maximises the likelihood instead. `cirls.Tweedie` refits the means as well.
+        """
+        if method != "brentq":
+            raise NotImplementedError(f"method must be 'brentq', not {method!r}.")
+        y = self._all_rows().endog
+        mean = np.asarray(mu, dtype=float)
+        weights = self.freq_weights, self.var_weights
+        return power_at_means(y, mean, *weights, self.df_resid, low, high)
+
     def _estimate_x2_scale(self, mu: Array) -> float:
         # statsmodels leaves out the trials of binomial counts.
         squares = (self.endog - mu) ** 2 / self.family.variance(mu)
@@ -245,7 +261,7 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
         return Observations(self._design, self.endog, offset, prior, frequency)
 
     def _likelihood(self) -> GLMLikelihood:
-        """Return the likelihood, at the alpha of the latest fit."""
+        """Return the likelihood, at the family's parameter of the latest fit."""
         return GLMLikelihood(self._all_rows(), self.family)
 
     def _prediction_rows(
@@ -290,10 +306,11 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
 
     def _delegate(self) -> Any:
         """Return a plain GLM, for the ways of fitting that are left to statsmodels."""
-        if isinstance(self.family, NegativeBinomial):
+        if isinstance(self.family, EstimatedFamily):
+            name = self.family._parameter_name
             raise NotImplementedError(
-                "Only fit() by IRLS estimates alpha. Use that, or fix alpha with "
-                "sm.families.NegativeBinomial(alpha=...)."
+                f"Only fit() by IRLS estimates {name}. Use that, or fix {name} with "
+                f"sm.families.{type(self.family).__name__}({name}=...)."
             )
         return self._plain_glm()
 

@@ -111,6 +111,8 @@ def _in_range(response: Array, family: families.Family) -> tuple[Array, str]:
         rule = "between 0 and 1 (give counts as two columns, successes and failures)"
         return (response >= 0) & (response <= 1), rule
     power = getattr(family, "var_power", 0) if isinstance(family, families.Tweedie) else 0
+    if power is None:  # it will be estimated, between 1 and 2
+        power = 1
     if power >= 2 or isinstance(family, families.Gamma | families.InverseGaussian):
         return response > 0, "positive"
     of_counts = families.Binomial | families.Poisson | families.NegativeBinomial
