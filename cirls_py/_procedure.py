@@ -15,7 +15,9 @@ from ._fit.freedom import face_factor
 from ._likelihoods.penalised import Penalised
 from ._likelihoods.protocol import Likelihood
 from ._polyhedron import Polyhedron
-from ._smoothing.penalty import Penalty, Smoothing
+from ._selection.record import Selection
+from ._selection.weights import choose_absolute_weights
+from ._smoothing.penalty import Penalty, Smoothing, quadratic_penalties
 from ._smoothing.weights import choose_weights
 from ._utils.errors import warn
 from ._utils.typing import Array
@@ -31,7 +33,10 @@ _MOST_EXTRAPOLATION = 4.0
 
 
 class Outcome(NamedTuple):
-    """What a fit found. The objective has the chosen weights and any nuisance parameter."""
+    """What a fit found. The objective has the chosen weights and any nuisance parameter.
+
+    `penalties` and `smoothing` are the quadratic penalties, and `selection` the absolute ones.
+    """
 
     estimate: Estimate
     history: list[irls.Iterate]
@@ -39,6 +44,7 @@ class Outcome(NamedTuple):
     penalties: Sequence[Penalty]
     smoothing: Sequence[Smoothing]
     scale_rule: Scale
+    selection: Selection | None = None
 
 
 def fit_model(
@@ -72,12 +78,21 @@ def fit_model(
         found = replace(found, converged=False)
     if messages:
         found = replace(found, diagnostics=(*found.diagnostics, *messages))
-    return Outcome(found, fit.history, fit.objective, penalties, procedure.smoothing, scale)
+    quadratic = quadratic_penalties(penalties)
+    return Outcome(
+        found,
+        fit.history,
+        fit.objective,
+        quadratic,
+        procedure.smoothing,
+        scale,
+        procedure.selection,
+    )
 
 
 @dataclass(eq=False)
 class _Procedure:
-    """The problem, and in `smoothing` the latest weights of its penalties."""
+    """The problem, and in `smoothing` and `selection` the latest weights of its penalties."""
 
     polyhedron: Polyhedron
     penalties: Sequence[Penalty]
@@ -85,22 +100,28 @@ class _Procedure:
     given_start: Array | None
     scale: Scale
     smoothing: Sequence[Smoothing] = ()
+    selection: Selection | None = None
 
     def fit(self, likelihood: Likelihood, start: Array | None) -> irls.Fit:
-        """Choose the penalties' weights, and fit under them."""
-        chosen = choose_weights(
-            likelihood, self.polyhedron, self.penalties, self.options, self.scale
-        )
+        """Choose the penalties' weights, the quadratic ones first, and fit under them."""
+        quadratic = quadratic_penalties(self.penalties)
+        absolute = [penalty for penalty in self.penalties if penalty.absolute]
+        chosen = choose_weights(likelihood, self.polyhedron, quadratic, self.options, self.scale)
         self.smoothing = chosen.smoothing
-        start = chosen.start if start is None else start
-        return irls.fit(chosen.objective, self.polyhedron, self.options, start)
+        selected = choose_absolute_weights(
+            chosen.objective, self.polyhedron, absolute, self.options, self.scale
+        )
+        self.selection = selected.selection
+        if start is None:
+            start = chosen.start if selected.start is None else selected.start
+        return irls.fit(selected.objective, self.polyhedron, self.options, start)
 
     def with_best_nuisance(self, fit: irls.Fit) -> tuple[irls.Fit, bool]:
         """Alternate between the nuisance parameter and the rest; say whether they settled.
 
         Without a penalty the two are almost orthogonal, and each round gains a digit or more.
         """
-        binding = self.polyhedron.C[fit.solution.active]
+        binding = fit.held_rows
         earlier = None
         for round_number in range(_MOST_ROUNDS):
             likelihood = fit.objective.likelihood
@@ -124,7 +145,7 @@ class _Procedure:
             start = fit.params if fit.converged else self.given_start
             if choose:
                 fit = self.fit(likelihood, start)
-                binding = self.polyhedron.C[fit.solution.active]
+                binding = fit.held_rows
             else:
                 fit = irls.fit(fit.objective.on(likelihood), self.polyhedron, self.options, start)
             if not fit.converged and round_number >= _MOST_CHOICES:

@@ -47,6 +47,7 @@ class Options(NamedTuple):
     maxiter: int = 100
     tol: float = 1e-8
     trace: bool = False
+    seed: int = 0  # of the folds, if a penalty's weight is cross-validated
 
 
 DEFAULT_OPTIONS = Options()

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._design.matrix import DenseMatrix, DesignMatrix, runs
 from .._utils.typing import Array
-from .protocol import EventCounts, UnitScores
+from .folds import NEVER_HELD_OUT, deal, folds_of
+from .protocol import EventCounts, Fold, UnitScores
 from .within import Sums, WithinLikelihood, members_by_size, set_maxima
 
 # Sets with several cases are taken in batches that hold about this many numbers.
@@ -113,6 +114,17 @@ class ConditionalLikelihood(WithinLikelihood):
         if self._members:
             between += self.design.gram(chance - single) - covariance
         return Sums(deviance, score, moments, between)
+
+    def subset(self, rows: Array) -> ConditionalLikelihood:
+        design, offset, sets = self._rows_at(rows)
+        return ConditionalLikelihood(design, offset, self._is_case[rows], sets)
+
+    def folds(self, count: int, rng: np.random.Generator) -> list[Fold]:
+        """Deal the whole sets that have both a case and a control."""
+        informative = np.flatnonzero(self._chosen)
+        fold_of_set = np.full(self.set_count, NEVER_HELD_OUT)
+        fold_of_set[informative] = deal(len(informative), count, rng)
+        return folds_of(self, fold_of_set[self.sets], count)
 
     def count_events(self, by_column: bool) -> EventCounts:
         weight = (self._chosen > 0)[self.sets].astype(float)

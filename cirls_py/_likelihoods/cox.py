@@ -13,7 +13,8 @@ import numpy as np
 
 from .._design.matrix import DenseMatrix, DesignMatrix
 from .._utils.typing import Array
-from .protocol import EventCounts, UnitScores
+from .folds import deal, folds_of
+from .protocol import EventCounts, Fold, UnitScores
 from .within import Sums, WithinLikelihood, members_by_size, set_maxima
 
 
@@ -109,6 +110,9 @@ class CoxLikelihood(WithinLikelihood):
     ) -> None:
         super().__init__(design, offset, strata)
         self.is_event = is_event
+        self._time = time
+        self._entry = entry
+        self._efron = efron
         self.risk_sets = RiskSets(time, is_event, entry, strata)
         self._ties = np.bincount(self.risk_sets.last[is_event])
         # One entry an event, in the order of their times.
@@ -145,6 +149,19 @@ class CoxLikelihood(WithinLikelihood):
         shift = set_maxima(np.where(self.risk_sets.ever, given, -np.inf), self.sets, self.set_count)
         hazard = self.risk_sets.accumulated(self._by_time(risks.share, 1, 0) / risks.total)
         return np.log(hazard) - shift[self.risk_sets.stratum]
+
+    def subset(self, rows: Array) -> CoxLikelihood:
+        design, offset, strata = self._rows_at(rows)
+        entry = None if self._entry is None else self._entry[rows]
+        return CoxLikelihood(
+            design, offset, self._time[rows], self.is_event[rows], entry, strata, self._efron
+        )
+
+    def folds(self, count: int, rng: np.random.Generator) -> list[Fold]:
+        """Deal the rows, and the events evenly among them."""
+        if np.count_nonzero(self.is_event) < 2:
+            raise ValueError("lam='cv' needs two or more events. Give lam as a number.")
+        return folds_of(self, deal(self.count, count, rng, self.is_event), count)
 
     def count_events(self, by_column: bool) -> EventCounts:
         design = self.given_design if by_column else None

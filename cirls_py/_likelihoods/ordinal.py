@@ -11,7 +11,8 @@ from scipy import special
 
 from .._design.matrix import DenseMatrix, DesignMatrix
 from .._utils.typing import Array
-from .protocol import Curvature, EventCounts, Expansion, Likelihood, UnitScores
+from .folds import NEVER_HELD_OUT, deal, folds_of
+from .protocol import Curvature, EventCounts, Expansion, Fold, Likelihood, UnitScores
 
 # A smaller ratio of a density to a probability is zero, which keeps the information in range.
 _LEAST_LOG_RATIO = -70.0
@@ -74,6 +75,7 @@ class OrdinalLikelihood(Likelihood):
         self.design = design
         self.offset = offset
         self.level = level
+        self._distr = distr
         self.law = _DISTRIBUTIONS[distr]
         self.count, self._columns = design.shape
         self._frequencies = np.bincount(level)
@@ -93,6 +95,22 @@ class OrdinalLikelihood(Likelihood):
         score = np.concatenate([by_columns, by_thresholds])
         information = None if kind is Curvature.NONE else self._information(cells)
         return Expansion(params, cells.deviance, score, information)
+
+    def subset(self, rows: Array) -> OrdinalLikelihood:
+        level = self.level[rows]
+        if len(np.unique(level)) < len(self._frequencies):
+            raise ValueError(
+                "A refit to part of the rows lacks a level of the response, and so a threshold. "
+                "Merge the rare levels."
+            )
+        offset = None if self.offset is None else self.offset[rows]
+        return OrdinalLikelihood(self.design.take(rows), offset, level, self._distr)
+
+    def folds(self, count: int, rng: np.random.Generator) -> list[Fold]:
+        """Deal each level's rows evenly, so that every training set has every level."""
+        fold_of_row = deal(self.count, count, rng, self.level)
+        fold_of_row[self._frequencies[self.level] == 1] = NEVER_HELD_OUT
+        return folds_of(self, fold_of_row, count)
 
     def count_events(self, by_column: bool) -> EventCounts:
         """Count as events the outcomes above the threshold that divides the rows most evenly."""

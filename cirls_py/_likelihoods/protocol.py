@@ -138,6 +138,17 @@ class Nuisance(NamedTuple):
     value: float
 
 
+class Fold(NamedTuple):
+    """The data to fit, and those on which to judge that fit.
+
+    Without `held_out`, they count by what they add to the training set's deviance. That suits
+    rows that share risk sets or absorbed effects (Verweij and van Houwelingen 1993).
+    """
+
+    training: Likelihood
+    held_out: Likelihood | None = None
+
+
 class Likelihood(ABC):
     """A log-likelihood of `width` coefficients, summed over `count` rows.
 
@@ -246,6 +257,13 @@ class Likelihood(ABC):
         """Return the derivative of ``log det(H + S)`` along each move, given ``inv(H + S)``."""
         changes = self.information_derivatives(params, moves)
         return np.array([np.vdot(covariance, change) for change in changes])
+
+    def folds(self, count: int, rng: np.random.Generator) -> list[Fold]:
+        """Divide the independent units at random into `count` folds of about one size."""
+        raise NotImplementedError(
+            "lam='cv' fits the model to parts of its data, which this model cannot divide. Use "
+            "lam='bic', or give lam as a number."
+        )
 
     def best_nuisance(self, params: Array, covariance: Array | None) -> float:
         """Return the nuisance parameter that maximises the likelihood at these coefficients.

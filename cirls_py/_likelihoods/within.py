@@ -63,6 +63,12 @@ class WithinLikelihood(Likelihood):
         information = np.where(np.outer(self._varies, self._varies), moments - between, 0.0)
         return Expansion(params, deviance, score, information)
 
+    def _rows_at(self, rows: Array) -> tuple[DesignMatrix, Array | None, Array]:
+        """Return the design, the offset and the renumbered sets of some rows."""
+        offset = None if self.offset is None else self.offset[rows]
+        sets = np.unique(self.sets[rows], return_inverse=True)[1]
+        return self.given_design.take(rows), offset, sets
+
     def predictor(self, params: Array) -> Array:
         eta = self.design.matvec(params)
         return eta if self.offset is None else eta + self.offset

@@ -1,4 +1,4 @@
-"""A quadratic penalty, and the record of how its weight was found."""
+"""A penalty, and the record of how a quadratic one's weight was found."""
 
 from __future__ import annotations
 
@@ -12,11 +12,19 @@ from .._utils.typing import Array
 
 
 class Penalty(NamedTuple):
-    """``lam * |root @ params|**2``. `lam` is a number, "reml", or None for GCV."""
+    """``lam * |root @ params|**2``. `lam` is a number, "reml", or None for GCV.
+
+    If `absolute`, it is ``2 * lam * sum(abs(root @ params))``, and `lam` a number, "cv" or "bic".
+    """
 
     label: str
     root: Array
-    lam: float | Literal["reml"] | None
+    lam: float | Literal["reml", "cv", "bic"] | None
+    absolute: bool = False
+
+
+def quadratic_penalties(penalties: Sequence[Penalty]) -> list[Penalty]:
+    return [penalty for penalty in penalties if not penalty.absolute]
 
 
 class Criterion(Enum):

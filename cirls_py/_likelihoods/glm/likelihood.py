@@ -19,6 +19,7 @@ from ..protocol import (
     EdgeCounts,
     EventCounts,
     Expansion,
+    Fold,
     Likelihood,
     Nuisance,
     RecessionRows,
@@ -28,7 +29,7 @@ from . import domain, recession
 from .derivatives import FamilyDerivatives, total
 from .family import COUNT_FAMILIES, EstimatedFamily, derivatives_of
 from .rows import Reweighting, RowModel, expand_rows
-from .source import Observations, Source, add
+from .source import Observations, Parts, Source, add
 
 
 class GLMLikelihood(Likelihood):
@@ -85,6 +86,19 @@ class GLMLikelihood(Likelihood):
 
     def information_derivatives(self, params: Array, moves: Array) -> list[Array]:
         return list(self.source.reduce(_information_changes, add, self.row_model, params, moves))
+
+    def folds(self, count: int, rng: np.random.Generator) -> list[Fold]:
+        if not isinstance(self.source, Observations):
+            raise NotImplementedError(
+                "lam='cv' is not available on Dask, where its folds would read the data many "
+                "hundreds of times. Use lam='bic', or give lam as a number."
+            )
+        parts = self.source.divided(count, rng)
+        folds = []
+        for k, part in enumerate(parts):
+            training = GLMLikelihood(Parts(parts[:k] + parts[k + 1 :]), self.family)
+            folds.append(Fold(training, GLMLikelihood(part, self.family)))
+        return folds
 
     def best_nuisance(self, params: Array, covariance: Array | None) -> float:
         return self.family._best_parameter(self, params, covariance)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+import numpy as np
+
 from ..._design.matrix import DesignMatrix
 from ..._utils.typing import Array
+from ..folds import deal
 
 T = TypeVar("T")
 
@@ -56,6 +59,24 @@ class Observations(NamedTuple):
         parts = (None if vector is None else vector[which] for vector in self[1:])
         return Observations._make((self.design.take(which), *parts))
 
+    def divided(self, count: int, rng: np.random.Generator) -> list[Observations]:
+        """Divide the observations at random; those of a row with a frequency can part company."""
+        rows = self.with_weight()
+        frequency = rows.frequency
+        if frequency is None or (frequency % 1).any() or (frequency == 1).all():
+            fold_of_row = deal(len(rows.endog), count, rng)
+            return [rows.take(np.flatnonzero(fold_of_row == k)) for k in range(count)]
+        # Each row gives every fold an equal number, and the few that are left over are dealt.
+        even, left_over = np.divmod(frequency.astype(np.int64), count)
+        owners = np.arange(len(frequency)).repeat(left_over)
+        fold_of_owner = deal(max(len(owners), count), count, rng)[: len(owners)]
+        parts = []
+        for k in range(count):
+            copies = even + np.bincount(owners[fold_of_owner == k], minlength=len(frequency))
+            part = rows._replace(prior=rows.weighted(copies / frequency), frequency=1.0 * copies)
+            parts.append(part.with_weight())
+        return parts
+
     def with_weight(self) -> Observations:
         """Leave out rows without weight, which must not count even as NaN."""
         if self.prior is None or self.prior.all():
@@ -68,6 +89,22 @@ class Observations(NamedTuple):
 
     def weighted(self, values: Array) -> Array:
         return values if self.prior is None else values * self.prior
+
+
+class Parts(NamedTuple):
+    """Several sets of rows as one, so that training sets can share them."""
+
+    parts: Sequence[Observations]
+
+    @property
+    def width(self) -> int:
+        return self.parts[0].width
+
+    def reduce(self, function: Callable[..., T], combine: Callable[[T, T], T], *args: object) -> T:
+        return reduce(combine, (part.reduce(function, combine, *args) for part in self.parts))
+
+    def thinned(self, stride: int) -> Parts:
+        return Parts([part.thinned(stride) for part in self.parts])
 
 
 def add(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -1,0 +1,1 @@
+"""The weights of absolute penalties, which select coefficients and merge levels."""
