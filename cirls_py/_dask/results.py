@@ -45,6 +45,7 @@ class DistributedResults(FamilyResults):
         self.deviance = statistics.deviance
         self.pearson_chi2 = statistics.pearson_chi2
         self._cache["_llf"] = statistics.llf
+        self._balance_note = statistics.totals.note()
         self._uncertainty = self._uncertainty.without_data(use_t, every_variant=False)
         self._describe_covariance()
 

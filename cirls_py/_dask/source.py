@@ -22,6 +22,7 @@ from .._likelihoods.glm.rows import RowModel
 from .._likelihoods.glm.source import Observations
 from .._likelihoods.protocol import Curvature, Expansion
 from .._procedure import Outcome
+from .._results.balance import Totals
 from .._utils.typing import Array
 from .factors import Factors, coded_design, column_extremes, level_totals
 from .partitions import GROUPS
@@ -66,6 +67,7 @@ class Statistics(NamedTuple):
     deviance: float
     pearson_chi2: float
     llf: float
+    totals: Totals
 
 
 class DaskSource:
@@ -108,7 +110,7 @@ class DaskSource:
         return likelihood, survey._replace(sample=[])
 
     def statistics(self, outcome: Outcome, survey: Survey) -> Statistics:
-        """Return the deviance, Pearson's statistic and the log-likelihood, in one pass."""
+        """Return the deviance, Pearson's statistic, the log-likelihood and the totals, in one pass."""
         likelihood = outcome.objective.likelihood
         assert isinstance(likelihood, GLMLikelihood)
         params = outcome.estimate.params
@@ -120,9 +122,12 @@ class DaskSource:
         ):
             scale = likelihood.dispersion(params).deviance / survey.wnobs or scale
         state = likelihood.family, likelihood.row_model, params, scale
-        extra_job = Job(_loglike, np.add, state)
-        dispersion, llf = self._during(lambda: likelihood.dispersion(params), extra_job)
-        return Statistics(survey.nobs, dispersion.deviance, dispersion.pearson, float(llf))
+        extra_job = Job(_loglike_and_totals, np.add, state)
+        dispersion, sums = self._during(lambda: likelihood.dispersion(params), extra_job)
+        llf, *totals = sums.tolist()
+        return Statistics(
+            survey.nobs, dispersion.deviance, dispersion.pearson, llf, Totals(*totals)
+        )
 
     def _during(self, action: Callable[[], T], extra_job: Job) -> tuple[T, Any]:
         """Run the extra job in the first pass that `action` makes, or else in one of its own."""
@@ -246,15 +251,17 @@ def _merge_surveys(a: Survey, b: Survey) -> Survey:
 
 
 @np.errstate(all="ignore")
-def _loglike(
+def _loglike_and_totals(
     model: ConstrainedGLM,
     family: Any,
     row_model: RowModel,
     params: Array,
     scale: float,
-) -> float:
+) -> Array:
     if not isinstance(family, families.Binomial):  # whose trials are this partition's
         model.family = family
     mean = model.family.fitted(row_model.predictor(model._all_rows(), params))
     each = model.family.loglike_obs(model.endog, mean, model.var_weights, scale)
-    return float(np.where(model.freq_weights > 0, each, 0.0) @ model.freq_weights)
+    used = model.freq_weights > 0
+    totals = Totals.of(np.where(used, mean, 0.0), model.endog, model.iweights * model.n_trials)
+    return np.array([np.where(used, each, 0.0) @ model.freq_weights, *totals])

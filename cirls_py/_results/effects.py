@@ -25,6 +25,11 @@ class EffectScale(NamedTuple):
 class EffectResults(ConstraintResults, HasTerms):
     """A model's results may replace `_effect_scale` and `_row_weights`."""
 
+    @property
+    def _weight_name(self) -> str:
+        """What a factor's `weight` counts."""
+        return "weight"
+
     def effect(
         self,
         name: Any,
@@ -146,7 +151,9 @@ class EffectResults(ConstraintResults, HasTerms):
         flat = rows.reshape(-1, rows.shape[-1])
         fitted = arranged(self._estimates(flat, alpha, method, simultaneous))
         free = arranged(self._unconstrained_estimates(flat, alpha))
-        return plots.traces(ax, table, fitted, free, label, no_effect)
+        by_level = table.level_weights(self._row_weights())
+        weights = None if by_level is None else plots.Weights(by_level, self._weight_name)
+        return plots.traces(ax, table, fitted, free, label, no_effect, weights)
 
     def plot_params(self, ax: Any = None) -> Any:
         """Plot the coefficients with their 95% intervals, beside the unconstrained fit's."""
@@ -185,9 +192,13 @@ class EffectResults(ConstraintResults, HasTerms):
             except (ValueError, NotImplementedError):
                 return np.full((3, len(rows)), np.nan)
 
-    def _effect_scale(self) -> EffectScale:
+    @property
+    def _response_name(self) -> str:
         names = self.model.endog_names
-        response = names if isinstance(names, str) else names[0]
+        return names if isinstance(names, str) else names[0]
+
+    def _effect_scale(self) -> EffectScale:
+        response = self._response_name
         link = self._terms().link
         name = "Identity" if link is None else type(link).__name__
         linear = response if name == "Identity" else f"{name.lower()}({response})"

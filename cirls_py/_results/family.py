@@ -32,6 +32,8 @@ class FamilyResults(ConstrainedResults):
     _title = "Constrained Generalized Linear Model Regression Results"
     deviance: Any
     pearson_chi2: Any
+    # What the summary says if the fitted total is far from the observed one.
+    _balance_note: Any = None
 
     def __init__(
         self,
@@ -143,7 +145,16 @@ class FamilyResults(ConstrainedResults):
         notes = super()._model_notes()
         if self._llf_misleads:
             notes.append("The log-likelihood is divided by the scale; to rank fits use compare().")
+        if self._is_restricted and self._balance_note:
+            notes.append(self._balance_note)
         return notes
+
+    @property
+    def _is_restricted(self) -> bool:
+        """Whether the fit has constraints or a penalty."""
+        uncertainty = self._uncertainty
+        is_penalised = bool(self._smoothing) or uncertainty.penalty is not None
+        return is_penalised or bool(uncertainty.polyhedron.restricts.any())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state if "_nuisance" in state else self._from_format_2(state))

@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
+from statsmodels.stats.outliers_influence import GLMInfluence
 
 from .._design.matrix import DenseMatrix
 from .._fit import irls
@@ -27,9 +28,11 @@ from .._utils.errors import quiet, warn
 from .._utils.typing import Array
 from . import tables
 from .cache import by_row, statistic
-from .family import QUASI_WARNING, FamilyResults
+from .family import QUASI_WARNING
+from .influence import Influence
 from .margins import Margins, warn_of_tied_columns
 from .prediction import Prediction, predict_with_uncertainty
+from .reports import ReportResults
 from .summary import Header
 
 if TYPE_CHECKING:
@@ -52,7 +55,7 @@ def _unconstrained_only(name: str, reason: str) -> Callable[..., Any]:
     return method
 
 
-class ConstrainedGLMResults(FamilyResults, GLMResults):
+class ConstrainedGLMResults(ReportResults, GLMResults):
     """The results of `ConstrainedGLM.fit`: statsmodels' `GLMResults`, under the constraints.
 
     Every inherited member accounts for the constraints, or raises an error that says why not.
@@ -258,6 +261,25 @@ class ConstrainedGLMResults(FamilyResults, GLMResults):
             weights = weights * rows.prior
         return weights * rows.design.row_variances(self._uncertainty.face_factor(observed))
 
+    def get_influence(self, observed: bool = True) -> GLMInfluence:
+        """Return each row's leverage, studentised residual and Cook's distance.
+
+        The rows that bind are held as equalities, and a penalty keeps its weight. With neither
+        constraints nor a penalty, this is statsmodels' own.
+        """
+        if not self._is_restricted:
+            return self.uncons().get_influence(observed)
+        rows = self.model._all_rows()
+        scores, _ = self._row_terms(self.params, observed)
+        return Influence(
+            self,
+            rows.design,
+            self._uncertainty.face_factor(observed),
+            rows.weighted(scores),
+            self.family.link.inverse_deriv(rows.predictor(self.params)),
+            self.get_hat_matrix_diag(observed),
+        )
+
     def _row_terms(self, params: Array, observed: bool) -> tuple[Array, Array]:
         """Return each row's score and curvature by its linear predictor, before its weights."""
         rows = self.model._all_rows()
@@ -270,9 +292,6 @@ class ConstrainedGLMResults(FamilyResults, GLMResults):
 
     score_test = _unconstrained_only(
         "score_test", "It takes the score to be zero at the estimate; t_test and wald_test do not."
-    )
-    get_influence = _unconstrained_only(
-        "get_influence", "Leaving a row out may change which constraints bind."
     )
     plot_added_variable = _unconstrained_only("plot_added_variable", "It refits without them.")
     plot_ceres_residuals = _unconstrained_only("plot_ceres_residuals", "It refits without them.")

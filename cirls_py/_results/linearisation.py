@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._bases.piecewise import cancelled
 from .._design.matrix import DesignMatrix
 from .._inference.uncertainty import Uncertainty
 from .._utils.typing import Array
@@ -43,6 +44,19 @@ class Linearisation(NamedTuple):
         limits = uncertainty.intervals(self.gradients, alpha, use_t, method)
         limits = limits + self.intercepts(uncertainty.estimate.params)[:, None]
         return limits if method == "simulation" else holding(limits, self.values)
+
+    def through_zero(self, limits: Array, params: Array, columns: Array) -> Array:
+        """Correct the tangents' `limits`, for quantities that are zero when some coefficients are.
+
+        A tangent misses that zero by a second-order gap, so under a sign constraint it would never
+        accept it. At a share s of the way from there to the estimate, it errs by
+        ``gap * (1 - s)**2``.
+        """
+        rises = (self.gradients[:, columns] @ params[columns])[:, None]
+        gaps = self.values[:, None] - rises
+        distances = cancelled(limits - gaps, np.abs(gaps) + np.abs(rises))
+        shares = np.divide(distances, rises, np.zeros_like(limits), where=rises != 0).clip(0, 1)
+        return distances + gaps * (1 - (1 - shares) ** 2)
 
     def deviates_at_zero(self, uncertainty: Uncertainty, use_t: bool, method: str) -> Array:
         """Test that each quantity is zero."""

@@ -7,13 +7,14 @@ and upper limits of their intervals.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._terms.curves import evenly
-from .._terms.levels import Levels
+from .._terms.levels import Levels, level_text
 from .._terms.margins import Points
 from .._terms.table import EffectRows
 from .._utils.typing import Array
@@ -28,6 +29,8 @@ _MAX_TICKS = 30
 _MAX_NAMES = 60
 _GREY = "0.5"
 _HEIGHT = 4.5  # inches
+# The tallest bar of weight takes this share of the height.
+_BAR_SHARE = 0.3
 
 
 class Frame(NamedTuple):
@@ -54,6 +57,13 @@ class Frame(NamedTuple):
         """Bring infinite limits, which would not be drawn, to where they run off the frame."""
         width = self.high - self.low
         return estimate.clip(self.low - width, self.high + width)
+
+
+class Weights(NamedTuple):
+    """The weight of each row of a table, and what it counts."""
+
+    values: Array
+    name: str
 
 
 class _Traces(NamedTuple):
@@ -87,7 +97,13 @@ def _has_lag_curves(table: EffectRows) -> bool:
 
 
 def traces(
-    ax: Axes | None, table: EffectRows, fitted: Array, free: Array, label: str, null: float
+    ax: Axes | None,
+    table: EffectRows,
+    fitted: Array,
+    free: Array,
+    label: str,
+    null: float,
+    weights: Weights | None = None,
 ) -> Figure:
     """Draw estimates, given by point, shown setting and lag; `null` is the value of no effect."""
     drawn = _arranged(table, fitted, free)
@@ -130,6 +146,9 @@ def traces(
         _label_levels(ax, places, [drawn.along.texts[i] for i in order.tolist()])
     elif drawn.along is table.lags:
         ax.locator_params(axis="x", integer=True)
+    if weights is not None:
+        by_level = weights.values.reshape(len(places), -1).sum(axis=1)
+        _draw_weights(ax, places, weights._replace(values=by_level[order]))
     labels = [drawn.labels[i] or "constrained" for i in shown.tolist()]
     _add_legend(ax, lines, labels, free_line, free[0], frame)
     return _figure(ax)
@@ -196,6 +215,55 @@ def coefficients(ax: Axes | None, names: Sequence[str], fitted: Array, free: Arr
     ax.set(xlim=frame, ylim=(count - 0.5, -0.5), xlabel="coefficient, with 95% interval")
     _add_legend(ax, [line], ["constrained"], free_line, free[0], frame)
     return _figure(ax)
+
+
+def calibration(ax: Axes | None, table: pd.DataFrame, label: str, weight_name: str) -> Figure:
+    """Draw the actual and the expected mean of each group, in front of its weight."""
+    index = table.index
+    is_on_axis = index.dtype.kind in "iufM" and not index.hasnans
+    is_ordered = is_on_axis or index.dtype.kind in "f" or isinstance(index, pd.IntervalIndex)
+    places = index.to_numpy() if is_on_axis else np.arange(len(index))
+    size = 5 if len(index) <= _MAX_NAMES else 2
+
+    ax = _axes(ax, _HEIGHT)
+    expected = {"linewidth": 2} if is_ordered else {"linestyle": "", "marker": "_", "ms": 4 * size}
+    ax.plot(places, table["expected"], color="C0", markeredgewidth=2, label="expected", **expected)
+    ax.plot(places, table["actual"], "o", color="C1", markersize=size, label="actual")
+    ax.set(xlabel=_plain(", ".join(filter(None, index.names))), ylabel=_plain(label))
+    if index.dtype.kind != "M" or not is_on_axis:
+        _label_levels(ax, places, [_group_text(group) for group in index])
+    _draw_weights(ax, places, Weights(table["weight"].to_numpy(), weight_name))
+    ax.legend(loc="best", fontsize="small")
+    return _figure(ax)
+
+
+def _group_text(group: Hashable) -> str:
+    if isinstance(group, tuple):
+        return ", ".join(map(_group_text, group))
+    if isinstance(group, pd.Interval) and isinstance(group.left, float):
+        return f"{group.left:,.4g} to {group.right:,.4g}"
+    return "missing" if pd.isna(group) else level_text(group)
+
+
+def _draw_weights(ax: Axes, places: Array, weights: Weights) -> None:
+    """Draw bars along the foot of the axes, behind all else, with their scale at the right."""
+    from matplotlib.ticker import MaxNLocator
+
+    tallest = weights.values.max()
+    width = 0.8 * (np.diff(places).min() if len(places) > 1 else 1)
+    current = ax.figure.gca()
+    behind = ax.twinx()
+    behind.bar(places, weights.values, width, color="0.88")
+    ticks = MaxNLocator(3).tick_values(0, tallest)
+    behind.set_yticks(ticks, [f"{tick:,.10g}" for tick in ticks])
+    behind.set_ylim(0, tallest / _BAR_SHARE)
+    behind.set_ylabel(weights.name, color=_GREY, y=_BAR_SHARE / 2)
+    behind.tick_params(axis="y", colors=_GREY)
+    behind.set_zorder(ax.get_zorder() - 1)
+    ax.patch.set_visible(False)
+    behind.patch.set_visible(True)
+    # pyplot's further calls are meant for the curves.
+    ax.figure.sca(current)
 
 
 def _axes(ax: Axes | None, height: float) -> Axes:

@@ -27,10 +27,10 @@ MODEL_REFUSED = {
 # These follow from the constrained coefficients, degrees of freedom and scale.
 FROM_THE_ESTIMATE = """aic bic bic_deviance bic_llf converged cov_kwds cov_type deviance df_model
 df_resid family fit_history fittedvalues get_distribution get_hat_matrix_diag info_criteria
-k_constant llf llf_scaled llnull load method mle_settings model mu nobs null null_deviance params
-pearson_chi2 plot_partial_residuals predict pseudo_rsquared remove_data resid_anscombe
-resid_anscombe_scaled resid_anscombe_unscaled resid_deviance resid_pearson resid_response
-resid_working save scale use_t"""
+get_influence k_constant llf llf_scaled llnull load method mle_settings model mu nobs null
+null_deviance params pearson_chi2 plot_partial_residuals predict pseudo_rsquared remove_data
+resid_anscombe resid_anscombe_scaled resid_anscombe_unscaled resid_deviance resid_pearson
+resid_response resid_working save scale use_t"""
 FROM_THE_TRUNCATED_LAW = {
     "bse": lambda results: results.bse,
     "conf_int": lambda results: results.conf_int(),
@@ -46,7 +46,6 @@ FROM_THE_TRUNCATED_LAW = {
 }
 THROUGH_THOSE = "summary summary2 t_test_pairwise wald_test_terms"
 RESULTS_REFUSED = {
-    "get_influence": lambda results: results.get_influence().cooks_distance[0],
     "score_test": lambda results: results.score_test(X[:, 1:2] ** 2)[0],
     "plot_added_variable": lambda results: results.plot_added_variable(1).axes[0].get_ylim(),
     "plot_ceres_residuals": lambda results: results.plot_ceres_residuals(1).axes[0].get_ylim(),

@@ -1,0 +1,243 @@
+"""The tables in which a study ends: attributable numbers, a rating table, and calibration."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from .._inference.settings import checked_alpha
+from .._terms.finding import as_target, find_effect, warn_of_lags_left_out
+from .._terms.lookup import ModelTerms
+from .._utils.typing import Array
+from . import plots, rating
+from .attributable import Attribution
+from .balance import Totals, balancing_shift, has_relativities
+from .cache import statistic
+from .calibration import calibration
+from .family import FamilyResults
+from .fitted_rows import FittedRows
+from .new_rows import new_rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from .._likelihoods.glm.model import ConstrainedGLM
+
+
+class ReportResults(FamilyResults):
+    """The members of a GLM's results that need its rows."""
+
+    model: ConstrainedGLM
+    mu: Any
+
+    def attributable(
+        self, name: Any, ref: Any = None, *, on: Any = None, by: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return how much of the response is due to a variable's differing from `ref`.
+
+        Under a log link the number is ``sum(y * (1 - exp(-effect)))`` over the rows fitted, with
+        a cross-basis's effect summed over each row's history. Under any other link it is the
+        fitted total less that at `ref`. Rows count with their weights and trials.
+
+        Parameters
+        ----------
+        name : str or list of str
+            A variable, or the columns of a block, which are compared with zero.
+        ref : scalar, optional
+            As in `effect`: by default a factor's reference level, or the low end of the range.
+        on : (low, high), optional
+            Only values in this range, ends included, count as exposed. None leaves an end open.
+        by : str or array_like, optional
+            A column's name or values, for a row of the table for each.
+        alpha : float
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            `number` and `fraction`, its share of the observed total, each with `_lower` and
+            `_upper` limits.
+
+        Examples
+        --------
+        >>> import cirls_py as cirls
+        >>> data = {"spend": [0, 1, 2, 3], "sales": [10.0, 13.0, 13.0, 16.0]}
+        >>> res = cirls.glm("sales ~ spend", data, constraints="spend >= 0").fit()
+        >>> res.attributable("spend")[["number", "fraction"]].round(3)
+                         number  fraction
+        spend against 0    10.8     0.208
+        """
+        rows = self._fitted_rows()
+        terms = self._terms_of(rows)
+        effect = find_effect(terms, as_target(name, "attributable"))
+        warn_of_lags_left_out([effect])
+        assert terms.design is not None
+        attribution = Attribution(
+            rows,
+            terms.design,
+            self.model._derivatives,
+            self._uncertainty,
+            self.use_t,
+            checked_alpha(alpha),
+        )
+        return attribution.table(effect, ref, on, by)
+
+    def rating_table(
+        self, *, balance: bool = False, at: Mapping[str, Any] | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return a model with a log or logit link as a base and relativities.
+
+        A policy's rate for a unit of exposure, or its odds, is the product of the base, of its row
+        for each variable, and of its row for each interaction. An offset is not included.
+
+        Parameters
+        ----------
+        balance : bool, default False
+            Move the base so that the fitted total is the observed one.
+        at : dict, optional
+            The values at which to tabulate a curve, by its name. By default they are the observed
+            ones or, past 120, about 50 round numbers between the least and the greatest.
+        alpha : float
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            `variable`, `level`, `relativity`, `lower`, `upper` and `weight`. An interaction is
+            named ``"a:b"``, and its levels are tuples.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import cirls_py as cirls
+        >>> data = {"fuel": ["diesel", "petrol"], "claims": [30, 20], "years": [200, 400]}
+        >>> family = sm.families.Poisson()
+        >>> res = cirls.glm("claims ~ fuel", data, family=family, exposure="years").fit()
+        >>> res.rating_table()[["variable", "level", "relativity", "weight"]].round(3)
+          variable   level  relativity  weight
+        0     base               0.150   600.0
+        1     fuel  diesel       1.000   200.0
+        2     fuel  petrol       0.333   400.0
+        """
+        link = self.family.link
+        if not has_relativities(link):
+            raise ValueError(
+                f"A rating table needs a log or logit link: under the {type(link).__name__} link, "
+                "effects do not multiply. Use effect() for each variable."
+            )
+        level = checked_alpha(alpha)
+        rows = self._fitted_rows()
+        shift = balancing_shift(rows, link) if balance else 0.0
+        terms = self._terms_of(rows)
+        assert terms.design is not None
+
+        def estimate(functionals: Array) -> Array:
+            return self._estimates(functionals, level)
+
+        sections = list(rating.sections(terms, terms.design, rows.weight, at, estimate))
+        return rating.rating_table(sections, shift)
+
+    def calibration(
+        self, by: Any = None, data: Any = None, *, bins: int = 10, **by_row: Any
+    ) -> pd.DataFrame:
+        """Return actual against expected responses, by a column or by bins of the prediction.
+
+        Parameters
+        ----------
+        by : str or array_like, optional
+            A column's name or values. By default the rows are sorted by their predicted rate and
+            cut into bins of about equal weight, for a lift chart. A number with over 120 values
+            is cut likewise, unless it is a factor of the model.
+        data : DataFrame, optional
+            New data, with the response; by default the rows fitted. Incomplete rows are left out.
+        bins : int
+            The number of bins. Ties may leave fewer.
+        **by_row
+            The `exposure`, `offset`, `var_weights`, `freq_weights` or `n_trials` of new data. By
+            default each is read from the column that the model took it from.
+
+        Returns
+        -------
+        DataFrame
+            `actual` and `expected` are means for a unit of `weight`, which is the total exposure,
+            or else the weight or count. Multiply by `weight` for totals.
+        """
+        if data is not None:
+            rows = new_rows(self.model, self._estimate.params, data, by_row)
+        elif by_row:
+            raise TypeError(f"calibration takes {next(iter(by_row))!r} only with new data.")
+        else:
+            rows = self._fitted_rows()
+        return calibration(rows, by, bins, self._factor_names())
+
+    def plot_calibration(
+        self,
+        by: Any = None,
+        data: Any = None,
+        *,
+        bins: int = 10,
+        ax: Axes | None = None,
+        **by_row: Any,
+    ) -> Figure:
+        """Draw the table of `calibration`, with the weights as bars behind it.
+
+        Parameters
+        ----------
+        by, data, bins, **by_row
+            As in `calibration`.
+        ax : matplotlib.axes.Axes, optional
+            By default a new figure's.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        table = self.calibration(by, data, bins=bins, **by_row)
+        label = self._response_name
+        if self.model._has_exposure:
+            label += " per unit of exposure"
+        return plots.calibration(ax, table, label, self._weight_name)
+
+    @statistic
+    def _balance_note(self) -> str | None:
+        if not self.model._has_data:  # files of formats 1 and 2 that were saved without them
+            return None
+        rows = self._fitted_rows()
+        note = Totals.of(rows.mean, rows.response, rows.prior).note()
+        if note and has_relativities(self.family.link):
+            return f"{note} rating_table(balance=True) moves the base to match."
+        return note
+
+    def _fitted_rows(self) -> FittedRows:
+        model = self.model
+        predictor = model._all_rows().predictor(self._estimate.params)
+        prior = model.iweights * model.n_trials
+        return FittedRows.of(model._dataset, model.endog, predictor, self.mu, prior)
+
+    def _terms_of(self, rows: FittedRows) -> ModelTerms:
+        """Return the terms, with the design in these rows alone."""
+        terms = self.model._terms()
+        assert terms.design is not None
+        return terms if rows.kept.all() else replace(terms, design=terms.design.take(rows.kept))
+
+    def _factor_names(self) -> set[str]:
+        """Return the columns whose values are a factor's levels."""
+        if not self.model._has_data:
+            return set()
+        factors = self.model._terms().factors
+        return {str(factor.sole_variable) for factor in factors if factor.is_direct}
+
+    @property
+    def _weight_name(self) -> str:
+        model = self.model
+        if model._has_exposure:
+            return "exposure"
+        if not model._has_data:
+            return "weight"
+        if (model.n_trials != 1).any():
+            return "trials"
+        return "weight" if (model.iweights != 1).any() else "rows"
