@@ -110,7 +110,7 @@ class DaskSource:
         return likelihood, survey._replace(sample=[])
 
     def statistics(self, outcome: Outcome, survey: Survey) -> Statistics:
-        """Return the deviance, Pearson's statistic, the log-likelihood and the totals, in one pass."""
+        """Return what the results report of the rows, in one pass."""
         likelihood = outcome.objective.likelihood
         assert isinstance(likelihood, GLMLikelihood)
         params = outcome.estimate.params

@@ -104,7 +104,7 @@ class Change:
 def _parts(
     effect: Effect, values: Mapping[Factor, Array], scales: Array, count: int
 ) -> Iterator[_Part]:
-    """Yield, term by term, the product of some factors' `values` in each of the effect's columns."""
+    """Yield, term by term, the product of some factors' `values` in the effect's columns."""
     columns = np.array(effect.columns)
     for term in effect.terms.terms:
         places = np.flatnonzero(np.isin(columns, term.columns))

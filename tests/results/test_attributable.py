@@ -112,7 +112,7 @@ def test_limits_under_a_logit_link_are_the_delta_methods(data):
 
 @pytest.mark.parametrize(("response", "family"), [("y", POISSON), ("ill", sm.families.Binomial())])
 def test_an_effect_that_may_be_zero_has_a_lower_limit_of_zero(data, response, family):
-    noise = data.assign(u=-np.random.default_rng(1).integers(0, 5, len(data)))
+    noise = data.assign(u=np.random.default_rng(2).integers(0, 5, len(data)))
     rising = cirls.shape("u", "inc")
     res = cirls.glm(f"{response} ~ C(u) + x + z", noise, family=family, constraints=rising).fit()
     total = res.attributable("u").iloc[0]
