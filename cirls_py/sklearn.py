@@ -29,7 +29,6 @@ except ImportError as error:
 
 from ._data.convert import LabelledDesign, as_design, as_table
 from ._likelihoods.glm.model import ConstrainedGLM
-from ._terms.lookup import ModelTerms
 from ._utils.errors import listing
 from ._utils.typing import Array
 from ._validation.numbers import as_floats
@@ -82,7 +81,7 @@ class _Estimator(BaseEstimator):
             sizes[self._feature_positions()] = np.abs(self.coef_)
             return sizes
         params = np.asarray(self.results_.params)
-        for term in ModelTerms.of(self.results_.model).terms:
+        for term in self.results_.model._terms().terms:
             variables = [name for factor in term.factors for name in factor.variables]
             involved = np.isin(self.feature_names_in_, variables)
             sizes[involved] += np.square(params[list(term.columns)]).sum()

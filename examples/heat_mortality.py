@@ -23,7 +23,8 @@ data = pd.DataFrame({"date": date, "dow": date.day_name(), "temp": temp, "deaths
 
 lag_knots = cirls.logknots(10, 2)
 res = cirls.glm(
-    "deaths ~ crossbasis(temp, 10, dict(fun='ns', df=5), dict(fun='ns', knots=lag_knots))"
+    "deaths ~"
+    " crossbasis(temp, 10, dict(fun='ns', df=5), dict(fun='ns', knots=lag_knots), time=date)"
     " + ns(date, df=70) + dow",
     data,
     family=sm.families.Poisson(),

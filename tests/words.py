@@ -9,7 +9,7 @@ ENGINE = getattr(getattr(statsmodels.formula, "options", None), "formula_engine"
 
 def expand(names, constraints=None, Cmat=None, lb=None, ub=None):
     """Return the polyhedron for a model, or for bare coefficient names."""
-    design = ModelTerms(names) if isinstance(names, list) else ModelTerms.of(names)
+    design = ModelTerms(names) if isinstance(names, list) else names._terms()
     return build_polyhedron(design, Cmat, lb, ub, constraints)
 
 

@@ -11,7 +11,7 @@ from .._utils.errors import warn
 from .._utils.limits import MAX_COEFFICIENTS
 from .._utils.typing import Array
 from .basis import Basis, whole_number
-from .dlnm import Indicators, Linear, exposure_basis, lag_basis  # noqa: F401 (saved under this path)
+from .dlnm import exposure_basis, lag_basis
 from .history import find_histories, series_codes, time_evidence
 from .piecewise import Piecewise
 from .units import Units

@@ -49,9 +49,11 @@ class EffectResults(ConstraintResults, HasTerms):
         Parameters
         ----------
         name : str or list of str
-            A variable, a term, or the columns of a block.
+            A variable, a term, the columns of a block, or two variables that interact, for their
+            joint effect.
         at : scalar or array_like, optional
-            Values or levels; by default every level, or a grid over the range.
+            Values or levels; by default every level, or a grid over the range. For a joint effect,
+            this and `ref` are dicts by name, or pairs.
         ref : scalar, optional
             By default a factor's reference level, or the low end of the range. A block, and a
             spline that holds the model's constant, are given as they are.
@@ -62,10 +64,11 @@ class EffectResults(ConstraintResults, HasTerms):
             As in `conf_int`.
         simultaneous : bool, default False
             Give a band that covers all the rows at once.
-        lag : int or "each", optional
-            For a cross-basis: one lag, or each as an index level. By default, the sum over all.
+        lag : int, slice, list or "each", optional
+            For a cross-basis: one lag; the sum over a slice, with both its ends; or those listed,
+            or each, as an index level. By default, the sum over all.
         cumulative : bool, default False
-            For a cross-basis, sum from lag 0 up to `lag`, or else up to each lag.
+            For a cross-basis, sum from the first lag up to `lag`, or else up to each lag.
         constrained : bool, default True
             False gives the table of the fit without constraints, which `plot_term` draws too.
 

@@ -53,6 +53,8 @@ _CLASSES: dict[tuple[str, str], tuple[str, str]] = {
     ("_inference.path", "Face"): ("_inference.uncertainty", "Discarded"),
     ("_inference.profile", "Profile"): ("_inference.uncertainty", "Discarded"),
     ("_model", "ConstrainedGLM"): ("_likelihoods.glm.model", "ConstrainedGLM"),
+    ("_bases.lags", "Linear"): ("_bases.dlnm", "Linear"),
+    ("_bases.lags", "Indicators"): ("_bases.dlnm", "Indicators"),
     ("_data.rows", "Rows"): ("_data.rows", "RowSelection"),
     ("_data.with_patsy", "Factor"): ("_formula.with_patsy", "Regressor"),
 }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import permutations
 from typing import Any
@@ -61,12 +61,6 @@ class ModelTerms:
         link = getattr(getattr(model, "family", None), "link", None)
         formula = FittedFormula.from_statsmodels(model)
         return cls([str(name) for name in names], formula=formula, link=link)
-
-    @classmethod
-    def of(cls, model: Any) -> ModelTerms:
-        """Describe a constrained GLM."""
-        terms = cls.from_dataset(model._dataset, link=model.family.link, used=_has_weight(model))
-        return replace(terms, names=[str(name) for name in model.exog_names])
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -139,10 +133,6 @@ class ModelTerms:
         return ConstraintError(
             f"The model has no term or coefficient {name!r}.{hint} Its terms are {listing(terms)}."
         )
-
-
-def _has_weight(model: Any) -> Array | None:
-    return None if model.freq_weights is None else model.freq_weights > 0
 
 
 def _defect(factor: Factor) -> str:

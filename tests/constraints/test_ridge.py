@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import cirls_py as cirls
 from cirls_py import ridge
-from cirls_py._constraints import ModelTerms, build_penalties
+from cirls_py._constraints import build_penalties
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(RNG.normal(size=(60, 3)), columns=["y", "a", "b"])
@@ -39,7 +39,7 @@ def test_a_block_is_shrunk_toward_zero():
 
 
 def test_blocks_say_how_their_weight_is_chosen_and_what_they_pool():
-    terms = ModelTerms.of(cirls.glm("y ~ C(g, Sum) + C(k) + a", DATA))
+    terms = cirls.glm("y ~ C(g, Sum) + C(k) + a", DATA)._terms()
     blocks = build_penalties(terms, [ridge("g"), ridge("a", None), cirls.roughness("k", "REML")])
     assert [(block.name, block.lam, block.pooled) for block in blocks] == [
         ("g", "reml", ("C(g, Sum)",)),

@@ -18,7 +18,7 @@ DATA["g"], DATA["y"] = RNG.choice(["a", "b"], 40), np.sin(DATA.x) + RNG.normal(0
 
 
 def matrix(model, penalty):
-    blocks = build_penalties(ModelTerms.of(model), penalty)
+    blocks = build_penalties(model._terms(), penalty)
     return sum(block.lam * block.root.T @ block.root for block in blocks)
 
 
@@ -59,7 +59,7 @@ def test_roughness_of_a_factor_under_any_coding(term):
 def test_blocks_add_and_keep_their_own_lam():
     model = cirls.ConstrainedGLM(DATA.y, np.random.default_rng(1).normal(size=(40, 4)))
     items = [roughness(["x1", "x2", "x3"]), roughness(["x4", "x2", "x3"], 3)]
-    first, second = build_penalties(ModelTerms.of(model), items)
+    first, second = build_penalties(model._terms(), items)
     assert (first.root.tolist(), first.lam) == ([[1, -2, 1, 0]], None)
     assert (second.root.tolist(), second.lam) == ([[0, -2, 1, 1]], 3)
 

@@ -30,5 +30,5 @@ def test_rows_are_those_of_the_formula(constant, columns):
     terms = ModelTerms(model.exog_names, categories=categories)
     assert_allclose(build_polyhedron(terms, constraints=items).C, model.Cmat)
     assert terms.columns("size") == [4, 5]
-    ours, theirs = (build_penalties(t, cirls.ridge("dose")) for t in (terms, ModelTerms.of(model)))
+    ours, theirs = (build_penalties(t, cirls.ridge("dose")) for t in (terms, model._terms()))
     assert_allclose(ours[0].root, theirs[0].root)

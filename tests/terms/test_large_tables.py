@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import cirls_py as cirls
 from cirls_py._bases.spline import Spline
-from cirls_py._constraints import ModelTerms, build_penalties, build_polyhedron
+from cirls_py._constraints import build_penalties, build_polyhedron
 from cirls_py._terms.variable import CHECKED_ROWS
 
 from ..benchmarks import tariff_data
@@ -24,7 +24,7 @@ def test_shapes_penalties_and_effects_expand_nothing(monkeypatch):
 
     monkeypatch.setattr(Spline, "columns", counted)
     monkeypatch.setattr(type(model._design), "toarray", None)
-    terms = ModelTerms.of(model)
+    terms = model._terms()
     assert len(build_polyhedron(terms, constraints=cirls.shape("age", "cvx"))) == 7
     assert len(build_penalties(terms, [cirls.roughness("age"), cirls.ridge("postcode")])) == 2
     assert np.isfinite(result.effect("age", [30, 60])).all(axis=None)

@@ -299,7 +299,11 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
         self._restore_penalties(state["_penalties"])
 
     def _terms(self) -> ModelTerms:
-        return ModelTerms.of(self)
+        used = None if self.freq_weights is None else self.freq_weights > 0
+        terms = ModelTerms.from_dataset(self._dataset, link=self.family.link, used=used)
+        # statsmodels lets users rename the coefficients in place.
+        terms.names = [str(name) for name in self.exog_names]
+        return terms
 
     def _twin(self) -> Self:
         return CheckedGLM._twin(self)
