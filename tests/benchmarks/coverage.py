@@ -5,7 +5,6 @@ tables of docs/coverage.md, with a miss in bold, and fails if there is one. Each
 seed, so ``--only`` repeats its rows exactly.
 """
 
-import argparse
 import re
 import sys
 import warnings
@@ -18,10 +17,11 @@ from scipy import optimize, special, stats
 
 import cirls_py as cirls
 
-N, NSIM, ALPHA = 500, 1000, 0.05
+from .study import ALPHA, covers, run, show
+
+N, NSIM = 500, 1000
 LEAST_COVER, MOST_WIDTH, MOST_SIZE = 93.5, 1.16, 7.0
 LEAST_BAND_COVER, LEAST_PENALISED_COVER = 94.0, 93.0
-MISSES = []
 
 # Each family with its baseline linear predictor, and a way to draw outcomes from their means.
 FAMILIES = {
@@ -132,21 +132,6 @@ def samples(options):
         if re.search(options.only, versions[0].name):
             each = enumerate(zip(versions, FAMILIES.values()))
             yield [(setting, fits(setting, f[0], f[2], [i, j])) for i, (setting, f) in each]
-
-
-def covers(ends, true):
-    return 100.0 * ((ends[:, 0] <= true) & (true <= ends[:, 1]))
-
-
-def show(values, least=-np.inf, most=np.inf, digits=1):
-    """Format figures, in bold where they miss their target."""
-    texts = []
-    for value in np.atleast_1d(values):
-        texts.append(f"{value:.{digits}f}")
-        if not least <= value <= most:
-            MISSES.append(value)
-            texts[-1] = f"**{texts[-1]}**"
-    return " / ".join(texts)
 
 
 def intervals(options):
@@ -327,23 +312,6 @@ def band_covers(fit, grid, truth):
     return covers(ends, truth(grid.x.to_numpy()))
 
 
-PARTS = {part.__name__: part for part in (intervals, sparse, bands, penalised, tests)}
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
-    parser.add_argument("--only", default="", help="settings whose name matches this pattern")
-    parser.add_argument("--replicates", type=int, default=2000)
-    options = parser.parse_args()
-    warnings.filterwarnings("ignore", "The fit did not converge: the data show sep|The data contra")
-    for name in options.parts or PARTS:
-        for number, row in enumerate(PARTS[name](options)):
-            rule = "\n" + "| --- " * len(row) + "|"
-            print("| " + " | ".join(row) + " |" + rule * (number == 0), flush=True)
-        print()
-    return f"{len(MISSES)} figures miss their targets." if MISSES else 0
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    warnings.filterwarnings("ignore", "The fit did not converge: the data show sep|The data contra")
+    sys.exit(run([intervals, sparse, bands, penalised, tests], __doc__, replicates=2000))
