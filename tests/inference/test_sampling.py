@@ -140,8 +140,9 @@ def test_thin_wedge_has_a_rayleigh_length(draw):
 @pytest.mark.parametrize(("rise", "most_faces"), [(0.05, 1), (0.5, 30)])
 def test_axes_cross_few_faces_and_none_that_they_do_not_list(rise, most_faces):
     A, b, _ = regions.increasing(rise * np.arange(100))[0].half_spaces()
-    chosen, face = axes.choose_axes(A, b), np.arange(99)[:, None]
-    listed = (chosen.first <= face) & (face < chosen.stop)
+    chosen, listed = axes.choose_axes(A, b), np.zeros((99, 99), dtype=bool)
+    for axis, faces in enumerate(chosen.faces):
+        listed[faces, axis] = True
     assert listed.sum(axis=0).mean() <= most_faces
     assert np.abs(A[chosen.order] @ chosen.directions)[~listed].max() < 1e-11
 
@@ -177,7 +178,7 @@ def test_reported_effective_size_is_no_more_than_the_spread_across_seeds_shows()
 def test_a_chain_that_cannot_mix_stops_and_warns(monkeypatch):
     monkeypatch.setattr(sampling, "tilted_draws", lambda *_: None)
     monkeypatch.setattr(gibbs, "_BUDGET", 1e6)
-    across = axes.Axes(np.zeros(2), np.eye(2), np.arange(4), np.zeros(2, int), np.full(2, 4))
+    across = axes.Axes(np.zeros(2), np.eye(2), np.arange(4), [slice(4), np.arange(4)], 168.0)
     monkeypatch.setattr(gibbs, "choose_axes", lambda *_: across)
     diagonals, half_width = np.array([[1, -1], [1, 1]]) / np.sqrt(2), np.array([0.01, 9])
     with pytest.warns(UserWarning, match="effective number of draws is low.*biased"):

@@ -167,7 +167,8 @@ class LimitSearch:
 
     def result(self) -> Array:
         """Return the distances, each of which lies in the last piece with an accepted start."""
-        order, pieces = [], []
+        order = []
+        pieces = []
         for number, (profiles, piece) in self._visits.items():
             last = self._last_visit[profiles] == number
             order.append(profiles[last])

@@ -1,4 +1,4 @@
-"""The standard normal law on intervals, accurate when they are thin or far in a tail."""
+"""The standard normal distribution on intervals, accurate when they are thin or far in a tail."""
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
@@ -14,11 +14,13 @@ def draw(low: Array, high: Array, rng: np.random.Generator) -> tuple[Array, Arra
     """Draw once from each interval by inversion; also return the log of its probability."""
     # Mirror every interval into the left half, where the distribution function keeps its digits.
     sign = np.where(low > -high, -1.0, 1.0)
-    a, b = np.minimum(low, -high), np.minimum(high, -low)
+    a = np.minimum(low, -high)
+    b = np.minimum(high, -low)
     share = rng.random(len(a)) + 2.0**-54
     below = 0.0 if a.max() == -np.inf else ndtr(a)
     mass = ndtr(b) - below
-    x, log_mass = ndtri(below + share * mass), np.log(np.maximum(mass, _TINY))
+    x = ndtri(below + share * mass)
+    log_mass = np.log(np.maximum(mass, _TINY))
     far = np.flatnonzero(mass < _UNDERFLOW)
     if far.size:
         top = log_ndtr(b[far])
@@ -42,7 +44,8 @@ def moments(low: Array, high: Array) -> tuple[Array, Array]:
     """
     mode = np.clip(0.0, low, high)
     reach = 72 / (np.sqrt(mode**2 + 72) + np.abs(mode))
-    left, right = np.maximum(low - mode, -reach)[:, None], np.minimum(high - mode, reach)[:, None]
+    left = np.maximum(low - mode, -reach)[:, None]
+    right = np.minimum(high - mode, reach)[:, None]
     offset = (left + right) / 2 + (right - left) / 2 * _NODES
     weight = _WEIGHTS * np.exp(-offset * (mode[:, None] + offset / 2))
     weight /= weight.sum(axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""Draws from the standard normal law restricted to a polyhedron."""
+"""Draws from the standard normal distribution restricted to a polyhedron."""
 
 from __future__ import annotations
 
@@ -15,7 +15,8 @@ from .tilting import tilted_draws
 
 # A chain is reported when its draws are worth less than this share of independent ones, unless
 # they are still worth this many.
-_LOW_SHARE, _ENOUGH = 0.1, 1000
+_LOW_SHARE = 0.1
+_ENOUGH = 1000
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ smallest gives the rejection sampler its envelope. Rows outside the basis reject
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -36,7 +37,10 @@ def tilted_draws(region: Polyhedron, nsim: int, rng: np.random.Generator) -> Arr
         return None
     points = np.empty((nsim, region.C.shape[1]))
     largest = min(8192, max(_PILOT, _BATCH_NUMBERS // len(region)))
-    filled, tried, expected, size = 0, 0, 0.0, _PILOT
+    filled = 0
+    tried = 0
+    expected = 0.0
+    size = _PILOT
     with progress(nsim, "Drawing coefficients", "draw") as bar:
         while filled < nsim:
             x, log_chance = proposal.propose(size, rng)
@@ -45,7 +49,8 @@ def tilted_draws(region: Polyhedron, nsim: int, rng: np.random.Generator) -> Arr
             chance = np.exp(log_chance)
             # The pilot decides; the lower bar after it only bounds the work.
             needed = MIN_ACCEPTANCE / 4 if tried else MIN_ACCEPTANCE
-            tried, expected = tried + size, expected + chance.sum()
+            tried += size
+            expected += chance.sum()
             if expected < needed * tried:
                 return None
             kept = np.flatnonzero(rng.random(size) < chance)[: nsim - filled]
@@ -76,7 +81,8 @@ class _Proposal:
         rotated = Polyhedron(region.C @ frame.T, region.lb, region.ub)
         scale = np.diag(rotated.C[basis])
         M = np.tril(rotated.C[basis]) / scale[:, None]
-        low, high = region.lb[basis] / scale, region.ub[basis] / scale
+        low = region.lb[basis] / scale
+        high = region.ub[basis] / scale
         solution = _saddle_point(M, low, high, M @ guess - guess)
         if solution is None:
             return None
@@ -90,7 +96,8 @@ class _Proposal:
 
     def propose(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return proposals, one a column, and the log of the chance of accepting each."""
-        x, log_chance = np.empty((len(self.M), size)), np.zeros(size)
+        x = np.empty((len(self.M), size))
+        log_chance = np.zeros(size)
         for first in range(0, len(x), _BLOCK):
             earlier = self.M[first : first + _BLOCK, :first] @ x[:first]
             for k, base in enumerate(earlier, first):
@@ -103,35 +110,61 @@ class _Proposal:
         return x, log_chance
 
 
-def _order_rows(region: Polyhedron) -> tuple[Array, Array, Array] | None:
-    """Choose the basis, each time the row least likely to hold given the earlier ones' means.
+class _Ordering(NamedTuple):
+    """The rows of the basis, the orthonormal frame that makes them triangular, and means in it."""
 
-    Returns its rows, the orthonormal frame that makes them triangular, and those means.
-    """
+    basis: Array
+    frame: Array
+    means: Array
+
+
+class _Saddle(NamedTuple):
+    """The minimax shift, the x where the ratio peaks, and each interval's log mass there."""
+
+    shift: Array
+    x: Array
+    log_mass: Array
+
+
+class _Trial(NamedTuple):
+    """The saddle's objective at some centres, with the moments of the intervals about them."""
+
+    height: float
+    x: Array
+    bias: Array
+    variance: Array
+    log_mass: Array
+
+
+def _order_rows(region: Polyhedron) -> _Ordering | None:
+    """Choose the basis, each time the row least likely to hold given the earlier ones' means."""
     r = region.C.shape[1]
-    residual, value = region.C.copy(), np.zeros(len(region))
-    basis, frame, means = np.empty(r, dtype=int), np.empty((r, r)), np.empty(r)
+    residual = region.C.copy()
+    value = np.zeros(len(region))
+    basis = np.empty(r, dtype=int)
+    frame = np.empty((r, r))
+    means = np.empty(r)
     for k in range(r):
         sd = np.sqrt(np.einsum("ij,ij->i", residual, residual))
         if sd.max() < _DEPENDENT:
             return None
         rows = np.flatnonzero(sd > 1e-3 * sd.max())  # a nearly dependent row is a poor pivot
-        low, high = ((bound - value)[rows] / sd[rows] for bound in (region.lb, region.ub))
+        low = (region.lb - value)[rows] / sd[rows]
+        high = (region.ub - value)[rows] / sd[rows]
         best = normal.log_probability(low, high).argmin()
-        basis[k], means[k] = rows[best], normal.moments(low[[best]], high[[best]])[0][0]
+        basis[k] = rows[best]
+        means[k] = normal.moments(low[[best]], high[[best]])[0][0]
         axis = residual[basis[k]] - (frame[:k] @ residual[basis[k]]) @ frame[:k]
         frame[k] = axis / np.linalg.norm(axis)
         loading = residual @ frame[k]
         value += loading * means[k]
         residual = dger(-1.0, frame[k], loading, a=residual.T, overwrite_a=True).T
         residual[basis[k]] = 0.0
-    return basis, frame, means
+    return _Ordering(basis, frame, means)
 
 
-def _saddle_point(
-    M: Array, low: Array, high: Array, centre: Array
-) -> tuple[Array, Array, Array] | None:
-    """Return the minimax shift, the x where the ratio peaks, and the log masses there.
+def _saddle_point(M: Array, low: Array, high: Array, centre: Array) -> _Saddle | None:
+    """Find the saddle point, starting from these centres.
 
     The unknown is the centre t of each row's normal before it is cut. With y(t) the mean after the
     cut and x = M^-1 y, the saddle maximises ``sum((y - t)^2 / 2 + log mass(t)) - |x|^2 / 2``, which
@@ -140,10 +173,11 @@ def _saddle_point(
     inverse = solve_triangular(M, np.eye(len(M)), lower=True, unit_diagonal=True)
     precision = inverse.T @ inverse
 
-    def evaluate(t: Array) -> tuple[float, Array, Array, Array, Array]:
+    def evaluate(t: Array) -> _Trial:
         bias, variance = normal.moments(low - t, high - t)
-        x, log_mass = inverse @ (t + bias), normal.log_probability(low - t, high - t)
-        return (bias @ bias - x @ x) / 2 + log_mass.sum(), x, bias, variance, log_mass
+        x = inverse @ (t + bias)
+        log_mass = normal.log_probability(low - t, high - t)
+        return _Trial((bias @ bias - x @ x) / 2 + log_mass.sum(), x, bias, variance, log_mass)
 
     height, x, bias, variance, log_mass = evaluate(centre)
     for _ in range(60):
@@ -156,10 +190,10 @@ def _saddle_point(
         # A thin row's y hardly moves however wrong t is, so t itself must have settled too.
         settled = np.allclose(centre + step, centre, rtol=_CONVERGED, atol=_CONVERGED)
         if settled and abs(gradient @ (variance * step)) < 1e-13 + 1e-8 * noise:
-            return x - bias, x, log_mass
+            return _Saddle(x - bias, x, log_mass)
         for length in 0.5 ** np.arange(30):
             trial = evaluate(centre + length * step)
-            if trial[0] >= height - noise:
+            if trial.height >= height - noise:
                 break
         else:
             return None
