@@ -5,7 +5,8 @@ from __future__ import annotations
 import inspect
 import re
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from types import FrameType
 from typing import Any
@@ -32,13 +33,15 @@ class PatsyTransform:
     def memorize_chunk(self, *args: Any, **kwargs: Any) -> None:
         if hasattr(self, "basis"):
             raise ValueError(f"{self.kind.name}() needs all its data at once, not in chunks.")
-        self.basis = self.kind.fit(*args, **kwargs)
+        with _explaining_memory(self.kind):
+            self.basis = self.kind.fit(*args, **kwargs)
 
     def memorize_finish(self) -> None:
         pass
 
     def transform(self, x: Any, *args: Any, **kwargs: Any) -> Any:
-        values = self.basis.evaluate(x, *args, **kwargs)
+        with _explaining_memory(self.kind):
+            values = self.basis.evaluate(x, *args, **kwargs)
         is_pandas = isinstance(x, pd.Series | pd.DataFrame)
         return pd.DataFrame(values, x.index, copy=False) if is_pandas else values
 
@@ -48,11 +51,13 @@ def formula_function(kind: type[Basis]) -> Callable[..., Any]:
 
     def function(x: Any, *args: Any, _state: Any = None, _at: Any = None, **kwargs: Any) -> Any:
         if _state is not None:
-            return _call_from_formulaic(kind, _state, x, _at, args, kwargs)
+            with _explaining_memory(kind):
+                return _call_from_formulaic(kind, _state, x, _at, args, kwargs)
         transform = _dotted_call(sys._getframe(1), kind) or PatsyTransform(kind)
         if not hasattr(transform, "basis"):
             transform.memorize_chunk(x, *args, **kwargs)
-        values = transform.basis.evaluate(x, *args, **kwargs)
+        with _explaining_memory(kind):
+            values = transform.basis.evaluate(x, *args, **kwargs)
         if not isinstance(x, pd.Series):
             return values
         name = f"{kind.name}({'x' if x.name is None else x.name})"
@@ -70,6 +75,18 @@ def formula_function(kind: type[Basis]) -> Callable[..., Any]:
         row_by_row=kind.row_by_row,
     )
     return function
+
+
+@contextmanager
+def _explaining_memory(kind: type[Basis]) -> Iterator[None]:
+    """Name the remedy for a basis that is within the limit, but too large for this machine."""
+    try:
+        yield
+    except MemoryError:
+        raise MemoryError(
+            f"The columns of {kind.name}() do not fit in memory. Use a lower df, or fewer knots or "
+            "lags."
+        ) from None
 
 
 def _call_from_formulaic(

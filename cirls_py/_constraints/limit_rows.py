@@ -16,7 +16,7 @@ from .._terms.effects import Effect, JointEffect
 from .._terms.finding import by_levels, find_shown_effect, skipping, warn_of_lags_left_out
 from .._terms.lookup import ModelTerms
 from .._terms.margins import Functionals, Margin, Points
-from .._utils.errors import ConstraintError, InfeasibleError, listing
+from .._utils.errors import ConstraintError, InfeasibleError, listing, warn
 from .._utils.limits import require_fits
 from .._utils.typing import Array
 from .items import Bound, ByLabel, Limits
@@ -56,14 +56,23 @@ def limit_rows(terms: ModelTerms, item: Limits) -> Polyhedron:
     """Return a row for each number that is limited, on the link scale."""
     try:
         table = _Table(terms, item)
-        rows = [*table.heights(), *table.steps()]
+        heights = table.heights()
+        steps = table.steps()
     except ConstraintError:
         raise
     except ValueError as error:  # a label or `ref` that is no value of the variable
         raise ConstraintError(f"In limits({item.name!r}): {error}") from None
 
-    for row in rows:
-        _require_possible(row, item, table.origin)
+    scale = "" if item.exp else " If the limits are ratios, give exp=True."
+    origin = (
+        f" The effect is measured from {table.origin}; ref= changes that." if table.origin else ""
+    )
+    for row in heights:
+        _require_possible(row, item, origin + scale)
+    for row in steps:
+        _require_possible(row, item, "")
+    _warn_of_another_reference(heights, item, table)
+    rows = [*heights, *steps]
     rows = [row for row in rows if row.weights.any() and (row.lb > -math.inf or row.ub < math.inf)]
     if not rows:
         raise ConstraintError(
@@ -168,7 +177,7 @@ class _Table:
             points, *others = _cells(margins, bound)
         else:
             points = margins[0].points(list(bound.labels))
-        chosen = np.flatnonzero(self.kept.margin.selects(points, self.item.on))
+        chosen = np.flatnonzero(self.kept.margin.selects(points, self.item.on)).tolist()
         values = np.array(bound.values)[chosen]
         places = [f"at {points.texts[i]}" for i in chosen]
         if not is_by_cell:
@@ -193,9 +202,7 @@ class _Table:
         width = len(self.effect.terms.names)
         what = f"The limits on {self.name}"
         require_fits(math.prod(sizes), width, what, "Use fewer levels.", ConstraintError)
-        picks = np.unravel_index(np.arange(math.prod(sizes)), sizes) if all(sizes) else None
-        if picks is None:
-            return Functionals(own.C[:0], [])
+        picks = np.indices(sizes).reshape(len(sizes), -1)
         parts = [part.C[picked] for part, picked in zip((own, *others), picks)]
         cells = product(own.places, *(other.places for other in others))
         return Functionals(self._measured(parts), [_where(cell[0], cell[1:]) for cell in cells])
@@ -227,7 +234,7 @@ def _between_groups(effect: Effect, item: Limits) -> Functionals:
     """Return the jumps of a step function, such as ``C(age // 10)`` along age."""
     values, places = effect.margin.outline(item.on, None)
     jumps = minus(values[1:], values[:-1])
-    kept = np.flatnonzero(jumps.any(axis=1))
+    kept = np.flatnonzero(jumps.any(axis=1)).tolist()
     return Functionals(jumps[kept], [places[i + 1] for i in kept])
 
 
@@ -237,7 +244,7 @@ def _on_link_scale(bound: float, item: Limits) -> float:
     return math.log(bound) if bound > 0 else -math.inf
 
 
-def _require_possible(row: _Row, item: Limits, origin: str) -> None:
+def _require_possible(row: _Row, item: Limits, advice: str) -> None:
     """Refuse limits that cross, or that exclude a number which no coefficient can change."""
     if row.lb > row.ub:
         raise InfeasibleError(
@@ -247,9 +254,34 @@ def _require_possible(row: _Row, item: Limits, origin: str) -> None:
     fixed = 1.0 if item.exp else 0.0
     if row.weights.any() or row.lb - CANCELLATION <= fixed <= row.ub + CANCELLATION:
         return
-    scale = "" if item.exp else " If the limits are ratios, give exp=True."
-    measured = f" The effect is measured from {origin}." if origin else ""
     raise InfeasibleError(
         f"The limit '{row}' cannot hold: that number is {fixed:g} whatever the coefficients."
-        f"{measured}{scale} Give another ref=, or leave that place out with skip= or on=."
+        f"{advice} To leave that place out, give skip= or on=."
     )
+
+
+def _warn_of_another_reference(rows: Sequence[_Row], item: Limits, table: _Table) -> None:
+    """Warn if the bounds enclose an earlier table that was measured from somewhere else.
+
+    That table's reference is where the two bounds are symmetric about no effect.
+    """
+    are_tables = all(
+        isinstance(bound, ByLabel) and table.effect.name in bound.names
+        for bound in (item.lb, item.ub)
+    )
+    if item.ref is not None or not table.reference or not are_tables or item.on or item.skip:
+        return
+    centred = [row for row in rows if _is_centred(row, item.exp)]
+    if 0 < len(centred) < len(rows) and all(row.weights.any() for row in centred):
+        warn(
+            f"The limits on {table.name} seem to come from a table whose reference is "
+            f"{centred[0].place}, but this model's effect is measured from {table.origin}. Give "
+            "ref= to say which is meant."
+        )
+
+
+def _is_centred(row: _Row, exp: bool) -> bool:
+    if not exp:
+        return math.isclose(row.lb, -row.ub, rel_tol=CANCELLATION)
+    means = (row.lb + row.ub) / 2, row.lb * row.ub
+    return any(math.isclose(mean, 1.0, rel_tol=CANCELLATION) for mean in means)

@@ -16,7 +16,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NoReturn
+from typing import NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -29,13 +29,23 @@ from .._validation.labels import squeezed
 MAX_DEPTH = 50
 _CONSTANT = -1
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
-_COMPARISONS = {"<=": "<=", ">=": ">=", "==": "==", "<": "<=", ">": ">=", "=": "=="}
-_COMPARISONS |= {"≤": "<=", "≥": ">="}
+# Each way to write a comparison, the longer ones first.
+_COMPARISONS = {
+    "<=": "<=",
+    ">=": ">=",
+    "==": "==",
+    "<": "<=",
+    ">": ">=",
+    "=": "==",
+    "≤": "<=",
+    "≥": ">=",
+}
+_MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}
 _SIGNS = {"+": 1.0, "-": -1.0, "−": -1.0}
 _OPERATORS = "+-−*/^<>=≤≥,!"
 
 # Weights by coefficient position, with the constant under `_CONSTANT`.
-Linear = dict[int, float]
+Linear: TypeAlias = dict[int, float]
 
 
 @dataclass(frozen=True)
@@ -44,6 +54,20 @@ class _Row:
     lb: float
     ub: float
     label: str
+
+
+class _Side(NamedTuple):
+    """One side of a comparison, and its `text` as it was written."""
+
+    form: Linear
+    text: str
+
+
+class _Name(NamedTuple):
+    """Where a name ends in the text, and the coefficients that bear it."""
+
+    end: int
+    columns: list[int]
 
 
 def parse_constraints(names: Sequence[str], text: str) -> Polyhedron:
@@ -59,8 +83,8 @@ def parse_constraints(names: Sequence[str], text: str) -> Polyhedron:
 
 def _group(chain: list[_Row]) -> str:
     """Name a chain of comparisons by its first and last."""
-    joint = ", " if len(chain) == 2 else ", ..., "
-    return chain[0].label if len(chain) == 1 else chain[0].label + joint + chain[-1].label
+    labels = [row.label for row in chain]
+    return ", ".join(labels if len(labels) <= 2 else [labels[0], "...", labels[-1]])
 
 
 def parse_hypotheses(names: Sequence[str], text: str) -> tuple[Array, Array]:
@@ -78,7 +102,7 @@ def _dense(rows: list[_Row], width: int) -> Array:
 
 
 def _is_constant(form: Linear) -> bool:
-    return len(form) == (_CONSTANT in form)
+    return form.keys() <= {_CONSTANT}
 
 
 def _continues_name(character: str) -> bool:
@@ -86,9 +110,14 @@ def _continues_name(character: str) -> bool:
 
 
 class _Parser:
+    """Recursive descent, with a method for each rule of the grammar; `at` is the next character."""
+
     def __init__(self, names: Sequence[str], text: str, hypotheses: bool) -> None:
-        self.names, self.text, self.hypotheses = [str(name) for name in names], text, hypotheses
+        self.names = [str(name) for name in names]
+        self.text = text
+        self.hypotheses = hypotheses
         self.at = 0
+        # The coefficients under each name, and under it without spaces if it holds a call.
         self.exact: dict[str, list[int]] = {}
         self.loose: dict[str, list[int]] = {}
         for j, name in enumerate(self.names):
@@ -121,7 +150,8 @@ class _Parser:
     def chain(self) -> list[_Row]:
         self.peek()
         start = self.at
-        sides, signs = [self.side()], []
+        sides = [self.side()]
+        signs = []
         while sign := self.comparison():
             signs.append(sign)
             sides.append(self.side())
@@ -130,18 +160,22 @@ class _Parser:
         if not signs:
             if not self.hypotheses:
                 self.fail("Expected a comparison, such as '>= 0', here.")
-            sides, signs = [*sides, ({}, "0")], ["=="]
+            sides.append(_Side({}, "0"))
+            signs.append("==")
         rows = [self.row(*link, start) for link in zip(sides, signs, sides[1:])]
-        if signs in (["<="] * 2, [">="] * 2) and all(_is_constant(sides[i][0]) for i in (0, 2)):
-            lb, ub = max(row.lb for row in rows), min(row.ub for row in rows)
+        is_range = signs in (["<=", "<="], [">=", ">="])
+        if is_range and _is_constant(sides[0].form) and _is_constant(sides[2].form):
+            lb = max(row.lb for row in rows)
+            ub = min(row.ub for row in rows)
             if lb > ub:
                 self.fail(f"The lower bound {lb:g} is above the upper bound {ub:g}.", start)
-            return [_Row(rows[0].weights, lb, ub, f"{rows[0].label} {signs[1]} {sides[2][1]}")]
+            return [_Row(rows[0].weights, lb, ub, f"{rows[0].label} {signs[1]} {sides[2].text}")]
         return rows
 
-    def side(self) -> tuple[Linear, str]:
+    def side(self) -> _Side:
         start = self.at
-        return self.sum(0), " ".join(self.text[start : self.at].split())
+        form = self.sum(0)
+        return _Side(form, " ".join(self.text[start : self.at].split()))
 
     def comparison(self) -> str:
         self.peek()
@@ -153,18 +187,21 @@ class _Parser:
                 return sign
         return ""
 
-    def row(self, left: tuple[Linear, str], sign: str, right: tuple[Linear, str], at: int) -> _Row:
-        label = f"{left[1]} {sign} {right[1]}"
-        if _is_constant(left[0]):
-            left, sign, right = right, {"<=": ">=", ">=": "<="}.get(sign, sign), left
-        difference = self.add(dict(left[0]), right[0], -1.0)
+    def row(self, left: _Side, sign: str, right: _Side, at: int) -> _Row:
+        label = f"{left.text} {sign} {right.text}"
+        if _is_constant(left.form):
+            left, right = right, left
+            sign = _MIRRORED[sign]
+        difference = self.add(dict(left.form), right.form, -1.0)
         bound = 0.0 - difference.pop(_CONSTANT, 0.0)
         if not any(difference.values()):
             self.fail("No coefficient is left in this relation.", at)
-        lb, ub = -math.inf if sign == "<=" else bound, math.inf if sign == ">=" else bound
+        lb = -math.inf if sign == "<=" else bound
+        ub = math.inf if sign == ">=" else bound
         return _Row(difference, lb, ub, label)
 
     def add(self, total: Linear, form: Linear, multiple: float) -> Linear:
+        """Add a multiple of a form to the total, in place."""
         for j, weight in form.items():
             total[j] = total.get(j, 0.0) + multiple * weight
             if not math.isfinite(total[j]):
@@ -180,8 +217,12 @@ class _Parser:
         return total
 
     def product(self, depth: int) -> Linear:
-        form, multiple, divisor = self.signed(depth), 1.0, 1.0
-        while (operator := self.peek()) in ("*", "/", "^"):
+        form = self.signed(depth)
+        # Dividing once, at the end, keeps a product such as x / 49 * 49 exact.
+        multiple = 1.0
+        divisor = 1.0
+        while self.peek() in ("*", "/", "^"):
+            operator = self.peek()
             at = self.at
             if self.text.startswith(("**", "^"), at):
                 self.fail("Powers are not allowed: a relation must be linear.")
@@ -193,7 +234,9 @@ class _Parser:
                 self.fail("This is not linear: multiply and divide by numbers only.", at)
             if operator == "*":
                 multiple *= other[_CONSTANT]
-            elif (divisor := divisor * other[_CONSTANT]) == 0:
+            else:
+                divisor *= other[_CONSTANT]
+            if divisor == 0:
                 self.fail("This divides by zero.", at)
         return self.add({}, {j: multiple * weight / divisor for j, weight in form.items()}, 1.0)
 
@@ -201,7 +244,8 @@ class _Parser:
         sign = 1.0
         while True:
             character = self.peek()
-            if (form := self.operand()) is not None:
+            form = self.operand()
+            if form is not None:
                 return self.add({}, form, sign)
             if character not in _SIGNS:
                 break
@@ -234,28 +278,34 @@ class _Parser:
         self.at = end
         return {columns[0]: 1.0} if columns else None
 
-    def name(self) -> tuple[int, list[int]]:
-        """Return the end of the longest name that starts here, and the columns that bear it."""
-        text, start = self.text, self.at
+    def name(self) -> _Name:
+        """Return the longest name that starts here; if there is none, it has no columns."""
+        text = self.text
+        start = self.at
         for length in self.lengths:
             end = start + length
             whole = end <= len(text) and not _continues_name(text[end : end + 1])
             if whole and text[start:end] in self.exact:
-                return end, self.exact[text[start:end]]
-        if text.startswith("`", start) and (end := text.find("`", start + 1)) > 0:
-            if text[start + 1 : end] in self.exact:
-                return end + 1, self.exact[text[start + 1 : end]]
+                return _Name(end, self.exact[text[start:end]])
+        if text.startswith("`", start):
+            end = text.find("`", start + 1)
+            if end > 0 and text[start + 1 : end] in self.exact:
+                return _Name(end + 1, self.exact[text[start + 1 : end]])
         elif text[start : start + 1].isalpha():
             word = self.word()
             if squeezed(word) in self.loose:
-                return start + len(word), self.loose[squeezed(word)]
-        return start, []
+                return _Name(start + len(word), self.loose[squeezed(word)])
+        return _Name(start, [])
 
     def word(self) -> str:
         """Return what looks like a name here: all up to an operator outside brackets."""
-        depth, rest = 0, self.text[self.at : self.at + 1000]
+        rest = self.text[self.at : self.at + 1000]
+        depth = 0
         for i, character in enumerate(rest):
-            depth += (character in "([") - (character in ")]")
+            if character in "([":
+                depth += 1
+            elif character in ")]":
+                depth -= 1
             if depth < 0 or (depth == 0 and character in _OPERATORS):
                 return rest[:i].rstrip()
         return rest.rstrip()

@@ -220,10 +220,11 @@ class Levels:
             return self._ordered()
         midpoints = _midpoints(self.levels)
         if not np.isfinite(midpoints).all():
+            open_ended = self.levels[int(np.isfinite(midpoints).argmin())]
             raise ConstraintError(
-                f"{self.name} has the open-ended bin {self.levels[np.isfinite(midpoints).argmin()]}"
-                ", which has no midpoint, so convexity is not defined. Give pd.cut finite edges, "
-                "or limit the shape to the other bins with on=."
+                f"{self.name} has the open-ended bin {open_ended}, which has no midpoint, so "
+                "convexity is not defined. Give pd.cut finite edges, or limit the shape to the "
+                "other bins with on=."
             )
         return midpoints
 

@@ -64,6 +64,15 @@ def test_last_years_table_is_passed_as_it_is(terms, name):
     assert_allclose(np.exp(effect(frozen, name)), last)
 
 
+@pytest.mark.parametrize(("name", "ref"), [("g", "d"), ("x", 1.5)])
+def test_a_table_with_another_reference_warns(name, ref):
+    last = fitted("g + ns(x, 3)").effect(name, [ref, DATA[name].max()], ref)["effect"]
+    bounds = last - 0.05, last + 0.05
+    with pytest.warns(UserWarning, match=f"reference is at {ref}.*Give ref="):
+        cirls.glm("y ~ g + ns(x, 3)", DATA, constraints=limits(name, *bounds))
+    assert not len(fitted("g + ns(x, 3)", limits(name, *bounds, ref=ref)).active_cons)
+
+
 def test_cells_are_matched_by_the_names_of_the_index():
     cap = pd.Series([0.2], pd.MultiIndex.from_tuples([("v", "b")], names=["h", "g"]))
     table = effect(fitted("g * h", limits("g", ub=cap)), "g")
