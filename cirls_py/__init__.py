@@ -4,7 +4,7 @@ from importlib import import_module as _import_module
 
 from . import cones, qp
 from ._bases import crossbasis, logknots, ns
-from ._constraints import bounds, limits, ridge, roughness, shape, simplex, zerosum
+from ._constraints import bounds, fuse, lasso, limits, ridge, roughness, shape, simplex, zerosum
 from ._likelihoods.glm.model import ConstrainedGLM
 from ._likelihoods.glm.negative_binomial import NegativeBinomial
 from ._likelihoods.glm.tweedie import Tweedie
@@ -29,7 +29,9 @@ __all__ = [
     "check_cmat",
     "cones",
     "crossbasis",
+    "fuse",
     "glm",
+    "lasso",
     "limits",
     "logknots",
     "ns",

@@ -65,9 +65,7 @@ class ConstrainedModel(HasTerms):
         """Turn what the user stated into rows and penalties."""
         terms = self._terms()
         self._polyhedron = build_polyhedron(terms, Cmat, lb, ub, constraints)
-        blocks = build_penalties(terms, penalty)
-        self._penalties = [Penalty(block.label, block.root, block.lam) for block in blocks]
-        self._pooled = frozenset(code for block in blocks for code in block.pooled)
+        self._penalties, self._pooled = build_penalties(terms, penalty)
 
     def _solve(
         self, likelihood: Likelihood, options: Options, start: Array | None, scale: Scale
@@ -80,7 +78,7 @@ class ConstrainedModel(HasTerms):
         )
 
     def _saved_penalties(self) -> list[tuple]:
-        return [(label, packed(root), lam) for label, root, lam in self._penalties]
+        return [(label, packed(root), *rest) for label, root, *rest in self._penalties]
 
     def _restore_penalties(self, saved: list[tuple]) -> None:
-        self._penalties = [Penalty(label, unpacked(root), lam) for label, root, lam in saved]
+        self._penalties = [Penalty(label, unpacked(root), *rest) for label, root, *rest in saved]

@@ -15,9 +15,9 @@ from ._fit.freedom import face_factor
 from ._likelihoods.penalised import Penalised
 from ._likelihoods.protocol import Likelihood
 from ._polyhedron import Polyhedron
-from ._selection.record import Selection
+from ._selection.record import NO_SELECTION, Selection
 from ._selection.weights import choose_absolute_weights
-from ._smoothing.penalty import Penalty, Smoothing, quadratic_penalties
+from ._smoothing.penalty import Penalty, Smoothing, absolute_penalties, quadratic_penalties
 from ._smoothing.weights import choose_weights
 from ._utils.errors import warn
 from ._utils.typing import Array
@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
     penalties: Sequence[Penalty]
     smoothing: Sequence[Smoothing]
     scale_rule: Scale
-    selection: Selection | None = None
+    selection: Selection = NO_SELECTION
 
 
 def fit_model(
@@ -100,12 +100,12 @@ class _Procedure:
     given_start: Array | None
     scale: Scale
     smoothing: Sequence[Smoothing] = ()
-    selection: Selection | None = None
+    selection: Selection = NO_SELECTION
 
     def fit(self, likelihood: Likelihood, start: Array | None) -> irls.Fit:
         """Choose the penalties' weights, the quadratic ones first, and fit under them."""
         quadratic = quadratic_penalties(self.penalties)
-        absolute = [penalty for penalty in self.penalties if penalty.absolute]
+        absolute = absolute_penalties(self.penalties)
         chosen = choose_weights(likelihood, self.polyhedron, quadratic, self.options, self.scale)
         self.smoothing = chosen.smoothing
         selected = choose_absolute_weights(

@@ -15,9 +15,9 @@ except ImportError as error:
         "pip install 'cirls-py[dask]'"
     ) from error
 
-from ._constraints import PenaltyBlock, build_penalties, build_polyhedron
+from ._constraints import StatedPenalties, build_penalties, build_polyhedron
 from ._constraints.build import flatten
-from ._constraints.items import Ridge, Roughness
+from ._constraints.items import Lasso, PenaltyItem
 from ._dask.factors import Factors, coefficient_names, find_factors, model_terms
 from ._dask.model import DistributedModel
 from ._dask.partitions import COLLECTIONS, FRAMES, GROUPS, partitions
@@ -33,7 +33,6 @@ from ._likelihoods.glm.family import scale_rule, unfitted
 from ._likelihoods.glm.likelihood import GLMLikelihood
 from ._polyhedron import Polyhedron
 from ._procedure import fit_model
-from ._smoothing.penalty import Penalty
 from ._utils.typing import Array
 from ._validation.options import checked_options, checked_start, unknown_keyword
 
@@ -115,9 +114,10 @@ def fit(
     array([1. , 2.5, 2.5])
     """
     _refuse(kwargs)
-    if not all(isinstance(item, Roughness | Ridge | None) for item in flatten(penalty)):
+    if not all(isinstance(item, PenaltyItem | None) for item in flatten(penalty)):
         raise NotImplementedError(
-            "penalty as a matrix is not available on Dask collections; use ridge or roughness."
+            "penalty as a matrix is not available on Dask collections; use ridge, roughness, "
+            "lasso or fuse."
         )
     width, columns = _describe(endog, exog)
     family = own_family(family)
@@ -141,7 +141,7 @@ def fit(
         source = DaskSource(parts, width + extra, factors, family, missing)
         return source, *source.surveyed(unfitted(family))
 
-    def read(names: list[Any]) -> tuple[Polyhedron, list[PenaltyBlock], Array | None]:
+    def read(names: list[Any]) -> tuple[Polyhedron, StatedPenalties, Array | None]:
         terms = model_terms(names, factors, family)
         rows = build_polyhedron(terms, Cmat, lb, ub, constraints)
         return rows, build_penalties(terms, penalty), checked_start(start_params, terms.names)
@@ -155,12 +155,15 @@ def fit(
         source, likelihood, survey = first_pass(factors)
     constants = np.flatnonzero(np.equal(*survey.extremes)).tolist()
     names = coefficient_names(columns, factors) if columns else default_names(width, constants)
-    polyhedron, blocks, start = early or read(names)
+    polyhedron, stated, start = early or read(names)
+    if any(isinstance(item, Lasso) for item in flatten(penalty)):
+        # A lasso looks for the intercept, and compares the columns' ranges.
+        terms = model_terms(names, factors, family, extremes=survey.extremes)
+        stated = build_penalties(terms, penalty)
     sandwich = None if robust is None else dask_sandwich(str(cov_type), robust, source)
 
-    penalties = [Penalty(block.label, block.root, block.lam) for block in blocks]
     defects = model_terms(names, factors, family, survey.level_weights).defects
-    outcome = fit_model(likelihood, polyhedron, penalties, options, start, rule, defects)
+    outcome = fit_model(likelihood, polyhedron, stated.penalties, options, start, rule, defects)
     assert isinstance(outcome.objective.likelihood, GLMLikelihood)
     model = DistributedModel(
         polyhedron,
@@ -169,7 +172,7 @@ def fit(
         columns=columns,
         labelled=isinstance(exog, FRAMES) or isinstance(endog, FRAMES),
         factors=factors,
-        pooled=frozenset(code for block in blocks for code in block.pooled),
+        pooled=stated.pooled,
         level_weights=survey.level_weights,
         extremes=survey.extremes,
     )

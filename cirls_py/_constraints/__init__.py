@@ -2,16 +2,18 @@
 
 from .._terms.lookup import ModelTerms
 from .build import build_polyhedron
-from .items import bounds, limits, ridge, roughness, shape, simplex, zerosum
-from .penalties import PenaltyBlock, build_penalties
+from .items import bounds, fuse, lasso, limits, ridge, roughness, shape, simplex, zerosum
+from .penalties import StatedPenalties, build_penalties
 from .strings import parse_hypotheses
 
 __all__ = [
     "ModelTerms",
-    "PenaltyBlock",
+    "StatedPenalties",
     "bounds",
     "build_penalties",
     "build_polyhedron",
+    "fuse",
+    "lasso",
     "limits",
     "parse_hypotheses",
     "ridge",

@@ -13,7 +13,18 @@ from .._polyhedron import Polyhedron
 from .._terms.lookup import ModelTerms
 from .._utils.errors import ConstraintError
 from .codings import warn_of_level_not_bounded, warn_of_level_not_summed
-from .items import Limits, Ridge, Roughness, Shape, Simplex, Target, TermBounds, ZeroSum
+from .items import (
+    Fuse,
+    Lasso,
+    Limits,
+    Ridge,
+    Roughness,
+    Shape,
+    Simplex,
+    Target,
+    TermBounds,
+    ZeroSum,
+)
 from .limit_rows import limit_rows
 from .matrices import grouped, matrix_rows, term_rows
 from .shapes import shape_rows
@@ -61,7 +72,7 @@ def _item_rows(terms: ModelTerms, item: Any) -> Polyhedron:
         case TermBounds(names, lb, ub):
             warn_of_level_not_bounded(terms, flatten(names))
             rows = term_rows(terms, terms.columns(names), None, lb, ub, f"bounds{names!r}")
-            return grouped(rows, f"bounds on {_abridged(names)}")
+            return grouped(rows, f"bounds on {abridged(names)}")
         case ZeroSum(names, group):
             warn_of_level_not_summed(terms, flatten(names))
             parts = [(name,) for name in names] if group else [names]
@@ -71,7 +82,7 @@ def _item_rows(terms: ModelTerms, item: Any) -> Polyhedron:
             warn_of_level_not_bounded(terms, flatten(names))
             signs = term_rows(terms, terms.columns(names), None, 0.0, None, "simplex")
             rows = signs.stack(_sum_row(terms, names, 1.0))
-            return grouped(rows, f"simplex({_abridged(names)})")
+            return grouped(rows, f"simplex({abridged(names)})")
         case LinearConstraint():
             rows = Polyhedron.checked(item.A, item.lb, item.ub, width, "LinearConstraint's matrix")
             return grouped(rows, "LinearConstraint")
@@ -80,7 +91,7 @@ def _item_rows(terms: ModelTerms, item: Any) -> Polyhedron:
             ub = np.squeeze(item.ub)
             rows = Polyhedron.checked(np.eye(width), lb, ub, width, "the identity behind Bounds")
             return grouped(rows, "Bounds")
-        case Roughness() | Ridge():
+        case Roughness() | Ridge() | Lasso() | Fuse():
             kind = type(item).__name__.lower()
             raise ConstraintError(f"{kind} is a penalty: give it as penalty=, not constraints=.")
     raise ConstraintError(
@@ -93,10 +104,10 @@ def _item_rows(terms: ModelTerms, item: Any) -> Polyhedron:
 def _sum_row(terms: ModelTerms, names: tuple[Target, ...], total: float) -> Polyhedron:
     columns = terms.columns(names)
     row = term_rows(terms, columns, np.ones(len(columns)), total, total, "the sum")
-    label = f"sum({_abridged(names)}) == {total:g}"
+    label = f"sum({abridged(names)}) == {total:g}"
     return replace(row, labels=[label], groups=[label])
 
 
-def _abridged(names: tuple[Target, ...]) -> str:
+def abridged(names: tuple[Target, ...]) -> str:
     flat = list(flatten(names))
     return ", ".join(flat if len(flat) <= 4 else [*flat[:2], "...", flat[-1]])

@@ -2,58 +2,73 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, is_dataclass
-from typing import Any
+from dataclasses import is_dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._polyhedron import Polyhedron
+from .._smoothing.penalty import Penalty
 from .._terms.finding import find_effect
 from .._terms.levels import Levels
 from .._terms.lookup import ModelTerms
 from .._utils.errors import ConstraintError
 from .._utils.typing import Array
 from .._validation.labels import Names
+from .absolute import fuse_penalty, lasso_penalty, require_one_criterion
 from .build import flatten
-from .items import Ridge, Roughness, Weight
+from .items import Fuse, Lasso, PenaltyItem, Ridge, Roughness
 from .matrices import spread
 
 # On a unit diagonal, a given matrix may be this far from symmetric or semi-definite.
 _ENTRY_ERROR = 1e-8
 
 
-@dataclass(frozen=True, eq=False)
-class PenaltyBlock:
-    """The penalty ``lam * |root @ params|**2`` on the term `name`.
+class StatedPenalties(NamedTuple):
+    """`pooled` has the codes of the factors whose level effects are shrunk toward their mean."""
 
-    `pooled` has the codes of the factors whose level effects it shrinks toward their mean.
-    """
-
-    root: Array
-    lam: Weight
-    label: str
-    name: str
-    pooled: tuple[str, ...] = ()
+    penalties: list[Penalty]
+    pooled: frozenset[str] = frozenset()
 
 
-def build_penalties(terms: ModelTerms, penalty: Any) -> list[PenaltyBlock]:
-    """Read a model's `penalty`: None, a matrix, or one or a list of roughness and ridge items."""
-    if penalty is None:
-        return []
-    items = list(flatten(penalty))
-    if all(isinstance(item, Roughness | Ridge) for item in items):
-        return [(_ridge if isinstance(x, Ridge) else _roughness)(terms, x) for x in items]
+def build_penalties(terms: ModelTerms, penalty: Any) -> StatedPenalties:
+    """Read a model's `penalty`: None, or one or a list of items and matrices."""
+    items = [] if penalty is None else list(flatten(penalty))
+    has_items = any(isinstance(item, PenaltyItem) for item in items)
+    if not items or (has_items and all(map(_is_item_or_matrix, items))):
+        parts = [_item_penalty(terms, item) for item in items]
+        penalties = [each for part in parts for each in part.penalties]
+        require_one_criterion(penalties)
+        return StatedPenalties(penalties, frozenset().union(*(part.pooled for part in parts)))
     is_word = any(isinstance(item, str) or is_dataclass(item) for item in items)
     if is_word or np.isscalar(penalty):
         width = len(terms.names)
         raise ConstraintError(
             f"penalty is {penalty!r:.80}; expected a {width} x {width} matrix, or one or a list "
-            "of cirls.roughness(name, lam) and cirls.ridge(name, lam)."
+            "of cirls.roughness(name, lam), cirls.ridge(name, lam), cirls.lasso(*names, lam=...) "
+            "and cirls.fuse(name, lam)."
         )
-    return [PenaltyBlock(_matrix_root(terms, penalty), 1.0, "penalty matrix", "penalty")]
+    return _item_penalty(terms, penalty)
 
 
-def _roughness(terms: ModelTerms, item: Roughness) -> PenaltyBlock:
+def _is_item_or_matrix(item: Any) -> bool:
+    return isinstance(item, PenaltyItem) or getattr(item, "ndim", 0) == 2
+
+
+def _item_penalty(terms: ModelTerms, item: Any) -> StatedPenalties:
+    match item:
+        case Roughness():
+            return StatedPenalties([_roughness(terms, item)])
+        case Ridge():
+            return _ridge(terms, item)
+        case Lasso():
+            return StatedPenalties([lasso_penalty(terms, item)])
+        case Fuse():
+            return StatedPenalties([fuse_penalty(terms, item)])
+    return StatedPenalties([Penalty("penalty matrix", _matrix_root(terms, item), 1.0)])
+
+
+def _roughness(terms: ModelTerms, item: Roughness) -> Penalty:
     effect = find_effect(terms, item.name, penalised=True)
     root = effect.roughness()
     if not root.any():
@@ -62,10 +77,10 @@ def _roughness(terms: ModelTerms, item: Roughness) -> PenaltyBlock:
             "polynomial, or a factor or block with three or more levels."
         )
     root = spread(root[root.any(axis=1)], effect.columns, len(terms.names))
-    return PenaltyBlock(root, item.lam, f"roughness({effect.name})", effect.name)
+    return Penalty(f"roughness({effect.name})", root, item.lam)
 
 
-def _ridge(terms: ModelTerms, item: Ridge) -> PenaltyBlock:
+def _ridge(terms: ModelTerms, item: Ridge) -> StatedPenalties:
     effect = find_effect(terms, item.name, signed=True, penalised=True)
     pooled = tuple(factor.code for factor in effect.own if factor.levels is not None)
     if pooled:
@@ -76,7 +91,7 @@ def _ridge(terms: ModelTerms, item: Ridge) -> PenaltyBlock:
     else:
         root = np.eye(len(effect.columns))
     root = spread(root, effect.columns, len(terms.names))
-    return PenaltyBlock(root, item.lam, f"ridge({effect.name})", effect.name, pooled)
+    return StatedPenalties([Penalty(f"ridge({effect.name})", root, item.lam)], frozenset(pooled))
 
 
 def _matrix_root(terms: ModelTerms, penalty: Any) -> Array:

@@ -94,7 +94,7 @@ class Fit:
         absolute = self.objective.absolute
         if absolute is None:
             return binding
-        return np.concatenate([binding, absolute.rows[absolute.at_zero(self.params)]])
+        return np.concatenate([binding, absolute.zero_rows(self.params)])
 
 
 def fit(

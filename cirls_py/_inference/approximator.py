@@ -128,6 +128,9 @@ class Approximator:
     def face_factor(self, observed: bool) -> Array:
         """Return a factor of the inverse curvature, with the binding rows held as equalities."""
         binding = self.polyhedron.C[self.estimate.active]
+        absolute = self.data.objective.absolute
+        if absolute is not None:
+            binding = np.concatenate([binding, absolute.zero_rows(self.estimate.params)])
         return face_factor(self._identification, self.estimate.params, binding, observed)
 
     def equivalent(self, variant: Variant) -> Variant:
@@ -295,10 +298,14 @@ class Approximator:
     @cached_property
     def _with_free_nuisance(self) -> Approximator:
         objective, penalties, smoothing = self.data
+        fixed = with_weights(penalties, smoothing)
+        if objective.absolute is not None:
+            rows, weights = objective.absolute
+            fixed.append(Penalty("", rows * weights[:, None], 1.0, absolute=True))
         outcome = fit_model(
             objective.likelihood,
             self._no_constraints,
-            with_weights(penalties, smoothing),
+            fixed,
             irls.DEFAULT_OPTIONS,
             None,
             self.scale_rule,

@@ -171,6 +171,11 @@ class Uncertainty:
     def has_data(self) -> bool:
         return self.data is not None
 
+    @property
+    def unselected(self) -> Uncertainty:
+        """That of the same model without any absolute penalty, on which inference rests."""
+        return self
+
     @cached_property
     def approximator(self) -> Approximator:
         if self.data is None:

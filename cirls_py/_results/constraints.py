@@ -12,7 +12,7 @@ from .._fit.estimate import warn_of_fit
 from .._inference import binding
 from .._polyhedron import Polyhedron
 from .._procedure import Outcome
-from .._smoothing.penalty import with_weights
+from .._smoothing.penalty import quadratic_penalties
 from .._utils.linalg import read_only
 from .._utils.typing import Array
 from .core import ResultsCore
@@ -69,7 +69,12 @@ class ConstraintResults(ResultsCore):
         DegreesOfFreedom
             With `udf`, `odf`, `edf` and `actfreq`.
         """
-        return binding.degrees_of_freedom(self._uncertainty, nsim, seed)
+        unselected = self._uncertainty.unselected
+        counts = binding.degrees_of_freedom(unselected, nsim, seed)
+        if unselected is self._uncertainty:
+            return counts
+        # The count of distinct free values is unbiased for what an absolute penalty spends.
+        return replace(counts, odf=self._estimate.dimension, edf=float(self._estimate.dimension))
 
     def test_constraints(
         self, null: str, nsim: int | None = None, seed: Any = None
@@ -89,7 +94,7 @@ class ConstraintResults(ResultsCore):
         ConstraintTest
             With `statistic`, `pvalue` and `weights`.
         """
-        return binding.test_constraints(self._uncertainty, null, self.use_t, nsim, seed)
+        return binding.test_constraints(self._uncertainty.unselected, null, self.use_t, nsim, seed)
 
     def uncons(self) -> Any:
         """Return the results of the fit without constraints; a penalty still applies."""
@@ -102,13 +107,14 @@ class ConstraintResults(ResultsCore):
         model = self.model._twin()
         no_rows = Polyhedron.whole_space(len(self._names))
         model._polyhedron = replace(no_rows, names=uncertainty.polyhedron.names)
-        model._penalties = with_weights(self.model._penalties, self._smoothing)
+        model._penalties = self._weighted_penalties()
         outcome = Outcome(
             free.estimate,
             free.fit.history,
             free.fit.objective,
-            self.model._penalties,
+            quadratic_penalties(self.model._penalties),
             self._smoothing,
             uncertainty.scale_rule,
+            self._selection,
         )
         return type(self)(model, outcome, uncertainty.sandwich, self.use_t, uncertainty.settings)

@@ -10,13 +10,21 @@ from statsmodels.iolib.smpickle import load_pickle, save_pickle
 from .._fit.estimate import Estimate
 from .._inference.approximator import FitData
 from .._inference.sandwich import Sandwich
+from .._inference.selection import restored_uncertainty, uncertainty_type
 from .._inference.settings import Settings
-from .._inference.uncertainty import Uncertainty
 from .._likelihoods.penalised import Penalised
 from .._likelihoods.protocol import Likelihood, Nuisance
 from .._procedure import Outcome
 from .._saving.states import stamped, unstamped
-from .._smoothing.penalty import restored_smoothing
+from .._selection.record import NO_SELECTION, Selection
+from .._selection.weights import weighted_sum
+from .._smoothing.penalty import (
+    Penalty,
+    absolute_penalties,
+    quadratic_penalties,
+    restored_smoothing,
+    with_weights,
+)
 from .._utils.typing import Array
 from .cache import statistic_names
 from .model import FittedModel
@@ -30,6 +38,7 @@ class ResultsCore:
     """What each subject of the results builds on. `_uncertainty` holds the estimate and data."""
 
     _nuisance: Nuisance | None = None
+    _selection: Selection = NO_SELECTION
 
     def __init__(
         self,
@@ -40,7 +49,9 @@ class ResultsCore:
         settings: Settings,
     ) -> None:
         self.model = model
-        self._uncertainty = Uncertainty.of(outcome, model._polyhedron, settings, sandwich)
+        kind = uncertainty_type(outcome)
+        self._uncertainty = kind.of(outcome, model._polyhedron, settings, sandwich)
+        self._selection = outcome.selection
         self._smoothing = tuple(outcome.smoothing)
         self._nuisance = outcome.objective.likelihood.nuisance
         self._cache: dict[str, Any] = {}
@@ -64,11 +75,29 @@ class ResultsCore:
 
         A term that has two penalties appears under their labels, such as ``"ridge(g)"``.
         """
-        terms = [found.label.partition("(")[2][:-1] or found.label for found in self._smoothing]
-        return {
-            term if terms.count(term) == 1 else found.label: float(found.lam)
-            for term, found in zip(terms, self._smoothing)
-        }
+        lams = [*(float(found.lam) for found in self._smoothing), *self._selection.lams]
+        return dict(zip(self._penalty_names(), lams))
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """The weights that ``lam="cv"`` or ``"bic"`` tried, with their `df` and `criterion`.
+
+        One weight is in the column "lam". Several are in ``"lam[name]"``, named as in `lam`.
+        """
+        names = self._penalty_names()[len(self._smoothing) :]
+        chosen = [f"lam[{name}]" for name, how in zip(names, self._selection.criteria) if how]
+        weights = chosen if len(chosen) > 1 else ["lam"]
+        return pd.DataFrame(self._selection.path.copy(), columns=[*weights, "df", "criterion"])
+
+    def _penalty_names(self) -> list[str]:
+        labels = [*(found.label for found in self._smoothing), *self._selection.labels]
+        terms = [label.partition("(")[2][:-1] or label for label in labels]
+        return [term if terms.count(term) == 1 else label for term, label in zip(terms, labels)]
+
+    def _weighted_penalties(self) -> list[Penalty]:
+        """Return the model's penalties, with their weights fixed at those of this fit."""
+        penalties = self.model._penalties
+        return [*with_weights(penalties, self._smoothing), *self._selection.weighted(penalties)]
 
     @property
     def _df_null(self) -> float:
@@ -146,10 +175,14 @@ class ResultsCore:
         vars(self).update(unstamped(state))
         self._cache = self._cached_statistics()
         self._smoothing = restored_smoothing(self._smoothing)
-        self._uncertainty = Uncertainty.restored(state["_uncertainty"], None)
+        self._uncertainty = restored_uncertainty(state["_uncertainty"])
         if self.model._has_data:
-            objective = Penalised(self.model._likelihood(), self._uncertainty.penalty)
-            self._uncertainty.data = FitData(objective, self.model._penalties, self._smoothing)
+            penalties = self.model._penalties
+            absolute = weighted_sum(absolute_penalties(penalties), self._selection.lams)
+            likelihood = self.model._likelihood()
+            objective = Penalised(likelihood, self._uncertainty.penalty, absolute=absolute)
+            quadratic = quadratic_penalties(penalties)
+            self._uncertainty.data = FitData(objective, quadratic, self._smoothing)
 
     def _cached_statistics(self) -> dict[str, Any]:
         names = statistic_names(type(self))

@@ -49,7 +49,10 @@ def _unconstrained_only(name: str, reason: str) -> Callable[..., Any]:
 
     @wraps(getattr(GLMResults, name))
     def method(self: ConstrainedGLMResults, *args: Any, **kwargs: Any) -> Any:
-        self.model._refuse_constraints(name, f"{reason} Use uncons().{name}() if that will do.")
+        remedy = f"Use uncons().{name}() if that will do."
+        if any(self._selection.lams):
+            remedy = "Fit the model without lasso or fuse."
+        self.model._refuse_constraints(name, f"{reason} {remedy}")
         return getattr(self.uncons(), name)(*args, **kwargs)
 
     return method
@@ -307,7 +310,12 @@ class ConstrainedGLMResults(ReportResults, GLMResults):
         )
 
     def uncons(self) -> Any:
-        """Return the fit without constraints as plain `GLMResults`; a penalty still applies."""
+        """Return the fit without constraints as plain `GLMResults`; a penalty still applies.
+
+        Under `lasso` or `fuse` they are results of this class, as Wald's intervals would not hold.
+        """
+        if any(self._selection.lams):
+            return ConstrainedGLMResultsWrapper(self._without_constraints())
         free = self._uncertainty.unconstrained()
         warn_of_fit(free.fit, self._names)
         estimate = free.estimate

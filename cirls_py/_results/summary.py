@@ -9,7 +9,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from .._inference.notes import method_notes, warnings_of
+from .._inference.selection import AfterSelection
 from .._polyhedron import Polyhedron
+from .._selection.record import Selection
 from .._smoothing.penalty import Smoothing
 from .._utils.typing import Array
 from . import tables
@@ -18,6 +20,7 @@ from .criteria import CriteriaResults
 
 _MOST_LISTED = 8
 _WIDTH = 78
+_CHOICES = {"": "", "cv": ", chosen by five-fold cross-validation", "bic": ", chosen by BIC"}
 # Format 1 saved no groups, but a shape's label is its group and then a place.
 _FORMAT_1_SHAPE = re.compile(r".*? (increasing|decreasing|convex|concave|positive|negative)(?= )")
 
@@ -91,8 +94,10 @@ class SummaryResults(CoefficientResults, CriteriaResults):
             *self.model._data_notes(),
             *_constraint_notes(uncertainty.polyhedron, self._estimate.active),
             *_penalty_notes(self._smoothing, uncertainty.is_widened),
+            *_selection_notes(self._selection),
             *self._model_notes(),
-            *method_notes(uncertainty),
+            *(uncertainty.notes() if isinstance(uncertainty, AfterSelection) else ()),
+            *method_notes(uncertainty.unselected),
         ]
 
 
@@ -140,6 +145,13 @@ def _group(polyhedron: Polyhedron, row: int) -> str:
     label = polyhedron.label(row)
     shape = _FORMAT_1_SHAPE.match(label)
     return shape[0] if shape else label
+
+
+def _selection_notes(selection: Selection) -> Iterator[str]:
+    for label, lam, criterion in zip(selection.labels, selection.lams, selection.criteria):
+        yield f"Penalty: {label} with lam = {lam:.4g}{_CHOICES[criterion]}."
+    if selection.labels:
+        yield "Degrees of freedom count the distinct free values."
 
 
 def _penalty_notes(smoothing: Sequence[Smoothing], widened: bool) -> Iterator[str]:

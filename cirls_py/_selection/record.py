@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from .._smoothing.penalty import Penalty, absolute_penalties
 from .._utils.typing import Array
 
 
@@ -22,3 +26,11 @@ class Selection(NamedTuple):
     lams: tuple[float, ...]
     criteria: tuple[str, ...]
     path: Array
+
+    def weighted(self, penalties: Sequence[Penalty]) -> list[Penalty]:
+        """Return the absolute ones among a model's penalties, with these weights."""
+        absolute = absolute_penalties(penalties)
+        return [penalty._replace(lam=lam) for penalty, lam in zip(absolute, self.lams)]
+
+
+NO_SELECTION = Selection((), (), (), np.empty((0, 3)))

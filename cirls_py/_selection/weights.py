@@ -25,7 +25,7 @@ from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
 from ..qp._absolute import AbsoluteMinimiser, AbsoluteSum
 from .criteria import Bic, ContinuedFit, Criterion, CrossValidation, Trial
-from .record import Selection
+from .record import NO_SELECTION, Selection
 
 # The grid's points in a power of ten, and those in a step of the coarse search.
 _POINTS_PER_DECADE = 20
@@ -51,7 +51,7 @@ class Selected(NamedTuple):
     """The objective under the weights, their record, and a start for the fit if one was found."""
 
     objective: Penalised
-    selection: Selection | None = None
+    selection: Selection = NO_SELECTION
     start: Array | None = None
 
 
@@ -67,7 +67,7 @@ def choose_absolute_weights(
         return Selected(objective)
     criteria = tuple(penalty.lam if isinstance(penalty.lam, str) else "" for penalty in penalties)
     lams = np.array([0.0 if isinstance(each.lam, str) else each.lam for each in penalties])
-    path = np.empty((0, 2))
+    path = NO_SELECTION.path
     start = None
     if any(criteria):
         rough = options._replace(tol=_PATH_TOLERANCE, trace=False)
@@ -85,13 +85,14 @@ def choose_absolute_weights(
     return Selected(objective.with_absolute(weighted_sum(penalties, lams)), selection, start)
 
 
-def weighted_sum(penalties: Sequence[Penalty], lams: Array) -> AbsoluteSum | None:
+def weighted_sum(penalties: Sequence[Penalty], lams: Array | Sequence[float]) -> AbsoluteSum | None:
     """Return all the penalties as one, or None if that is zero."""
     used = np.flatnonzero(lams)
     if not len(used):
         return None
     rows = [penalties[j].root for j in used]
-    return AbsoluteSum(np.concatenate(rows), np.repeat(lams[used], [len(part) for part in rows]))
+    weights = np.repeat(np.take(lams, used), [len(part) for part in rows])
+    return AbsoluteSum(np.concatenate(rows), weights)
 
 
 class _Search:

@@ -27,6 +27,10 @@ def quadratic_penalties(penalties: Sequence[Penalty]) -> list[Penalty]:
     return [penalty for penalty in penalties if not penalty.absolute]
 
 
+def absolute_penalties(penalties: Sequence[Penalty]) -> list[Penalty]:
+    return [penalty for penalty in penalties if penalty.absolute]
+
+
 class Criterion(Enum):
     """How a weight was found. Each value is what formats 1 and 2 saved for it."""
 
@@ -63,8 +67,9 @@ def restored_smoothing(saved: Sequence[tuple]) -> tuple[Smoothing, ...]:
 
 
 def with_weights(penalties: Sequence[Penalty], smoothing: Sequence[Smoothing]) -> list[Penalty]:
-    """Return the penalties with their weights fixed at those of a fit."""
-    return [penalty._replace(lam=found.lam) for penalty, found in zip(penalties, smoothing)]
+    """Return the quadratic penalties, with their weights fixed at those of a fit."""
+    quadratic = quadratic_penalties(penalties)
+    return [penalty._replace(lam=found.lam) for penalty, found in zip(quadratic, smoothing)]
 
 
 def weighted_root(roots: Sequence[Array], lams: Sequence[float]) -> Array | None:

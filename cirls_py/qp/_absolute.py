@@ -46,6 +46,9 @@ class AbsoluteSum(NamedTuple):
     def times(self, factor: float) -> AbsoluteSum:
         return AbsoluteSum(self.rows, factor * self.weights)
 
+    def zero_rows(self, x: Array) -> Array:
+        return self.rows[self.at_zero(x)]
+
     def at_zero(self, x: Array) -> Array:
         """Mark the rows whose terms cancel to within rounding."""
         return np.abs(self.rows @ x) <= ACCUMULATED_ERROR * (np.abs(self.rows) @ np.abs(x))

@@ -151,7 +151,7 @@ def test_roughness_of_a_curved_crossbasis_spares_only_a_twisted_plane():
     def fit(lam, data=LAG_DATA):
         return cirls.glm(f"y ~ {CURVED}", data, penalty=roughness("x", lam)).fit()
 
-    (block,) = build_penalties(fit(0).model._terms(), roughness("x"))
+    (block,) = build_penalties(fit(0).model._terms(), roughness("x")).penalties
     assert np.linalg.matrix_rank(block.root, 1e-9 * np.linalg.norm(block.root, 2)) == 9 - 2
     plane = cirls.glm("y ~ crossbasis(x, 5, arglag=dict(fun='lin'))", LAG_DATA).fit()
     assert_allclose(fit(1e14).fittedvalues, plane.fittedvalues, atol=1e-5)

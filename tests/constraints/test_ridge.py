@@ -40,12 +40,10 @@ def test_a_block_is_shrunk_toward_zero():
 
 def test_blocks_say_how_their_weight_is_chosen_and_what_they_pool():
     terms = cirls.glm("y ~ C(g, Sum) + C(k) + a", DATA)._terms()
-    blocks = build_penalties(terms, [ridge("g"), ridge("a", None), cirls.roughness("k", "REML")])
-    assert [(block.name, block.lam, block.pooled) for block in blocks] == [
-        ("g", "reml", ("C(g, Sum)",)),
-        ("a", None, ()),
-        ("k", "reml", ()),
-    ]
+    stated = build_penalties(terms, [ridge("g"), ridge("a", None), cirls.roughness("k", "REML")])
+    weights = {penalty.label: penalty.lam for penalty in stated.penalties}
+    assert weights == {"ridge(g)": "reml", "ridge(a)": None, "roughness(k)": "reml"}
+    assert stated.pooled == {"C(g, Sum)"}
 
 
 @pytest.mark.parametrize("term", ["g", "0 + C(g)", "C(g, Sum)", "C(g, Treatment('r'))"])

@@ -18,7 +18,7 @@ DATA["g"], DATA["y"] = RNG.choice(["a", "b"], 40), np.sin(DATA.x) + RNG.normal(0
 
 
 def matrix(model, penalty):
-    blocks = build_penalties(model._terms(), penalty)
+    blocks = build_penalties(model._terms(), penalty).penalties
     return sum(block.lam * block.root.T @ block.root for block in blocks)
 
 
@@ -59,7 +59,7 @@ def test_roughness_of_a_factor_under_any_coding(term):
 def test_blocks_add_and_keep_their_own_lam():
     model = cirls.ConstrainedGLM(DATA.y, np.random.default_rng(1).normal(size=(40, 4)))
     items = [roughness(["x1", "x2", "x3"]), roughness(["x4", "x2", "x3"], 3)]
-    first, second = build_penalties(model._terms(), items)
+    first, second = build_penalties(model._terms(), items).penalties
     assert (first.root.tolist(), first.lam) == ([[1, -2, 1, 0]], None)
     assert (second.root.tolist(), second.lam) == ([[0, -2, 1, 1]], 3)
 
@@ -76,7 +76,7 @@ def test_a_knot_at_each_point_gives_the_smoothing_spline(terms, lam):
 
 def test_a_given_matrix_keeps_its_rank_and_its_small_entries():
     root = np.random.default_rng(2).normal(size=(2, 4)) * [0, 1e-8, 1, 1e8]
-    (block,) = build_penalties(ModelTerms(list("abcd")), root.T @ root)
+    (block,) = build_penalties(ModelTerms(list("abcd")), root.T @ root).penalties
     assert len(block.root) == 2
     assert_allclose(block.root.T @ block.root, root.T @ root, rtol=1e-10)
 

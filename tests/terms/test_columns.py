@@ -31,4 +31,4 @@ def test_rows_are_those_of_the_formula(constant, columns):
     assert_allclose(build_polyhedron(terms, constraints=items).C, model.Cmat)
     assert terms.columns("size") == [4, 5]
     ours, theirs = (build_penalties(t, cirls.ridge("dose")) for t in (terms, model._terms()))
-    assert_allclose(ours[0].root, theirs[0].root)
+    assert_allclose(ours.penalties[0].root, theirs.penalties[0].root)

@@ -26,7 +26,8 @@ def test_shapes_penalties_and_effects_expand_nothing(monkeypatch):
     monkeypatch.setattr(type(model._design), "toarray", None)
     terms = model._terms()
     assert len(build_polyhedron(terms, constraints=cirls.shape("age", "cvx"))) == 7
-    assert len(build_penalties(terms, [cirls.roughness("age"), cirls.ridge("postcode")])) == 2
+    stated = build_penalties(terms, [cirls.roughness("age"), cirls.ridge("postcode")])
+    assert len(stated.penalties) == 2
     assert np.isfinite(result.effect("age", [30, 60])).all(axis=None)
     weights = result.effect("postcode").weight
     assert_allclose(weights, table.groupby("postcode", observed=False).years.sum())

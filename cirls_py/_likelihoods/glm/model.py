@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -18,7 +17,6 @@ from ..._inference.sandwich import choose_sandwich
 from ..._inference.settings import checked_settings
 from ..._model import ConstrainedModel
 from ..._results.glm import ConstrainedGLMResults, ConstrainedGLMResultsWrapper
-from ..._smoothing.penalty import Penalty, Smoothing, with_weights
 from ..._utils.typing import Array
 from ..._validation.options import checked_options, checked_start, unknown_keyword
 from .arguments import require_log_link
@@ -49,8 +47,9 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
         a tuple of terms, to a matrix for its columns.
     lb, ub : float, array_like or dict, optional
         Bounds on the rows of `Cmat`, 0 and infinity by default. ``lb == ub`` is an equality.
-    penalty : array_like, roughness or list, optional
-        A matrix P, for a fit that minimises ``deviance + params @ P @ params``, or `roughness`.
+    penalty : array_like, item or list, optional
+        A matrix P, for a fit that minimises ``deviance + params @ P @ params``; `roughness`,
+        `ridge`, `lasso` and `fuse`.
 
     Examples
     --------
@@ -174,7 +173,7 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
 
         rows = rows._replace(design=for_many_passes(rows.design))
         likelihood = GLMLikelihood(rows, unfitted(self.family))
-        outcome = self._solve(likelihood, options, start, rule)
+        outcome = self._solve(likelihood, options._replace(seed=settings.seed), start, rule)
         assert isinstance(outcome.objective.likelihood, GLMLikelihood)
         self.family = outcome.objective.likelihood.family
         self.scaletype = rule
@@ -192,7 +191,7 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
     def fit_regularized(self, *args: Any, **kwargs: Any) -> Any:
         """Fit statsmodels' elastic net, if there are no constraints."""
         self._refuse_constraints(
-            "fit_regularized", "It would ignore them; for a ridge, use penalty=."
+            "fit_regularized", "It would ignore them; use penalty= with lasso or ridge."
         )
         return self._delegate().fit_regularized(*args, **kwargs)
 
@@ -284,12 +283,8 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
             return WLS(response, rows.design.toarray(), weights).fit()
         working = ConstrainedGLM(response, rows.design.toarray(), var_weights=weights)
         working._polyhedron = self._polyhedron
-        working._penalties = self._weighted_penalties(results._smoothing)
+        working._penalties = results._weighted_penalties()
         return working.fit()
-
-    def _weighted_penalties(self, smoothing: Sequence[Smoothing]) -> list[Penalty]:
-        """Return the penalties with their weights fixed at those of a fit."""
-        return with_weights(self._penalties, smoothing)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_penalties": self._saved_penalties()}
