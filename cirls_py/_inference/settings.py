@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._utils.limits import require_few_coefficients
 from .._validation.numbers import as_scalar
 from .intervals.registry import checked_method
 from .simulation import require_drawable
@@ -29,6 +30,7 @@ class Settings(NamedTuple):
 
 def checked_settings(nsim: object, seed: object, ci_method: object, width: int) -> Settings:
     """Check the arguments of a fit with `width` coefficients."""
+    require_few_coefficients(width, "The model", "Use fewer columns, or absorb= for a factor.")
     return Settings(_checked_nsim(nsim, width), _checked_seed(seed), checked_method(ci_method))
 
 

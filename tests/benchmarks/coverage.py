@@ -104,6 +104,21 @@ def tree(base, noise, count=8):
         yield Setting(f"tree, {size} SE above", X, {"Cmat": Cmat}, truth, targets, size == 0)
 
 
+def weakly_coupled(base, noise, count=12):
+    """A free slope, a share of whose variance lies in the span of the non-negative ones."""
+    columns = np.random.default_rng(0).normal(size=(N, count + 2))
+    columns[:, 0] = 1.0
+    Q = np.linalg.qr(columns)[0][:, 1:] * N**0.5
+    unit, se = np.eye(count + 2), noise / N**0.5
+    for share in (0.01, 0.1, 0.5):
+        X = sm.add_constant(Q)
+        X[:, 1] = (1 - share) ** 0.5 * Q[:, 0] + (share / count) ** 0.5 * Q[:, 1:].sum(axis=1)
+        for size in (0, 0.4):
+            truth = np.r_[base, 2 * se, np.full(count, size * se)]
+            name = f"12 signs at {size} SE, R² = {share}"
+            yield Setting(name, X, {"Cmat": unit[2:]}, truth, {"free slope": unit[1]}, size == 0)
+
+
 def settings(family, base):
     """Scale the effects by `noise`, the standard error that one observation gives."""
     noise = float(family.weights(family.fitted(np.array([base])))[0]) ** -0.5
@@ -116,6 +131,7 @@ def settings(family, base):
     yield from lags(base, noise, 22)
     yield from lags(base, noise, 15, correlation=0.7)
     yield from tree(base, noise)
+    yield from weakly_coupled(base, noise)
 
 
 def samples(options):
@@ -160,20 +176,20 @@ def intervals(options):
 
 
 def tests(options):
-    """The size of `test_constraints`."""
-    yield "setting", '`null="constraints"`', '`null="equality"`'
+    """The size of `test_constraints`, and of the joint test of all the true slopes or levels."""
+    yield "setting", "`wald_test`", '`null="constraints"`', '`null="equality"`'
     for versions in samples(options):
         setting = versions[0][0]
         nulls = ("constraints", "equality")[: 1 + setting.all_bind]
-        rejects = [
-            [
-                [fit.test_constraints(null, NSIM // 2).pvalue <= ALPHA for null in nulls]
-                for fit in fits
-            ]
-            for _, fits in versions
-        ]
+        rejects = [[rejections(fit, each.truth, nulls) for fit in fits] for each, fits in versions]
         cells = [show(size, most=MOST_SIZE) for size in 100 * np.mean(rejects, axis=1).T]
-        yield setting.name, *cells, *[""] * (2 - len(cells))
+        yield setting.name, *cells, *[""] * (3 - len(cells))
+
+
+def rejections(fit, truth, nulls):
+    rows = np.eye(len(truth))[1:]
+    pvalues = [fit.test_constraints(null, NSIM // 2).pvalue for null in nulls]
+    return np.array([fit.wald_test((rows, rows @ truth)).pvalue, *pvalues]) <= ALPHA
 
 
 RISKS = special.expit(np.linspace(*special.logit([0.01, 0.6]), 6))
@@ -216,7 +232,7 @@ def sparse(options):
 
 
 def surely_accepted(events, size, level, mean):
-    """Say, with no refit, whether a mean passes the cut and the test on one degree of freedom."""
+    """Say, with no refit, whether a mean passes the test on one degree of freedom."""
     observed = events / (size or 1)
 
     def deviance(means):
@@ -230,8 +246,7 @@ def surely_accepted(events, size, level, mean):
     rise = deviance(np.r_[below.clip(max=mean), mean, above.clip(mean)]) - deviance(
         isotonic(observed)
     )
-    free = deviance(np.r_[observed[:level], mean, observed[level + 1 :]]) - deviance(observed)
-    return rise < special.chdtri(1, ALPHA) and free < special.chdtri(1, ALPHA / 2)
+    return rise < special.chdtri(1, ALPHA)
 
 
 def exact_widths(events, size):

@@ -39,9 +39,14 @@ class ProfileMethod(IntervalMethod):
         return self._profile.joint_test(rows, values)
 
     def _simultaneous_limits(self, rows: Array, alpha: float) -> Array:
-        """Return the unconstrained max-|z| band, widened where it leaves the estimate no room."""
+        """Return the unconstrained max-|z| band, widened to hold the pointwise intervals."""
         marginal = MarginalProfile(self.truncated, self.reference)
-        return marginal.unclipped_limits(rows, alpha, self._max_deviate(rows, alpha))
+        lower, upper = marginal.unclipped_limits(rows, alpha, self._max_deviate(rows, alpha)).T
+        if not self.marginal:
+            pointwise = self._limits(rows, alpha)
+            lower = np.minimum(lower, pointwise[:, 0])
+            upper = np.maximum(upper, pointwise[:, 1])
+        return np.column_stack([lower, upper])
 
     @cached_property
     def _profile(self) -> FullProfile | MarginalProfile:
