@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import links
 
+from .._bases.piecewise import cancelled
 from .._constraints.items import as_range
 from .._data.groups import Labels
 from .._design.matrix import DesignMatrix
@@ -81,7 +82,8 @@ class Attribution:
         gradients = change.group_sums(remaining, groups.codes, len(totals)) / remains[:, None]
         with np.errstate(invalid="ignore"):  # responses of both signs may leave no ratio
             log_ratio = Linearisation(np.log1p(number / remains), gradients)
-        limits = np.sort(-totals[:, None] * np.expm1(-self._limits(log_ratio, change)), axis=1)
+        limits = log_ratio.through_zero(self._limits(log_ratio), self._params, change.columns)
+        limits = np.sort(-totals[:, None] * np.expm1(-limits), axis=1)
         return np.column_stack([number, holding(limits, number)])
 
     def _of_fitted(self, change: Change, groups: Labels) -> Array:
@@ -99,28 +101,36 @@ class Attribution:
         # Unless the link is straight, the number also depends on where each row stands on it.
         bend = prior * link.inverse_deriv(fitted) - slopes
         gradients = direct + self.design.group_sums(bend, groups.codes, count)
-        limits = self._limits(Linearisation(number, gradients), change)
-        if bend.any() and self.uncertainty.has_inequalities:
-            self._keep_sign(limits, direct)
+        limits = self._limits(Linearisation(number, gradients))
+        if bend.any():
+            limits = self._with_zero_judged_by(direct, limits)
         return np.column_stack([number, holding(limits, number)])
 
-    def _limits(self, quantity: Linearisation, change: Change) -> Array:
+    def _with_zero_judged_by(self, direct: Array, limits: Array) -> Array:
+        """Let the effects' own weighted sum decide on a number of zero, and on its sign.
+
+        With no effect the number is zero whatever the other coefficients, unlike its tangent.
+        """
+        own = self._limits(Linearisation(direct @ self._params, direct))
+        accepts_zero = (own[:, 0] <= 0) & (own[:, 1] >= 0)
+        limits = holding(limits, np.where(accepts_zero, 0.0, limits[:, 0]))
+        if self.uncertainty.has_inequalities:
+            for row in np.flatnonzero((limits[:, 0] < 0) & (limits[:, 1] > 0)):
+                if self.uncertainty.is_never_positive(-direct[row]):
+                    limits[row, 0] = 0.0
+                if self.uncertainty.is_never_positive(direct[row]):
+                    limits[row, 1] = 0.0
+        return limits
+
+    def _limits(self, quantity: Linearisation) -> Array:
+        """Return the tangents' limits, which are zero for a group with no exposed row."""
         limits = np.zeros((len(quantity.values), 2))
         moves = quantity.gradients.any(axis=1)
         if moves.any():
             moving = Linearisation(quantity.values[moves], quantity.gradients[moves])
             method = self.uncertainty.linear_method()
-            tangent = moving.intervals(self.uncertainty, self.alpha, self.use_t, method)
-            limits[moves] = moving.through_zero(tangent, self._params, change.columns)
-        return limits
-
-    def _keep_sign(self, limits: Array, direct: Array) -> None:
-        """End at zero the intervals of effects whose sign the constraints fix."""
-        for row in np.flatnonzero((limits[:, 0] < 0) & (limits[:, 1] > 0)):
-            if self.uncertainty.is_never_positive(-direct[row]):
-                limits[row, 0] = 0.0
-            if self.uncertainty.is_never_positive(direct[row]):
-                limits[row, 1] = 0.0
+            limits[moves] = moving.intervals(self.uncertainty, self.alpha, self.use_t, method)
+        return cancelled(limits, np.abs(limits).max(axis=1, keepdims=True))
 
     def _require_means(self, predictors: Array) -> None:
         low, high = self.derivatives.domain

@@ -1,4 +1,4 @@
-"""Pictures of a constrained fit, each beside the unconstrained one.
+"""Pictures of effects and coefficients, each beside the unconstrained fit, and of calibration.
 
 Throughout, an estimate is an array whose first axis has three entries: the values, and the lower
 and upper limits of their intervals.
@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
+from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -26,7 +27,10 @@ if TYPE_CHECKING:
 
 MAX_TRACES = 10  # as many as matplotlib has colours
 _MAX_TICKS = 30
+_MAX_NUMBER_TICKS = 12
 _MAX_NAMES = 60
+# Tick labels that take more characters than this are slanted.
+_UPRIGHT_CHARACTERS = 56
 _GREY = "0.5"
 _HEIGHT = 4.5  # inches
 # The tallest bar of weight takes this share of the height.
@@ -120,8 +124,11 @@ def traces(
     ax = _axes(ax, _HEIGHT)
     ax.axhline(null, color="0.85", linewidth=0.8, zorder=0)
     count = len(shown)
-    step = 0.3 * (np.diff(places).min(initial=np.ptp(places)) or 1) / count
-    is_ordered = getattr(table.effect.margin, "positions", None) is not None
+    # At each place, the traces' dots and their unconstrained ones stand side by side.
+    spacing = np.diff(places).min(initial=np.ptp(places)) or 1
+    step = 0.3 * spacing / count
+    margin = table.effect.margin
+    is_ordered = isinstance(margin, Levels) and margin.positions is not None
     lines = []
     for i in range(count):
         colour = f"C{i}"
@@ -146,6 +153,8 @@ def traces(
         _label_levels(ax, places, [drawn.along.texts[i] for i in order.tolist()])
     elif drawn.along is table.lags:
         ax.locator_params(axis="x", integer=True)
+    elif drawn.along.index.dtype.kind == "M":
+        _label_dates(ax)
     if weights is not None:
         by_level = weights.values.reshape(len(places), -1).sum(axis=1)
         _draw_weights(ax, places, weights._replace(values=by_level[order]))
@@ -168,11 +177,13 @@ def _arranged(table: EffectRows, fitted: Array, free: Array) -> _Traces:
     lags = table.lags
     if _has_lag_curves(table) or len(points.x) <= MAX_TRACES:
         labels = _crossed([f"{name} = {text}" for text in points.texts], settings)
-        fitted, free = (e.reshape(3, len(labels), -1).swapaxes(1, 2) for e in (fitted, free))
+        fitted = fitted.reshape(3, len(labels), -1).swapaxes(1, 2)
+        free = free.reshape(3, len(labels), -1).swapaxes(1, 2)
         total *= len(points.x)
         return _Traces(lags, "lag", labels, total, fitted, free, _has_lag_curves(table))
     labels = _crossed(settings, lags.texts)
-    fitted, free = (e.reshape(3, -1, len(labels)) for e in (fitted, free))
+    fitted = fitted.reshape(3, -1, len(labels))
+    free = free.reshape(3, -1, len(labels))
     return _Traces(points, name, labels, total * len(lags.x), fitted, free, is_curve)
 
 
@@ -221,16 +232,19 @@ def calibration(ax: Axes | None, table: pd.DataFrame, label: str, weight_name: s
     """Draw the actual and the expected mean of each group, in front of its weight."""
     index = table.index
     is_on_axis = index.dtype.kind in "iufM" and not index.hasnans
-    is_ordered = is_on_axis or index.dtype.kind in "f" or isinstance(index, pd.IntervalIndex)
     places = index.to_numpy() if is_on_axis else np.arange(len(index))
     size = 5 if len(index) <= _MAX_NAMES else 2
 
     ax = _axes(ax, _HEIGHT)
-    expected = {"linewidth": 2} if is_ordered else {"linestyle": "", "marker": "_", "ms": 4 * size}
-    ax.plot(places, table["expected"], color="C0", markeredgewidth=2, label="expected", **expected)
+    (expected,) = ax.plot(places, table["expected"], color="C0", linewidth=2, label="expected")
+    is_ordered = is_on_axis or (isinstance(index, pd.IntervalIndex) and not index.hasnans)
+    if not is_ordered or len(index) == 1:
+        expected.set(linestyle="", marker="_", markersize=4 * size, markeredgewidth=2)
     ax.plot(places, table["actual"], "o", color="C1", markersize=size, label="actual")
     ax.set(xlabel=_plain(", ".join(filter(None, index.names))), ylabel=_plain(label))
-    if index.dtype.kind != "M" or not is_on_axis:
+    if is_on_axis and index.dtype.kind == "M":
+        _label_dates(ax)
+    else:
         _label_levels(ax, places, [_group_text(group) for group in index])
     _draw_weights(ax, places, Weights(table["weight"].to_numpy(), weight_name))
     ax.legend(loc="best", fontsize="small")
@@ -240,8 +254,11 @@ def calibration(ax: Axes | None, table: pd.DataFrame, label: str, weight_name: s
 def _group_text(group: Hashable) -> str:
     if isinstance(group, tuple):
         return ", ".join(map(_group_text, group))
-    if isinstance(group, pd.Interval) and isinstance(group.left, float):
-        return f"{group.left:,.4g} to {group.right:,.4g}"
+    if isinstance(group, pd.Interval) and group.closed == "both" and isinstance(group.left, Real):
+        ends = (
+            f"{end:,.0f}" if abs(end) >= 1000 else f"{end:.4g}" for end in (group.left, group.right)
+        )
+        return " to ".join(ends)
     return "missing" if pd.isna(group) else level_text(group)
 
 
@@ -250,7 +267,8 @@ def _draw_weights(ax: Axes, places: Array, weights: Weights) -> None:
     from matplotlib.ticker import MaxNLocator
 
     tallest = weights.values.max()
-    width = 0.8 * (np.diff(places).min() if len(places) > 1 else 1)
+    spacings = np.diff(np.unique(places))
+    width = 0.8 * spacings.min() if len(spacings) else 0.8
     current = ax.figure.gca()
     behind = ax.twinx()
     behind.bar(places, weights.values, width, color="0.88")
@@ -320,15 +338,21 @@ def _dots(
 
 
 def _label_levels(ax: Axes, x: Array, levels: Sequence[str]) -> None:
-    if len(levels) > 12 and list(levels) == [f"{at:.12g}" for at in x]:
+    if len(levels) > _MAX_NUMBER_TICKS and list(levels) == [f"{at:.12g}" for at in x]:
         ax.locator_params(axis="x", integer=bool((x % 1 == 0).all()))
         return
     every = math.ceil(len(levels) / _MAX_TICKS)
     texts = [_plain(level) for level in levels[::every]]
-    if len(texts) * max(map(len, texts)) > 60:
+    if len(texts) * (max(map(len, texts)) + 1) > _UPRIGHT_CHARACTERS:
         ax.set_xticks(x[::every], texts, rotation=45, ha="right", rotation_mode="anchor")
     else:
         ax.set_xticks(x[::every], texts)
+
+
+def _label_dates(ax: Axes) -> None:
+    from matplotlib.dates import ConciseDateFormatter
+
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 
 def _add_legend(

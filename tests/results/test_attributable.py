@@ -10,6 +10,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import cirls_py as cirls
+from tests.benchmarks.coverage_attributable import doses
 
 REFERENCE = Path(__file__).parent.parent / "reference"
 CASES = json.loads((REFERENCE / "attributable.json").read_text())["cases"]
@@ -110,13 +111,11 @@ def test_limits_under_a_logit_link_are_the_delta_methods(data):
     assert_allclose(res.attributable("x", 0).number_upper, number(params) + reach, rtol=1e-3)
 
 
-@pytest.mark.parametrize(("response", "family"), [("y", POISSON), ("ill", sm.families.Binomial())])
-def test_an_effect_that_may_be_zero_has_a_lower_limit_of_zero(data, response, family):
-    noise = data.assign(u=np.random.default_rng(2).integers(0, 5, len(data)))
-    rising = cirls.shape("u", "inc")
-    res = cirls.glm(f"{response} ~ C(u) + x + z", noise, family=family, constraints=rising).fit()
-    total = res.attributable("u").iloc[0]
-    assert total.number_lower == 0 < total.number < total.number_upper
+@pytest.mark.parametrize("family", [POISSON, sm.families.Binomial()], ids=["log", "logit"])
+def test_a_true_zero_is_covered_under_a_shape(family):
+    tables = [doses(np.random.default_rng(seed), 0, family)[0] for seed in range(20, 28)]
+    found = pd.concat(tables)
+    assert (found.number > 1).sum() >= 4 and (found.number_lower == 0).all()
 
 
 def test_groups_add_up_and_one_with_no_exposure_is_zero(data):
