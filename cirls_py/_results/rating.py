@@ -48,11 +48,12 @@ class Section(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _RatingVariable:
-    """A variable's effect, with the values at which it is tabulated if the user chose them."""
+    """A variable's effect, with the values `at` and the `ref` that the user chose, if any."""
 
     name: str
     effect: Effect
     at: Any
+    ref: Any
 
     @cached_property
     def points(self) -> Points:
@@ -70,11 +71,17 @@ class _RatingVariable:
             return points._replace(index=points.index.astype(given.dtype))
         return points
 
+    @property
+    def _reference(self) -> Points:
+        if self.ref is None:
+            return self.effect.margin.reference()
+        return self.effect.reference(self.ref)[0]
+
     @cached_property
     def origin(self) -> Array:
         """The variable's part of every column of the design at its reference."""
         values = np.ones(len(self.effect.terms.names))
-        values[self.effect.columns] = self.effect.margin.reference().values[0]
+        values[self.effect.columns] = self._reference.values[0]
         return values
 
     def changes(self, columns: Array) -> Array:
@@ -98,13 +105,21 @@ def sections(
     design: DesignMatrix,
     weights: Array,
     at: Mapping[str, Any] | None,
+    ref: Mapping[str, Any] | None,
     estimate: Callable[[Array], Array],
 ) -> Iterator[Section]:
     """Yield the base, each variable and each interaction, on the link scale.
 
     `estimate` gives the values and limits of linear functions of the coefficients.
     """
-    variables = _rating_variables(terms, at)
+    effects = _effects(terms)
+    curves = [effect.name for effect in effects if isinstance(effect.margin, Continuous)]
+    at = _by_name(at, "at", curves, "curve")
+    ref = _by_name(ref, "ref", [effect.name for effect in effects], "variable")
+    variables = [
+        _RatingVariable(effect.name, effect, at.get(effect.name), ref.get(effect.name))
+        for effect in effects
+    ]
     # A column with no variable is a constant.
     scales = design.take(slice(1)).toarray()[0].copy()
     for variable in variables:
@@ -166,7 +181,7 @@ def tabulated_values(x: Array) -> Array:
     return np.unique(np.clip([low, *rounded[1:-1], high], low, high))
 
 
-def _rating_variables(terms: ModelTerms, at: Mapping[str, Any] | None) -> list[_RatingVariable]:
+def _effects(terms: ModelTerms) -> list[Effect]:
     """Return each variable with all its factors, and each other factor as it stands."""
     groups: dict[str | Factor, list[Factor]] = {}
     for factor in terms.factors:
@@ -180,19 +195,21 @@ def _rating_variables(terms: ModelTerms, at: Mapping[str, Any] | None) -> list[_
             effects.append(by_levels(Effect(terms, key, factors, key)))
         else:
             effects += [_effect_as_it_stands(terms, factor) for factor in factors]
+    return effects
 
-    if not isinstance(at, Mapping | None):
-        raise TypeError(f"at is {at!r:.60}; expected a dict, such as {{'age': [20, 40, 60]}}.")
-    at = at or {}
-    curves = [effect.name for effect in effects if isinstance(effect.margin, Continuous)]
-    for name in at:
-        if name not in curves:
-            hint = did_you_mean(str(name), curves)
+
+def _by_name(given: Any, what: str, names: Sequence[str], kind: str) -> Mapping[str, Any]:
+    """Check an argument that is a dict with some of these names as its keys."""
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"{what} is {given!r:.60}; expected a dict, with a {kind}'s name as key.")
+    for name in given or {}:
+        if name not in names:
+            hint = did_you_mean(str(name), names)
             raise ValueError(
-                f"at has {name!r}, which is not a curve of the model.{hint} "
-                f"Its curves are {listing(curves) or 'none'}."
+                f"{what} has {name!r}, which is not a {kind} of the model.{hint} "
+                f"Its {kind}s are {listing(names) or 'none'}."
             )
-    return [_RatingVariable(effect.name, effect, at.get(effect.name)) for effect in effects]
+    return given or {}
 
 
 def _effect_as_it_stands(terms: ModelTerms, factor: Factor) -> Effect:

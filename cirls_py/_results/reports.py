@@ -87,7 +87,12 @@ class ReportResults(FamilyResults):
         return attribution.table(effect, ref, on, by)
 
     def rating_table(
-        self, *, balance: bool = False, at: Mapping[str, Any] | None = None, alpha: float = 0.05
+        self,
+        *,
+        balance: bool = False,
+        at: Mapping[str, Any] | None = None,
+        ref: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Return a model with a log or logit link as a base and relativities.
 
@@ -101,6 +106,8 @@ class ReportResults(FamilyResults):
         at : dict, optional
             The values at which to tabulate a curve, by its name. By default they are the observed
             ones or, past 120, about 50 round numbers between the least and the greatest.
+        ref : dict, optional
+            The value whose relativity is 1, by a variable's name. By default it is as in `effect`.
         alpha : float
             One minus the level of the intervals.
 
@@ -138,7 +145,7 @@ class ReportResults(FamilyResults):
         def estimate(functionals: Array) -> Array:
             return self._estimates(functionals, level)
 
-        sections = list(rating.sections(terms, terms.design, rows.weight, at, estimate))
+        sections = list(rating.sections(terms, terms.design, rows.weight, at, ref, estimate))
         return rating.rating_table(sections, shift)
 
     def calibration(

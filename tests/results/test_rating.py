@@ -62,6 +62,15 @@ def test_products_are_the_fitted_rates(policies, terms):
     assert_allclose(table.groupby("variable").weight.sum(), policies.years.sum())
 
 
+def test_other_references_give_the_same_rates(policies):
+    res = cirls.glm("claims ~ area * ns(age, df=2)", policies, family=POISSON).fit()
+    ref = {"area": "c", "age": 30}
+    table = res.rating_table(ref=ref)
+    assert_allclose(products(table, policies), res.fittedvalues)
+    assert_allclose(table.relativity[0], res.predict(pd.DataFrame([ref])))
+    assert (table.relativity[table.level.isin(["c", 30])] == 1).all()
+
+
 def test_rows_are_the_effects_and_the_base_is_a_prediction(policies):
     res = cirls.glm(
         "claims ~ C(power) + area + C(age // 10)",
@@ -145,6 +154,7 @@ def test_a_total_near_zero_is_not_noted(policies):
         ("age", sm.families.Binomial(sm.families.links.Probit()), {}, "log or logit link"),
         ("crossbasis(age, 2)", POISSON, {}, "has no rating table"),
         ("age + area", POISSON, {"at": {"area": ["a"]}}, "Its curves are age"),
+        ("age + area", POISSON, {"ref": {"area": "d"}}, "no level 'd'"),
     ],
 )
 def test_what_has_no_table(policies, terms, family, options, message):
