@@ -5,9 +5,13 @@ from importlib import import_module as _import_module
 from . import cones, qp
 from ._bases import crossbasis, logknots, ns
 from ._constraints import bounds, fuse, lasso, limits, ridge, roughness, shape, simplex, zerosum
+from ._likelihoods.conditional_logit import ConstrainedConditionalLogit as _ConditionalLogit
+from ._likelihoods.cox import ConstrainedPHReg as _PHReg
 from ._likelihoods.glm.model import ConstrainedGLM
 from ._likelihoods.glm.negative_binomial import NegativeBinomial
 from ._likelihoods.glm.tweedie import Tweedie
+from ._likelihoods.normal import constrain
+from ._likelihoods.ordinal import ConstrainedOrdinal as _Ordinal
 from ._results.glm import ConstrainedGLMResults
 from ._saving import aliases as _aliases
 from ._shape_regression import shape_regression
@@ -17,6 +21,9 @@ from .cones._redundancy import check_cmat
 _aliases.install()
 
 glm = ConstrainedGLM.from_formula
+conditional_logit = _ConditionalLogit.from_formula
+ordinal = _Ordinal.from_formula
+phreg = _PHReg.from_formula
 
 __all__ = [
     "ConstrainedGLM",
@@ -27,7 +34,9 @@ __all__ = [
     "Tweedie",
     "bounds",
     "check_cmat",
+    "conditional_logit",
     "cones",
+    "constrain",
     "crossbasis",
     "fuse",
     "glm",
@@ -35,6 +44,8 @@ __all__ = [
     "limits",
     "logknots",
     "ns",
+    "ordinal",
+    "phreg",
     "qp",
     "ridge",
     "roughness",

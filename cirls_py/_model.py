@@ -70,12 +70,13 @@ class ConstrainedModel(HasTerms):
     def _solve(
         self, likelihood: Likelihood, options: Options, start: Array | None, scale: Scale
     ) -> Outcome:
-        def defects() -> list[str]:
-            return self._terms().defects()
-
         return fit_model(
-            likelihood, self._polyhedron, self._penalties, options, start, scale, defects
+            likelihood, self._polyhedron, self._penalties, options, start, scale, self._defects
         )
+
+    def _defects(self) -> list[str]:
+        """Say what is known to leave coefficients unidentified, each with its remedy."""
+        return self._terms().defects()
 
     def _saved_penalties(self) -> list[tuple]:
         return [(label, packed(root), *rest) for label, root, *rest in self._penalties]

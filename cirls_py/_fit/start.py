@@ -35,6 +35,8 @@ def starting_point(
     here = _first_step(identification, stepper)
     if here.deviance < inf:
         return here, 1
+    if not objective.likelihood.limited and len(objective.likelihood.domain()):
+        raise stepper.no_valid_point()  # the confined start had the domain's rows, and failed
     raise ValueError(
         "The deviance is infinite at every starting point tried: the constraints or the "
         "offset force means far from the data. Check their units, or give start_params."

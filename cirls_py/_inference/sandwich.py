@@ -179,13 +179,22 @@ class Sandwich:
         return Meat(squares.matrix * correction, squares.wishart_df(directions) / window)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class GivenSandwich(Sandwich):
-    """A robust covariance made elsewhere, whose inverse is a quadratic likelihood's information.
+    """A robust covariance V made elsewhere, for a likelihood with information ``root.T @ root``.
 
-    Its effective number of units is unknown, so it is used for one contrast at a time.
+    `whitened` is ``root @ V @ root.T``. The effective number of units is unknown, so V is used for
+    one contrast at a time.
     """
 
+    root: Array
+    whitened: Array
+
     needs_residuals = False
+
+    @property
+    def clusters(self) -> int | None:
+        return None if self.n_groups is None else int(np.min(self.n_groups))
 
     def without_rows(self) -> Sandwich:
         return self
@@ -198,11 +207,8 @@ class GivenSandwich(Sandwich):
         constrained: Array,
         names: Sequence[str],
     ) -> Meat:
-        information = np.eye(normal.factor.shape[1])
-        if objective.penalty is not None:
-            shrinkage = objective.penalty @ normal.factor
-            information -= shrinkage.T @ shrinkage
-        return Meat(information, nan)
+        directions = self.root @ normal.factor
+        return Meat(directions.T @ self.whitened @ directions, nan)
 
 
 def _cluster_correction(nobs: float, width: int, groups: float) -> float:

@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
+from .._data.checks import require
+from .._data.dataset import Dataset
 from .._design.matrix import DenseMatrix, DesignMatrix, runs
+from .._formula.names import caller_scopes
+from .._inference.sandwich import Sandwich
+from .._results.effects import EffectScale
 from .._utils.typing import Array
 from .folds import NEVER_HELD_OUT, deal, folds_of
+from .model import Fact, FormulaResults, read_dataset
 from .protocol import EventCounts, Fold, UnitScores
-from .within import Sums, WithinLikelihood, members_by_size, set_maxima
+from .within import Sums, WithinLikelihood, WithinModel, members_by_size, set_maxima
 
 # Sets with several cases are taken in batches that hold about this many numbers.
 _BATCH_NUMBERS = 2**20
@@ -168,3 +175,149 @@ class ConditionalLikelihood(WithinLikelihood):
             numbers_in_a_set = size * (chosen + self.width) + chosen * self.width
             for batch in runs(count, max(_BATCH_NUMBERS // numbers_in_a_set, 1)):
                 yield members[batch].T
+
+
+class ConstrainedConditionalLogitResults(FormulaResults):
+    """The results of `conditional_logit`. As in R, `bic` counts the cases as the sample's size."""
+
+    model: ConstrainedConditionalLogit
+    _title = "Constrained Conditional Logit Results"
+
+    def predict(
+        self, exog: Any = None, transform: bool = True, *, groups: Any = None, offset: Any = None
+    ) -> pd.Series:
+        """Return each row's chance of being the one case of its set.
+
+        `groups` and `offset` are by default the columns that have the names used in the fit. A set
+        with an incomplete row is NaN throughout.
+        """
+        rows = self.model._prediction_rows(exog, offset, transform)
+        sets = self.model._new_labels("groups", exog, groups, rows).codes + 1
+        eta = np.where(sets > 0, self._predictor(rows), np.nan)
+        with np.errstate(invalid="ignore"):
+            odds = np.exp(eta - set_maxima(eta, sets, sets.max(initial=0) + 1)[sets])
+        return pd.Series(odds / np.bincount(sets, odds)[sets], rows.labels)
+
+    @property
+    def _sample_size(self) -> float:
+        return self.model._counts.cases
+
+    def _facts(self) -> list[Fact]:
+        counts = self.model._counts
+        return [Fact("No. Sets:", counts.informative, "No. Cases:", counts.cases)]
+
+    def _model_notes(self) -> list[str]:
+        counts = self.model._counts
+        if counts.informative == counts.sets:
+            return []
+        return [
+            f"{counts.sets - counts.informative:,} of {counts.sets:,} sets lack a case or a "
+            "control, and are left out."
+        ]
+
+    def _effect_scale(self) -> EffectScale:
+        response = self.model.endog_names
+        return EffectScale(f"logit({response})", f"odds ratio of {response}")
+
+
+class _Counts(NamedTuple):
+    """All the sets, those with both a case and a control, and the cases in those."""
+
+    sets: int
+    informative: int
+    cases: int
+
+
+class ConstrainedConditionalLogit(WithinModel):
+    """Conditional logistic regression under constraints; see `conditional_logit`."""
+
+    _results_class = ConstrainedConditionalLogitResults
+    _sets_name = "sets"
+
+    def __init__(self, dataset: Dataset, **stated: Any) -> None:
+        self._counts = _checked_counts(dataset)
+        super().__init__(dataset, **stated)
+
+    @classmethod
+    def from_formula(
+        cls, formula: Any, data: Any, groups: Any = None, *, offset: Any = None, **stated: Any
+    ) -> Self:
+        """Make a logistic model of matched or choice sets, by the exact conditional likelihood.
+
+        Parameters
+        ----------
+        formula : str
+            Its left side is 1 for a case, or a chosen row, and otherwise 0. There is no intercept.
+        data : DataFrame
+        groups : str or array_like
+            Each row's set, which may hold any number of cases. ``"a:b"`` combines two columns.
+        offset : str or array_like, optional
+        **stated
+            `constraints`, `Cmat`, `lb`, `ub`, `penalty`, `subset` and `missing`, as in `glm`.
+
+        Examples
+        --------
+        >>> from cirls_py import conditional_logit
+        >>> data = {"case": [1, 0] * 3, "x": [1, 0, 1, 0, 0, 1], "pair": [1, 1, 2, 2, 3, 3]}
+        >>> np.exp(conditional_logit("case ~ x", data, "pair").fit().params).round(6)
+        x    2.0
+        dtype: float64
+        """
+        if groups is None:
+            raise TypeError("conditional_logit needs groups, the column that names each row's set.")
+        dataset, stated = read_dataset(
+            formula,
+            data,
+            caller_scopes(stated.pop("eval_env", None)),
+            stated,
+            numbers={"offset": offset},
+            labels={"groups": groups},
+        )
+        return cls(dataset, **stated)
+
+    @property
+    def _sets(self) -> Array:
+        return self._dataset.labels["groups"].codes
+
+    def _new_likelihood(self) -> ConditionalLikelihood:
+        return ConditionalLikelihood(self._design, self._offset, self.endog == 1, self._sets)
+
+    def _frequency(self) -> Array:
+        return _is_informative(self.endog, self._sets)[self._sets].astype(float)
+
+    def _sandwich(self, cov_type: Any, cov_kwds: Any) -> Sandwich | None:
+        sandwich = super()._sandwich(cov_type, cov_kwds)
+        if sandwich is None or "groups" not in sandwich.keywords:
+            return sandwich
+        clusters = sandwich.keywords["groups"]
+        a_row_of_set = np.empty(self._counts.sets, dtype=np.intp)
+        a_row_of_set[self._sets] = np.arange(len(clusters))
+        if not np.array_equal(clusters, clusters[a_row_of_set[self._sets]]):
+            raise ValueError(
+                "Clusters must be made of whole sets, but cov_kwds['groups'] varies within a set. "
+                "Cluster by the sets, or by something coarser."
+            )
+        return sandwich
+
+
+def _is_informative(response: Array, sets: Array) -> Array:
+    """Mark the sets that have both a case and a control."""
+    cases = np.bincount(sets, response)
+    return (cases > 0) & (cases < np.bincount(sets))
+
+
+def _checked_counts(dataset: Dataset) -> _Counts:
+    response = dataset.response
+    assert response is not None and dataset.rows is not None
+    if response.ndim > 1:
+        raise ValueError("The response must be one column, of 1 for a case and 0 for a control.")
+    rule = f"The response {dataset.response_names[0]} must be 0 (control) or 1 (case)"
+    require((response == 0) | (response == 1), response, rule, dataset.rows)
+    sets = dataset.labels["groups"].codes
+    informative = _is_informative(response, sets)
+    if not informative.any():
+        raise ValueError(
+            "No set has both a case and a control, so there is nothing to compare. Check that "
+            "groups names the matched sets, and not the rows or the outcome."
+        )
+    return _Counts(len(informative), int(informative.sum()), int(response[informative[sets]].sum()))

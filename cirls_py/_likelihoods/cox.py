@@ -7,72 +7,27 @@ Efron's rule, and is 0 under Breslow's.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
+from statsmodels.genmod.families import links
 
+from .._data.checks import require, require_finite, where
+from .._data.dataset import Dataset
+from .._data.prediction import PredictionRows
 from .._design.matrix import DenseMatrix, DesignMatrix
+from .._formula.names import caller_scopes
+from .._results.cache import statistic
+from .._results.effects import EffectScale
+from .._utils.errors import listing, warn
 from .._utils.typing import Array
+from .._validation.numbers import as_finite
 from .folds import deal, folds_of
+from .model import Fact, FormulaResults, read_dataset
 from .protocol import EventCounts, Fold, UnitScores
-from .within import Sums, WithinLikelihood, members_by_size, set_maxima
-
-
-class RiskSets:
-    """The distinct event times, by stratum and then in order, and who is at risk at each.
-
-    A row is at risk after its entry, up to and including its exit. `last` numbers the last such
-    time of each row, or is `count`, a number past the end, for a row that is never at risk.
-    """
-
-    def __init__(self, time: Array, is_event: Array, entry: Array | None, strata: Array) -> None:
-        # Whole numbers that are in the order of stratum and time.
-        distinct = np.unique(time[is_event])
-        stratum_key = strata.astype(np.int64) * (len(distinct) + 1)
-        exit_key = stratum_key + distinct.searchsorted(time, "right")
-        entry_key = stratum_key + (0 if entry is None else distinct.searchsorted(entry, "right"))
-        keys = np.unique(exit_key[is_event])
-
-        self.count = len(keys)
-        self.stratum, rank = np.divmod(keys, len(distinct) + 1)
-        self.time = distinct[rank - 1]
-        first = keys.searchsorted(entry_key, "right")
-        last = keys.searchsorted(exit_key, "right") - 1
-        self.ever = first <= last
-        self.last = np.where(self.ever, last, self.count)
-        # For a row that enters late, the last of its stratum's times that it misses.
-        late = self.ever & (first > keys.searchsorted(stratum_key, "right"))
-        self.missed = np.where(late, first - 1, self.count) if late.any() else None
-        self._times_by_stratum = members_by_size(self.stratum)
-
-    def totals(self, weights: Array, design: DesignMatrix | None = None) -> Array:
-        """Return, at each time, the sum over the rows at risk of the weights, or weighted rows."""
-        changes = self.sums_by(self.last, weights, design)
-        if self.missed is not None:
-            changes -= self.sums_by(self.missed, weights, design)
-        return self.accumulated(changes, backwards=True)
-
-    def while_at_risk(self, values: Array) -> Array:
-        """Return, for each row, the sum of the values at the times when it is at risk."""
-        running = self.accumulated(values)
-        running = np.concatenate([running, np.zeros_like(running[:1])])
-        sums = running[self.last]
-        return sums if self.missed is None else sums - running[self.missed]
-
-    def sums_by(self, times: Array, weights: Array, design: DesignMatrix | None = None) -> Array:
-        if design is None:
-            return np.bincount(times, weights, self.count + 1)[:-1]
-        return design.group_sums(weights, times, self.count + 1)[:-1]
-
-    def accumulated(self, values: Array, backwards: bool = False) -> Array:
-        """Return cumulative sums within each stratum, which no other stratum's rounding reaches."""
-        order = slice(None, None, -1 if backwards else 1)
-        if self.stratum[0] == self.stratum[-1]:
-            return values[order].cumsum(axis=0)[order]
-        sums = np.empty_like(values)
-        for times in self._times_by_stratum:
-            sums[times[:, order]] = values[times[:, order]].cumsum(axis=1)
-        return sums
+from .risk_sets import RiskSets
+from .within import Sums, WithinLikelihood, WithinModel, set_maxima
 
 
 class _Risks(NamedTuple):
@@ -215,3 +170,226 @@ class CoxLikelihood(WithinLikelihood):
         """Sum ``f**fraction_power / share**power`` over the events at each time."""
         terms = self._fraction**fraction_power / share**power
         return np.bincount(self._event_time, terms)
+
+
+class _Baseline(NamedTuple):
+    """The log of the cumulative hazard where eta is zero, at each stratum's event times.
+
+    `end` has each stratum's last time of follow-up.
+    """
+
+    stratum: Array
+    time: Array
+    log_hazard: Array
+    end: Array
+
+    def at(self, stratum: int, times: Array) -> Array:
+        own = slice(*self.stratum.searchsorted([stratum, stratum + 1]))
+        steps = np.append(-np.inf, self.log_hazard[own])
+        return steps[self.time[own].searchsorted(times, "right")]
+
+
+class ConstrainedPHRegResults(FormulaResults):
+    """The results of `phreg`. As in R, `bic` counts the events as the sample's size."""
+
+    model: ConstrainedPHReg
+    _title = "Constrained Proportional Hazards Results"
+    _link = links.Log()
+
+    def predict(self, exog: Any = None, transform: bool = True, *, offset: Any = None) -> pd.Series:
+        """Return hazard ratios, against a row whose columns of the design are all zero."""
+        rows = self.model._prediction_rows(exog, offset, transform)
+        return pd.Series(np.exp(self._predictor(rows)), rows.labels)
+
+    def survival(
+        self, data: Any, times: Any, *, strata: Any = None, offset: Any = None
+    ) -> pd.DataFrame:
+        """Return the chance of no event up to and including each time.
+
+        The baseline hazard is Breslow's, or under ``ties="efron"`` its form for that rule.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Rows whose values are taken as constant over time.
+        times : float or array_like
+        strata, offset : str or array_like, optional
+            By default the columns of `data` that have the names used in the fit.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of `data`'s, and a column for each time.
+        """
+        points = np.atleast_1d(as_finite(times, "times"))
+        if points.ndim > 1:
+            raise ValueError(f"times must be a list of times, but has shape {points.shape}.")
+        rows = self.model._prediction_rows(data, offset, True)
+        codes = self.model._strata_of(data, strata, rows)
+        present = np.unique(codes[codes >= 0])
+        log_hazard = np.full((len(codes), len(points)), np.nan)
+        for stratum in present:
+            log_hazard[codes == stratum] = self._baseline.at(stratum, points)
+        end = self._baseline.end[present].min(initial=np.inf)
+        if (points > end).any():
+            warn(
+                f"The time {points.max():g} is past the end of follow-up, {end:g}. Survival is "
+                "held at its last value from there on, and so is too high."
+            )
+        with np.errstate(over="ignore"):
+            survival = np.exp(-np.exp(log_hazard + self._predictor(rows)[:, None]))
+        columns = pd.Index(np.atleast_1d(times), name=self.model.endog_names)
+        return pd.DataFrame(survival, rows.labels, columns)
+
+    @statistic
+    def _baseline(self) -> _Baseline:
+        likelihood = self._likelihood()
+        assert isinstance(likelihood, CoxLikelihood)
+        return _Baseline(
+            likelihood.risk_sets.stratum,
+            likelihood.risk_sets.time,
+            likelihood.baseline(self._estimate.params),
+            set_maxima(self.model.endog, likelihood.sets, likelihood.set_count),
+        )
+
+    @property
+    def _sample_size(self) -> float:
+        return self.model._events
+
+    def _facts(self) -> list[Fact]:
+        return [
+            Fact("Ties:", self.model.ties.title(), "No. Events:", self.model._events),
+            Fact("Late Entry:", self.model._entry_name, "No. Strata:", self.model._strata_count),
+        ]
+
+    def _effect_scale(self) -> EffectScale:
+        return EffectScale("log hazard", "hazard ratio")
+
+
+class ConstrainedPHReg(WithinModel):
+    """Cox's model under constraints; see `phreg`."""
+
+    _results_class = ConstrainedPHRegResults
+    _sets_name = "risk sets"
+
+    def __init__(self, dataset: Dataset, ties: str = "breslow", **stated: Any) -> None:
+        self.ties = str(ties).lower()
+        if self.ties not in ("breslow", "efron"):
+            raise ValueError(f"ties must be 'breslow' or 'efron', not {ties!r}.")
+        self._events = int(_checked_events(dataset).sum())
+        self._entry_name = str(dataset.number_names.get("entry", "none"))
+        super().__init__(dataset, **stated)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: Any,
+        data: Any,
+        status: Any = None,
+        entry: Any = None,
+        strata: Any = None,
+        *,
+        offset: Any = None,
+        ties: str = "breslow",
+        **stated: Any,
+    ) -> Self:
+        """Make a proportional hazards model.
+
+        Parameters
+        ----------
+        formula : str
+            Its left side is the time of the event or of censoring. There is no intercept.
+        data : DataFrame
+        status : str or array_like, optional
+            1 for an event and 0 for censoring. By default every row ends in an event.
+        entry : str or array_like, optional
+            A row is at risk after this time, up to and including its own.
+        strata : str or array_like, optional
+            Each stratum has its own baseline hazard. ``"a:b"`` combines two columns.
+        offset : str or array_like, optional
+        ties : {"breslow", "efron"}
+        **stated
+            `constraints`, `Cmat`, `lb`, `ub`, `penalty`, `subset` and `missing`, as in `glm`.
+
+        Examples
+        --------
+        >>> from cirls_py import phreg
+        >>> data = {"time": [1, 2, 3, 4], "x": [0, 1, 0, 1]}
+        >>> phreg("time ~ x", data, constraints="x >= 0").fit().params
+        x    0.0
+        dtype: float64
+        """
+        dataset, stated = read_dataset(
+            formula,
+            data,
+            caller_scopes(stated.pop("eval_env", None)),
+            stated,
+            numbers={"status": status, "entry": entry, "offset": offset},
+            labels={"strata": strata},
+        )
+        return cls(dataset, ties, **stated)
+
+    @property
+    def _strata_count(self) -> int:
+        strata = self._dataset.labels.get("strata")
+        return 1 if strata is None else len(strata.levels)
+
+    def _new_likelihood(self) -> CoxLikelihood:
+        time = self.endog
+        numbers = self._dataset.numbers
+        strata = self._dataset.labels.get("strata")
+        return CoxLikelihood(
+            self._design,
+            self._offset,
+            time,
+            is_event=numbers.get("status", np.ones(len(time))) == 1,
+            entry=numbers.get("entry"),
+            strata=np.zeros(len(time), dtype=np.intp) if strata is None else strata.codes,
+            efron=self.ties == "efron",
+        )
+
+    def _strata_of(self, data: Any, given: Any, rows: PredictionRows) -> Array:
+        """Return the positions of new rows' strata among the fit's; -1 where one is missing."""
+        fitted = self._dataset.labels.get("strata")
+        if fitted is None:
+            if given is not None:
+                raise ValueError("The model has no strata; leave out strata=.")
+            return np.zeros(len(rows.offset), dtype=np.intp)
+        labels = self._new_labels("strata", data, given, rows)
+        codes = fitted.locate(labels)
+        unseen = np.unique(labels.codes[(codes < 0) & (labels.codes >= 0)])
+        if len(unseen):
+            raise ValueError(
+                "This is not a stratum of the fit, and so has no baseline hazard: "
+                f"{listing([repr(level) for level in labels.levels[unseen].tolist()])}."
+            )
+        return codes
+
+
+def _checked_events(dataset: Dataset) -> Array:
+    """Check the times and the status, and mark the rows that end in an event."""
+    time = dataset.response
+    rows = dataset.rows
+    assert time is not None and rows is not None
+    if time.ndim > 1:
+        raise ValueError(
+            "The formula's left side must be one column of times. Give the rest as status= and "
+            "entry=."
+        )
+    require_finite(time, f"The time {dataset.response_names[0]}", rows)
+    status = dataset.numbers.get("status", np.ones(len(time)))
+    is_event = status == 1
+    require(is_event | (status == 0), status, "status must be 0 (censored) or 1 (event)", rows)
+    if not is_event.any():
+        raise ValueError("There are no events: status is 0 in every row. Code an event as 1.")
+    entry = dataset.numbers.get("entry")
+    if entry is None:
+        return is_event
+    require(entry <= time, entry, "entry must not be after the time of exit", rows)
+    if (is_event & (entry == time)).any():
+        raise ValueError(
+            "An event must come after its row's entry, but the two times are equal in "
+            f"{where(is_event & (entry == time), rows)}. A row is at risk only after its entry, so "
+            "subtract a little from these entries."
+        )
+    return is_event

@@ -3,19 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
+from itertools import pairwise
 from math import inf, log, pi
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
+from .._data.dataset import Dataset
 from .._design.matrix import DenseMatrix, DesignMatrix
+from .._formula.names import caller_scopes
+from .._polyhedron import Polyhedron
+from .._results.effects import EffectScale
+from .._utils.errors import listing
 from .._utils.typing import Array
 from .folds import NEVER_HELD_OUT, deal, folds_of
-from .protocol import Curvature, EventCounts, Expansion, Fold, Likelihood, UnitScores
+from .model import Fact, FormulaModel, FormulaResults, read_dataset
+from .protocol import Curvature, DomainRows, EventCounts, Expansion, Fold, Likelihood, UnitScores
 
 # A smaller ratio of a density to a probability is zero, which keeps the information in range.
 _LEAST_LOG_RATIO = -70.0
+# The thresholds' information is held as a dense matrix.
+_MOST_LEVELS = 2000
+# The least distance between thresholds at a start that the constraints have moved.
+_STARTING_GAP = 0.1
 
 
 class _Distribution(NamedTuple):
@@ -96,6 +109,29 @@ class OrdinalLikelihood(Likelihood):
         information = None if kind is Curvature.NONE else self._information(cells)
         return Expansion(params, cells.deviance, score, information)
 
+    def domain(self) -> Polyhedron:
+        """Return the rows that keep the thresholds in order."""
+        steps = np.diff(np.eye(self.width)[self._columns :], axis=0)
+        return Polyhedron(steps, np.zeros(len(steps)), np.full(len(steps), inf))
+
+    def confined(self, limit: float) -> OrdinalLikelihood:
+        """Keep the thresholds apart, which a start far from the data may need."""
+        confined = copy(self)
+        confined.limited = True
+        return confined
+
+    def domain_rows(self, current: Array | None, trial: Array, share: float) -> DomainRows:
+        steps = self.domain().C
+        margin = np.full(len(steps), _STARTING_GAP)
+        depth = share - steps @ trial / margin
+        zeros = np.zeros(len(steps))
+        gap = zeros if current is None else steps @ current
+        rows = DomainRows(depth, steps, zeros, margin, gap, on_edge=zeros > 0)
+        return rows.take(depth > 0)
+
+    def why_no_valid_point(self) -> str:
+        return "The constraints do not let the thresholds rise from each level to the next."
+
     def subset(self, rows: Array) -> OrdinalLikelihood:
         level = self.level[rows]
         if len(np.unique(level)) < len(self._frequencies):
@@ -167,3 +203,123 @@ class OrdinalLikelihood(Likelihood):
 
     def _totals(self, values: Array) -> Array:
         return np.bincount(self.level, values)
+
+
+class ConstrainedOrdinalResults(FormulaResults):
+    """The results of `ordinal`, whose `params` end in the thresholds."""
+
+    model: ConstrainedOrdinal
+    _title = "Constrained Ordinal Regression Results"
+
+    def predict(
+        self, exog: Any = None, transform: bool = True, *, offset: Any = None
+    ) -> pd.DataFrame:
+        """Return the probability of each level of the response, a column for each."""
+        rows = self.model._prediction_rows(exog, offset, transform)
+        thresholds = self._estimate.params[rows.design.shape[1] :]
+        ends = np.concatenate([[-inf], thresholds, [inf]]) - self._predictor(rows)[:, None]
+        law = _DISTRIBUTIONS[self.model.distr]
+        with np.errstate(all="ignore"):
+            chances = np.exp(_log_probability(law, ends[:, :-1], ends[:, 1:]))
+        return pd.DataFrame(chances, rows.labels, self.model._levels)
+
+    @property
+    def _df_null(self) -> float:
+        return len(self.model._levels) - 1
+
+    def _facts(self) -> list[Fact]:
+        return [Fact("Link Function:", self.model.distr, "No. Levels:", len(self.model._levels))]
+
+    def _effect_scale(self) -> EffectScale:
+        response = self.model.endog_names
+        linear = f"{self.model.distr}(higher {response})"
+        if self.model.distr == "logit":
+            return EffectScale(linear, f"odds ratio of higher {response}")
+        return EffectScale(linear, f"exp(effect on {linear})")
+
+
+class ConstrainedOrdinal(FormulaModel):
+    """A cumulative link model under constraints; see `ordinal`."""
+
+    _results_class = ConstrainedOrdinalResults
+
+    def __init__(self, dataset: Dataset, distr: str = "logit", **stated: Any) -> None:
+        if not isinstance(distr, str) or distr not in _DISTRIBUTIONS:
+            raise ValueError(f"distr must be 'logit' or 'probit', not {distr!r}.")
+        self.distr = distr
+        _check_levels(dataset)
+        super().__init__(dataset, **stated)
+
+    @classmethod
+    def from_formula(
+        cls, formula: Any, data: Any, *, distr: str = "logit", offset: Any = None, **stated: Any
+    ) -> Self:
+        """Make a model of an ordered outcome, ``P(y <= k) = F(threshold_k - x @ b)``.
+
+        Parameters
+        ----------
+        formula : str
+            Its left side is numeric, or an ordered categorical. The thresholds take the place of
+            an intercept, and are named as in ``"low/medium"``.
+        data : DataFrame
+        distr : {"logit", "probit"}
+            The distribution F.
+        offset : str or array_like, optional
+            Added to ``x @ b``.
+        **stated
+            `constraints`, `Cmat`, `lb`, `ub`, `penalty`, `subset` and `missing`, as in `glm`.
+
+        Examples
+        --------
+        >>> from cirls_py import ordinal
+        >>> ordinal("y ~ 1", {"y": [1, 2, 2, 3]}).fit().params.round(3)
+        1/2   -1.099
+        2/3    1.099
+        dtype: float64
+        """
+        dataset, stated = read_dataset(
+            formula,
+            data,
+            caller_scopes(stated.pop("eval_env", None)),
+            stated,
+            numbers={"offset": offset},
+            categorical_response=True,
+        )
+        return cls(dataset, distr, **stated)
+
+    @property
+    def _levels(self) -> pd.Index:
+        assert self._dataset.response_levels is not None
+        return self._dataset.response_levels.categories
+
+    @property
+    def _further_names(self) -> list[str]:
+        return [f"{below}/{above}" for below, above in pairwise(self._levels)]
+
+    def _new_likelihood(self) -> OrdinalLikelihood:
+        return OrdinalLikelihood(self._design, self._offset, self.endog.astype(np.intp), self.distr)
+
+
+def _check_levels(dataset: Dataset) -> None:
+    assert dataset.response is not None and dataset.response_levels is not None
+    name = dataset.response_names[0]
+    levels = dataset.response_levels.categories
+    if not dataset.response_levels.ordered:
+        raise ValueError(
+            f"The response {name} has no order among its levels {listing(levels.tolist())}. State "
+            "it from the lowest up, with pd.Categorical(values, [...], ordered=True)."
+        )
+    counts = np.bincount(dataset.response.astype(np.intp), minlength=len(levels))
+    if not counts.all():
+        empty = listing([repr(level) for level in levels[counts == 0].tolist()])
+        raise ValueError(
+            f"The response {name} has no rows at the level {empty}, so a threshold cannot be "
+            "estimated. Remove such levels, with .cat.remove_unused_categories()."
+        )
+    if len(levels) < 2:
+        raise ValueError(f"The response {name} has only one level, so there is nothing to model.")
+    if len(levels) > _MOST_LEVELS:
+        raise ValueError(
+            f"The response {name} has {len(levels):,} distinct values, and each needs a threshold. "
+            f"Group them into {_MOST_LEVELS:,} levels or fewer, or model them with cirls.glm."
+        )

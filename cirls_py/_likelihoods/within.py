@@ -4,12 +4,20 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from .._data.by_row import read_labels
+from .._data.convert import as_table, has_labels
+from .._data.groups import Labels
+from .._data.prediction import PredictionRows
+from .._data.rows import RowSelection
 from .._design.matrix import DenseMatrix, DesignMatrix
+from .._inference.sandwich import Sandwich, choose_sandwich
+from .._utils.errors import listing
 from .._utils.typing import Array
+from .model import FormulaModel
 from .protocol import Curvature, Expansion, Likelihood
 
 # A column has no variation within the sets if that is under this share of its sum of squares.
@@ -56,11 +64,11 @@ class WithinLikelihood(Likelihood):
         with np.errstate(all="ignore"):
             sums = self.sums(params, kind is not Curvature.NONE) if params.any() else self._at_zero
         deviance, score, moments, between = sums
-        score = np.where(self._varies, score, 0.0)
+        score = np.where(self.varies, score, 0.0)
         if kind is Curvature.NONE:
             return Expansion(params, deviance, score)
         assert moments is not None and between is not None
-        information = np.where(np.outer(self._varies, self._varies), moments - between, 0.0)
+        information = np.where(np.outer(self.varies, self.varies), moments - between, 0.0)
         return Expansion(params, deviance, score, information)
 
     def _rows_at(self, rows: Array) -> tuple[DesignMatrix, Array | None, Array]:
@@ -78,7 +86,8 @@ class WithinLikelihood(Likelihood):
         return self.sums(np.zeros(self.width), curved=True)
 
     @cached_property
-    def _varies(self) -> Array:
+    def varies(self) -> Array:
+        """Mark the columns that vary within some set that counts."""
         _, _, moments, between = self._at_zero
         assert moments is not None and between is not None
         return (moments - between).diagonal() > _NO_VARIATION * moments.diagonal()
@@ -97,3 +106,52 @@ def members_by_size(sets: Array) -> list[Array]:
     starts = sizes.cumsum() - sizes
     present = np.unique(sizes[sizes > 0])
     return [order[starts[sizes == size, None] + np.arange(size)] for size in present]
+
+
+class WithinModel(FormulaModel):
+    """A model whose likelihood compares rows within what `_sets_name` calls them."""
+
+    _sets_name: ClassVar[str]
+
+    def _sandwich(self, cov_type: Any, cov_kwds: Any) -> Sandwich | None:
+        # R's survival and statsmodels' PHReg make no correction for a small sample.
+        frequency = self._frequency()
+        sandwich = choose_sandwich(cov_type, cov_kwds, self._align, frequency, corrected=False)
+        if sandwich is not None and sandwich.has_lags:
+            raise ValueError(
+                f"cov_type={cov_type!r} needs rows in time order, but this model compares rows "
+                f"within {self._sets_name}. Use cov_type='cluster'."
+            )
+        return sandwich
+
+    def _frequency(self) -> Array:
+        """Return 1 for each row that counts, and 0 for the others."""
+        return np.ones(self._design.shape[0])
+
+    def _defects(self) -> list[str]:
+        likelihood = self._likelihood()
+        assert isinstance(likelihood, WithinLikelihood)
+        constant = np.flatnonzero(~likelihood.varies).tolist()
+        known = super()._defects()
+        if known or not constant:
+            return known
+        names = listing([self.exog_names[j] for j in constant])
+        return [
+            f"{names} does not vary within the {self._sets_name}, which allow for it already. "
+            "Leave it out, or use it only in an interaction."
+        ]
+
+    def _new_labels(self, argument: str, data: Any, given: Any, rows: PredictionRows) -> Labels:
+        """Return the labels of new rows, by default from the columns that the fit's came from."""
+        fitted = self._dataset.labels[argument]
+        if given is None and data is None:
+            return fitted
+        table = self._dataset.frame if data is None else as_table(data, "data")[0]
+        if given is None:
+            given = fitted.name
+            columns = fitted.columns or (given,)
+            if table is None or not set(columns) <= set(table.columns):
+                lacking = f"have no column {given!r}" if given else f"do not name their {argument}"
+                raise ValueError(f"The new data {lacking}. Pass {argument}=.")
+        selection = RowSelection(len(rows.offset), rows.labels, has_labels(data))
+        return read_labels(given, argument, selection, table)

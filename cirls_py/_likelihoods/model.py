@@ -1,0 +1,337 @@
+"""All that a model needs besides its likelihood: the fit, the data, saving and plain results."""
+
+from __future__ import annotations
+
+import inspect
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.families.links import Link
+
+from .._data.by_row import named_column
+from .._data.dataset import Dataset
+from .._data.prediction import PredictionRows
+from .._design.matrix import DenseMatrix, DesignMatrix
+from .._fit.estimate import Scale
+from .._formula.names import caller_scopes
+from .._inference.sandwich import Sandwich, choose_sandwich
+from .._inference.settings import checked_settings
+from .._model import ConstrainedModel
+from .._results.base import ConstrainedResults
+from .._results.prediction import Prediction
+from .._results.summary import Header
+from .._saving.states import stamped, unstamped
+from .._terms.lookup import ModelTerms
+from .._utils.errors import did_you_mean
+from .._utils.typing import Array
+from .._validation.options import checked_options, checked_start, unknown_keyword
+from .protocol import Curvature, Likelihood
+
+_STATED = ("constraints", "Cmat", "lb", "ub", "penalty")
+_READING = ("subset", "drop_cols", "missing")
+
+
+class LikelihoodModel(ConstrainedModel):
+    """A model that is fitted through its `_new_likelihood` alone.
+
+    Its keywords `constraints`, `Cmat`, `lb`, `ub` and `penalty` are those of `ConstrainedGLM`.
+    """
+
+    _results_class: ClassVar[type[ConstrainedResults]]
+
+    def __init__(self, **stated: Any) -> None:
+        for name in split_keywords(stated)[1]:
+            raise _unknown_argument(name, type(self))
+        self._made: Likelihood | None = None
+        self._read_stated(**{name: stated.get(name) for name in _STATED})
+
+    def fit(
+        self,
+        start_params: Any = None,
+        maxiter: int = 100,
+        *,
+        tol: float = 1e-8,
+        cov_type: str = "nonrobust",
+        cov_kwds: dict[str, Any] | None = None,
+        use_t: bool | None = None,
+        disp: bool = False,
+        qp_solver: Any = "hinge",
+        qp_pars: dict[str, Any] | None = None,
+        trace: bool = False,
+        nsim: int = 10_000,
+        seed: Any = 0,
+        ci_method: str | None = None,
+        **unknown: Any,
+    ) -> Any:
+        """Maximise the likelihood under the constraints.
+
+        The arguments are those of `ConstrainedGLM.fit`; as there, `disp` has no effect. In
+        `cov_kwds`, ``"groups"`` may be the name of a column.
+        """
+        for name in unknown:
+            raise unknown_keyword(name, list(inspect.signature(self.fit).parameters))
+        likelihood = self._likelihood()
+        options = checked_options(maxiter, tol, qp_solver, qp_pars, trace)
+        settings = checked_settings(nsim, seed, ci_method, likelihood.width)
+        start = checked_start(start_params, self._polyhedron.names)
+        sandwich = self._sandwich(cov_type, cov_kwds)
+        if use_t is None:
+            use_t = sandwich is not None and sandwich.wants_t
+        outcome = self._solve(
+            likelihood, options._replace(seed=settings.seed), start, self._scale_rule
+        )
+        return self._results_class(self, outcome, sandwich, bool(use_t), settings)
+
+    def loglike(self, params: Any) -> float:
+        """Return the log-likelihood, with no regard to constraints or penalties."""
+        return self._likelihood().log_likelihood(self._as_params(params))
+
+    def score(self, params: Any) -> Array:
+        """Return its gradient."""
+        return self._likelihood().expand(self._as_params(params), Curvature.NONE).score
+
+    def hessian(self, params: Any) -> Array:
+        """Return its second derivatives."""
+        expansion = self._likelihood().expand(self._as_params(params), Curvature.GRAM, True)
+        assert expansion.information is not None
+        return -expansion.information
+
+    @property
+    @abstractmethod
+    def endog_names(self) -> str:
+        """The name of the response."""
+
+    @property
+    @abstractmethod
+    def exog_names(self) -> list[str]:
+        """The names of all the coefficients."""
+
+    @abstractmethod
+    def _new_likelihood(self) -> Likelihood: ...
+
+    @abstractmethod
+    def _sandwich(self, cov_type: Any, cov_kwds: Any) -> Sandwich | None: ...
+
+    @abstractmethod
+    def _without_data(self) -> Self: ...
+
+    @property
+    def _scale_rule(self) -> Scale:
+        return 1.0
+
+    @property
+    def _labels(self) -> pd.Index | None:
+        return pd.Index(self.exog_names)
+
+    @property
+    def _has_data(self) -> bool:
+        return True
+
+    def _data_notes(self) -> list[str]:
+        return []
+
+    def _likelihood(self) -> Likelihood:
+        if self._made is None:
+            self._made = self._new_likelihood()
+        return self._made
+
+    def _twin(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def _as_params(self, params: Any) -> Array:
+        values = checked_start(params, self.exog_names)
+        assert values is not None
+        return values
+
+    def __getstate__(self) -> dict[str, Any]:
+        return stamped(vars(self) | {"_made": None, "_penalties": self._saved_penalties()})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(unstamped(state))
+        self._restore_penalties(state["_penalties"])
+
+
+class Fact(NamedTuple):
+    """A line of the summary's header: a label and a value on its left, and on its right."""
+
+    left_label: str
+    left: object
+    right_label: str
+    right: object
+
+
+class FormulaResults(ConstrainedResults):
+    """The results of a `FormulaModel`. A subclass adds `predict`, and `_facts` for the summary."""
+
+    model: FormulaModel
+    # From the linear predictor to what `get_prediction` gives; None leaves it as it is.
+    _link: ClassVar[Link | None] = None
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, *, offset: Any = None
+    ) -> Prediction:
+        """Return the linear predictor with its intervals; for `phreg`, the hazard ratio."""
+        rows = self.model._prediction_rows(exog, offset, transform)
+        design = rows.design
+        further = len(self._names) - design.shape[1]
+        if further:
+            design = DenseMatrix(np.pad(design.toarray(), ((0, 0), (0, further))))
+        return Prediction(
+            self._uncertainty, design, rows.offset, self.use_t, rows.labels, self._link
+        )
+
+    def _predictor(self, rows: PredictionRows) -> Array:
+        return rows.predictor(self._estimate.params[: rows.design.shape[1]])
+
+    def _facts(self) -> list[Fact]:
+        return []
+
+    def _header(self) -> Header:
+        left, right = super()._header()
+        facts = self._facts()
+        left[2:2] = [(fact.left_label, str(fact.left)) for fact in facts]
+        right[1:1] = [(fact.right_label, str(fact.right)) for fact in facts]
+        return Header(left, right)
+
+
+class FormulaModel(LikelihoodModel):
+    """A likelihood of a `Dataset`. A subclass checks the response and writes `_new_likelihood`."""
+
+    _results_class: ClassVar[type[ConstrainedResults]] = FormulaResults
+
+    def __init__(self, dataset: Dataset, **stated: Any) -> None:
+        self._dataset = dataset
+        if not (dataset.names or self._further_names):
+            raise ValueError(
+                "The formula leaves no coefficient to estimate, since this model has no intercept. "
+                "Add a variable to its right side."
+            )
+        super().__init__(**stated)
+
+    @classmethod
+    def from_formula(cls, formula: Any, data: Any, **keywords: Any) -> Self:
+        """Make the model from a formula and a table."""
+        scopes = caller_scopes(keywords.pop("eval_env", None))
+        dataset, stated = read_dataset(formula, data, scopes, keywords, intercept=True)
+        return cls(dataset, **stated)
+
+    @property
+    def formula(self) -> str | None:
+        return None if self._dataset.formula is None else self._dataset.formula.text
+
+    @property
+    def endog_names(self) -> str:
+        return str(self._dataset.response_names[0])
+
+    @property
+    def exog_names(self) -> list[str]:
+        return [*map(str, self._dataset.names), *self._further_names]
+
+    @property
+    def endog(self) -> Array:
+        """The response; for an ordered outcome, the positions of its levels."""
+        self._require_data()
+        assert self._dataset.response is not None
+        return self._dataset.response
+
+    @property
+    def exog(self) -> Array:
+        """The design, as a dense array."""
+        return self._design.toarray()
+
+    @property
+    def _further_names(self) -> list[str]:
+        """The names of the coefficients that follow those of the design's columns."""
+        return []
+
+    def _sandwich(self, cov_type: Any, cov_kwds: Any) -> Sandwich | None:
+        return choose_sandwich(cov_type, cov_kwds, self._align, np.ones(self._design.shape[0]))
+
+    @property
+    def _has_data(self) -> bool:
+        return self._dataset.design is not None
+
+    def _data_notes(self) -> list[str]:
+        note = self._dataset.missing.note()
+        return [note] if note else []
+
+    def _terms(self) -> ModelTerms:
+        return ModelTerms.from_dataset(self._dataset, self._further_names)
+
+    def _without_data(self) -> Self:
+        twin = self._twin()
+        twin._dataset = self._dataset.without_data()
+        twin._made = None
+        return twin
+
+    def _prediction_rows(self, data: Any, offset: Any, transform: bool) -> PredictionRows:
+        """Return the rows of new data, whose offset is by default in the fit's column."""
+        name = self._dataset.number_names.get("offset")
+        if data is not None and offset is None and name is not None:
+            if name not in getattr(data, "keys", list)():
+                raise ValueError(
+                    f"The model has an offset, but the new data have no column {name!r}. Pass "
+                    "offset=, which may be 0."
+                )
+            offset = name
+        return self._dataset.prediction_rows(
+            data, transform=transform, offset=offset, pooled=self._pooled
+        )
+
+    @property
+    def _design(self) -> DesignMatrix:
+        self._require_data()
+        assert self._dataset.design is not None
+        return self._dataset.design
+
+    @property
+    def _offset(self) -> Array | None:
+        return self._dataset.numbers.get("offset")
+
+    def _require_data(self) -> None:
+        if not self._has_data:
+            raise ValueError("This needs the model's data, which remove_data has removed.")
+
+    def _align(self, values: Any, what: str) -> Array:
+        if isinstance(values, str) and self._dataset.frame is not None:
+            values = named_column(values, what, self._dataset.frame)
+        return self._dataset.align(values, what)
+
+
+def read_dataset(
+    formula: Any,
+    data: Any,
+    scopes: list[Mapping[str, Any]],
+    keywords: Mapping[str, Any],
+    *,
+    intercept: bool = False,
+    **columns: Any,
+) -> tuple[Dataset, dict[str, Any]]:
+    """Read a table by those of a user's keywords that concern it, and return the others too."""
+    reading = {name: value for name, value in keywords.items() if name in _READING}
+    others = {name: value for name, value in keywords.items() if name not in _READING}
+    dataset = Dataset.from_formula(formula, data, scopes, intercept=intercept, **reading, **columns)
+    return dataset, others
+
+
+def split_keywords(keywords: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the stated constraints and penalties, and the other keywords."""
+    stated = {name: value for name, value in keywords.items() if name in _STATED}
+    return stated, {name: value for name, value in keywords.items() if name not in _STATED}
+
+
+def _unknown_argument(name: str, model: type[LikelihoodModel]) -> TypeError:
+    own = inspect.signature(getattr(model, "from_formula", model)).parameters
+    hint = did_you_mean(name, [*own, *_STATED, *_READING])
+    if name in inspect.signature(model.fit).parameters:
+        hint = f" It is an argument of fit(): write .fit({name}=...)."
+    elif name in ("cluster", "groups"):
+        hint = " For clusters write .fit(cov_type='cluster', cov_kwds={'groups': ...})."
+    elif name.endswith("weights"):
+        hint = " It takes no weights; for frequencies, repeat the rows."
+    return TypeError(f"{model.__name__} got an unexpected keyword argument {name!r}.{hint}")
