@@ -21,6 +21,12 @@ def shows_quickstart(res, **_):
     assert res.converged and Path("quickstart.png").stat().st_size > 0
 
 
+def shows_hazard_ratio(res, ratios, **_):
+    assert np.diff(res.uncons().effect("pressure")["effect"]).min() < 0
+    assert np.diff(ratios["effect"]).min() > -1e-12
+    assert ratios["true"].between(ratios["lower"] - 1e-12, ratios["upper"] + 1e-12).all()
+
+
 def shows_monotone_quadratic(res, free, truth, **_):
     assert np.diff(free.fittedvalues).min() < 0 < np.diff(res.fittedvalues).min()
     assert distance(res.fittedvalues, truth) < distance(free.fittedvalues, truth)
