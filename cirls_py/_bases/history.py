@@ -62,6 +62,10 @@ def find_histories(series: Array, time: Any, first: int, last: int) -> Histories
     if (steps == 0).any():
         raise _repeated_time(time, order[1:][steps == 0][0])
     clock = np.r_[0, np.cumsum(np.minimum(steps, last + 1))][: len(order)]
+    if first == 0:
+        # The clock rises by one or more, so the window is whole just if it rose by no more.
+        starts = np.flatnonzero(clock[last:] - clock[: max(len(clock) - last, 0)] == last)
+        return Histories(order, order[starts + last], starts)
     starts = np.searchsorted(clock, clock - last)
     stops = np.searchsorted(clock, clock - first, side="right")
     complete = stops - starts == last - first + 1
@@ -285,6 +289,8 @@ def _calendar_days(numbers: Array, units: Units) -> Array:
 
 def _dropped_rows(steps: _Steps) -> str:
     """Describe the first step over a row number that is not in another series either."""
+    if (steps.lengths == 1).all():
+        return ""
     present = np.unique(steps.clock.numbers)
     if len(present) == len(steps.clock.numbers):
         passed = np.searchsorted(present, steps.after) - np.searchsorted(present, steps.before)

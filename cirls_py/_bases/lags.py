@@ -169,9 +169,9 @@ class CrossBasis(Basis):
         if len(rows):
             windows = sliding_window_view(exposure, count, axis=0)
             crossed = (windows @ self.lag_columns[::-1]).reshape(len(windows), -1)
-            missing_before = np.r_[0, np.cumsum(np.isnan(exposure).any(axis=1))]
+            missing_before = np.r_[0, np.cumsum(np.isnan(exposure[:, 0]))]
             present = missing_before[starts + count] == missing_before[starts]
-            columns[rows[present]] = crossed[starts[present]]
+            columns[rows[present]] = crossed.take(starts[present], axis=0)
         return columns
 
     def _from_matrix(self, x: Any) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -109,7 +109,7 @@ def by_levels(effect: Effect) -> Effect:
     return find_effect(effect.terms, effect.own[0].code) if effect.is_grouping else effect
 
 
-def skipping(effect: Effect, skip: tuple[Any, ...]) -> Effect:
+def skipping(effect: Effect, skip: tuple[Hashable, ...]) -> Effect:
     """Return an effect without some of its levels."""
     return replace(by_levels(effect), skip=skip) if skip else effect
 
