@@ -12,6 +12,7 @@ from ._likelihoods.glm.negative_binomial import NegativeBinomial
 from ._likelihoods.glm.tweedie import Tweedie
 from ._likelihoods.normal import constrain
 from ._likelihoods.ordinal import ConstrainedOrdinal as _Ordinal
+from ._results.comparison import compare
 from ._results.glm import ConstrainedGLMResults
 from ._saving import aliases as _aliases
 from ._shape_regression import shape_regression
@@ -34,6 +35,7 @@ __all__ = [
     "Tweedie",
     "bounds",
     "check_cmat",
+    "compare",
     "conditional_logit",
     "cones",
     "constrain",

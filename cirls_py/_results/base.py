@@ -2,10 +2,14 @@
 
 from .effects import EffectResults
 from .hypotheses import HypothesisResults
+from .likelihood_ratio import LikelihoodRatioResults
+from .ratio import RatioResults
 from .summary import SummaryResults
 
 
-class ConstrainedResults(SummaryResults, EffectResults, HypothesisResults):
+class ConstrainedResults(
+    SummaryResults, EffectResults, HypothesisResults, LikelihoodRatioResults, RatioResults
+):
     """An estimate under constraints, with inference that respects them.
 
     Attributes
