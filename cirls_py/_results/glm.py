@@ -13,7 +13,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 from statsmodels.stats.outliers_influence import GLMInfluence
 
-from .._design.matrix import DenseMatrix
+from .._design.matrix import DenseMatrix, DesignMatrix
 from .._fit import irls
 from .._fit.estimate import warn_of_fit
 from .._inference.sandwich import Sandwich
@@ -29,9 +29,12 @@ from .._utils.typing import Array
 from . import tables
 from .cache import by_row, statistic
 from .family import QUASI_WARNING
+from .fitted_rows import FittedRows
 from .influence import Influence
+from .marginal_effects import Averager, effects_index, marginal_variable
 from .margins import Margins, warn_of_tied_columns
-from .prediction import Prediction, predict_with_uncertainty
+from .observations import Noise
+from .prediction import Prediction, linearised, predicted_means
 from .reports import ReportResults
 from .summary import Header
 
@@ -226,13 +229,33 @@ class ConstrainedGLMResults(ReportResults, GLMResults):
             With `predicted_mean`, `se_mean`, ``conf_int(method, alpha)`` and
             ``summary_frame(alpha, method)``.
         """
+        if which not in (None, "mean", "linear", "var_unscaled"):
+            raise ValueError(f"which must be 'mean', 'linear' or 'var_unscaled', not {which!r}.")
         rows = self.model._prediction_rows(exog, transform, exposure, offset)
-        labels = rows.labels if row_labels is None else row_labels
-        linear = Prediction(self._uncertainty, rows.design, rows.offset, self.use_t, labels)
+        if row_labels is not None:
+            rows = rows._replace(labels=row_labels)
+        linear = Prediction.at(rows, self._uncertainty, self.use_t)
+        derivatives = self.model._derivatives
+        if which in (None, "mean") and not average:
+            return predicted_means(linear, derivatives, self._noise(exog is None), which)
         weights = None
         if average:
             weights = np.broadcast_to(1.0 if agg_weights is None else agg_weights, len(rows.offset))
-        return predict_with_uncertainty(linear, self.model._derivatives, which, weights)
+        return linearised(linear, derivatives, which or "mean", weights)
+
+    def _noise(self, at_own_rows: bool) -> Noise:
+        weights: Array | float | None = 1.0
+        if self._has_precision_weights:
+            weights = self.model.var_weights * self.model.n_trials if at_own_rows else None
+        df = self.df_resid if self._estimates_scale else None
+        return Noise(self.family, self.scale, df, weights)
+
+    @statistic
+    def _has_precision_weights(self) -> bool:
+        model = self.model
+        if not model._has_data:  # files of formats 1 and 2 that were saved without them
+            return model._has_var_weights
+        return bool((model.var_weights * model.n_trials != 1).any())
 
     def get_distribution(
         self, exog: Any = None, exposure: Any = None, offset: Any = None, *args: Any, **kwargs: Any
@@ -242,6 +265,43 @@ class ConstrainedGLMResults(ReportResults, GLMResults):
         return self.model.get_distribution(
             self.params, self.scale, rows.design, None, rows.offset, *args, **kwargs
         )
+
+    def marginal_effect(self, name: Any, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a variable's average effect on the mean, through all its terms.
+
+        The average is over the rows fitted, each at its own offset or exposure, and counted with
+        its weights and trials.
+
+        Parameters
+        ----------
+        name : str
+            A number, for the slope of the mean; or a factor, for the mean at each level less that
+            at the reference. In a cross-basis the exposure changes at every lag.
+        alpha : float
+            One minus the level.
+
+        Returns
+        -------
+        DataFrame
+            `effect`, `se`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import cirls_py as cirls
+        >>> data = {"x": [0, 1, 2, 3], "y": [0.1, 0.7, 4.3, 8.9]}
+        >>> cirls.glm("y ~ x + I(x**2)", data).fit().marginal_effect("x").effect.round(3).tolist()
+        [3.0]
+        """
+        rows = self._fitted_rows()
+        terms = self._terms_of(rows)
+        effect = marginal_variable(terms, name)
+        assert terms.design is not None
+        found = self._averager(rows, terms.design).effects(effect)
+        return found.table(effects_index(effect), self._uncertainty, alpha, self.use_t)
+
+    def _averager(self, rows: FittedRows, design: DesignMatrix) -> Averager:
+        weights = rows.prior / rows.prior.sum()
+        return Averager(design, self.params, rows.predictor, weights, self.model._derivatives.link)
 
     def get_margeff(self, *args: Any, **kwargs: Any) -> Margins:
         """Return statsmodels' marginal effects, with intervals that respect the constraints."""

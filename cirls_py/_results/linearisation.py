@@ -97,3 +97,33 @@ def central_difference(function: Callable[[Array], Array], x: Array, steps: Arra
 def holding(limits: Array, values: Array) -> Array:
     """Widen intervals to hold these values."""
     return np.column_stack([np.minimum(limits[:, 0], values), np.maximum(limits[:, 1], values)])
+
+
+def widened(limits: Array, values: Array, further: Array) -> Array:
+    """Add the half-width of an independent error to each side of the intervals, in quadrature."""
+    if not further.any():
+        return limits
+    sides = np.hypot(limits - values[:, None], further[:, None]) * [-1, 1]
+    return np.where(further[:, None] > 0, values[:, None] + sides, limits)
+
+
+def sign_ranges(uncertainty: Uncertainty, rows: Array) -> Array:
+    """Return the range of quantities with the signs of ``rows @ params``: 0 or infinite ends."""
+    ranges = np.tile([-np.inf, np.inf], (len(rows), 1))
+    if uncertainty.has_inequalities:
+        for limits, row in zip(ranges, rows):
+            if not row.any() or uncertainty.is_never_positive(-row):
+                limits[0] = 0.0
+            if not row.any() or uncertainty.is_never_positive(row):
+                limits[1] = 0.0
+    return ranges
+
+
+def keeping_signs(limits: Array, values: Array, ranges: Array, accepts_zero: Array) -> Array:
+    """Clip the tangents' intervals to the `sign_ranges`, and extend them to an accepted zero.
+
+    A tangent misses its quantity's zero by a second-order gap. Where the constraints stop at that
+    zero, the tangent may therefore pass it, or never reach it.
+    """
+    limits = holding(np.clip(limits, ranges[:, :1], ranges[:, 1:]), values)
+    return holding(limits, np.where(accepts_zero, 0.0, values))

@@ -26,7 +26,14 @@ from .._terms.lookup import ModelTerms
 from .._utils.errors import ConstraintError, listing, warn
 from .._utils.typing import Array
 from . import tables
-from .linearisation import DIFFERENCE_STEP, Linearisation, Tangent, central_difference, holding
+from .linearisation import (
+    DIFFERENCE_STEP,
+    Linearisation,
+    Tangent,
+    central_difference,
+    keeping_signs,
+    sign_ranges,
+)
 
 if TYPE_CHECKING:
     from .results import ConstrainedGLMResults
@@ -174,10 +181,9 @@ class Margins(DiscreteMargins):
         limits = self._effects.intervals(self.results._uncertainty, alpha, False, self._method)
         if self._method == "simulation":
             return limits
-        limits = holding(np.clip(limits, self._range[:, :1], self._range[:, 1:]), self.margeff)
         own = self._coefficient_deviates()
         accepts_zero = self._is_judged_by_coefficient(own) & (Reference().pvalue(own) > alpha)
-        return holding(limits, np.where(accepts_zero, 0.0, self.margeff))
+        return keeping_signs(limits, self.margeff, self._range, accepts_zero)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the effects and their inference, under statsmodels' headings."""
@@ -269,21 +275,13 @@ def warn_of_tied_columns(terms: ModelTerms) -> None:
 def _sign_ranges(results: ConstrainedGLMResults, effects: Linearisation, varies: Array) -> Array:
     """Return the least and greatest value of each effect, as far as its sign is known."""
     uncertainty = results._uncertainty
-    ranges = np.tile([-np.inf, np.inf], (len(effects.values), 1))
-    if not uncertainty.has_inequalities:
-        return ranges
     rows = np.eye(len(varies))[varies]
     coefficients = results.params[varies]
     # Where the coefficient is zero, the factor is the effect's derivative by it.
     is_zero = np.abs(coefficients) <= DIFFERENCE_STEP * uncertainty.deviations(rows)
     derivatives = (effects.gradients * rows).sum(axis=1)
     signs = np.sign(np.where(is_zero, derivatives, effects.values * coefficients))
-    for limits, row in zip(ranges, rows * signs[:, None]):
-        if uncertainty.is_never_positive(-row):
-            limits[0] = 0.0
-        if uncertainty.is_never_positive(row):
-            limits[1] = 0.0
-    return ranges
+    return sign_ranges(uncertainty, rows * signs[:, None])
 
 
 def _check_options(at: str, method: str, discrete: bool) -> None:

@@ -10,16 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import stats
+from statsmodels.genmod.families import links
 
+from .._data.prediction import PredictionRows
 from .._design.matrix import DenseMatrix, DesignMatrix
 from .._inference.settings import checked_alpha
 from .._inference.uncertainty import Uncertainty
+from .._likelihoods.glm.derivatives import FamilyDerivatives
 from .._utils.typing import Array
+from .linearisation import Tangent, holding, widened
+from .observations import Noise
+from .unseen import unseen_spread
 
 # Rows are the same if two random combinations of their entries agree to this many bits; equal rows
 # can differ in the last few, by the order of summation.
 _BITS = 44
 _SIDES = {"larger": 1, "l": 1, "smaller": -1, "s": -1, "two-sided": 0, "2-sided": 0, "2s": 0}
+_MEAN_COLUMNS = ("mean", "mean_se", "mean_ci_lower", "mean_ci_upper")
 
 
 @dataclass(eq=False)
@@ -43,17 +50,27 @@ class Prediction:
     _shift: Array
     _use_t: bool
     row_labels: Any = None
-    link: Any = None
+    link: links.Link | Tangent | None = None
     _columns: tuple[str, ...] = ("predicted", "se", "ci_lower", "ci_upper")
+    # The domain of the linear predictor.
     _limits: tuple[float, float] = (-np.inf, np.inf)
     _linearised: bool = False
+    # The standard deviation that unseen levels add to each linear predictor.
+    _spread: Array | None = None
+    _noise: Noise | None = None
+
+    @classmethod
+    def at(cls, rows: PredictionRows, uncertainty: Uncertainty, use_t: bool) -> Prediction:
+        """Return the linear predictors of these rows."""
+        spread = unseen_spread(rows, uncertainty) if rows.unseen else None
+        return cls(uncertainty, rows.design, rows.offset, use_t, rows.labels, _spread=spread)
 
     def __repr__(self) -> str:
         return f"<Prediction of {len(self._shift)} rows; see summary_frame()>"
 
     @cached_property
     def linpred(self) -> Prediction:
-        return replace(self, link=None)
+        return replace(self, link=None, _noise=None)
 
     @cached_property
     def predicted(self) -> Array:
@@ -62,21 +79,31 @@ class Prediction:
 
     @cached_property
     def se(self) -> Array:
-        if self.link is None:
-            return self._by_distinct_row(lambda rows, _: self._uncertainty.deviations(rows))
-        return self.linpred.se * np.abs(self.link.inverse_deriv(self.linpred.predicted))
+        if self.link is not None:
+            return self.linpred.se * np.abs(self.link.inverse_deriv(self.linpred.predicted))
+        se = self._by_distinct_row(lambda rows, _: self._uncertainty.deviations(rows))
+        return se if self._spread is None else np.hypot(se, self._spread)
 
+    # statsmodels' further names
     predicted_mean = property(lambda self: self.predicted)
     se_mean = property(lambda self: self.se)
-    var_pred = var_pred_mean = property(lambda self: self.se**2)
+    var_pred = property(lambda self: self.se**2)
+    var_pred_mean = var_pred
     var_resid = property(lambda self: self._uncertainty.estimate.scale)
     df = property(lambda self: self._uncertainty.df(True))
     dist = property(lambda self: stats.t if self._use_t else stats.norm)
     dist_args = property(lambda self: (self.df,) if self._use_t else ())
     tvalues = property(lambda self: self.t_test()[0] if self.link is None else self._wald(0.0))
 
-    def conf_int(self, method: str | None = None, alpha: float = 0.05, obs: bool = False) -> Array:
-        """Return pointwise intervals for the predictions.
+    def conf_int(
+        self,
+        method: str | None = None,
+        alpha: float = 0.05,
+        obs: bool = False,
+        *,
+        weights: Any = None,
+    ) -> Array:
+        """Return pointwise intervals for the predictions, or for new observations.
 
         Parameters
         ----------
@@ -85,30 +112,23 @@ class Prediction:
         alpha : float
             One minus the level.
         obs : bool
-            Intervals for new observations are not available, as in statsmodels' GLM.
+            Give intervals for a new observation at each row, in the units of the mean.
+        weights : float or array_like, optional
+            With `obs`, each observation's `var_weights` or trials. The model's own rows have
+            theirs by default.
         """
+        alpha = checked_alpha(alpha)
         if obs:
-            raise NotImplementedError("A GLM gives intervals for the mean, not for observations.")
+            return self._observation_limits(method, alpha, weights)
+        if weights is not None:
+            raise TypeError("weights are those of new observations, and need obs=True.")
         if method == "delta":
-            if self._uncertainty.near_inequalities:
-                raise NotImplementedError(
-                    "A symmetric 'delta' interval ignores the inequality constraints; use "
-                    "method='profile'."
-                )
-            reach = self._uncertainty.reference(self._use_t).quantile(checked_alpha(alpha))
-            return self.predicted[:, None] + np.outer(self.se, [-reach, reach])
-        method = self._method(None if method == "endpoint" else method)
-        ends = self._shift[:, None] + self._by_distinct_row(
-            lambda rows, _: self._uncertainty.intervals(rows, alpha, self._use_t, method)
-        )
-        # Adding the shift must not round a limit past the estimate.
-        if (method or self._uncertainty.settings.ci_method) != "simulation":
-            linear = self.linpred.predicted
-            ends = np.column_stack([np.minimum(ends[:, 0], linear), np.maximum(ends[:, 1], linear)])
+            return self._symmetric_limits(alpha)
+        limits = self._linear_limits(method, alpha)
         if self.link is None:
-            return ends
+            return limits
         with np.errstate(divide="ignore", over="ignore"):
-            return np.sort(self.link.inverse(np.clip(ends, *self._limits).T).T, axis=1)
+            return np.sort(self.link.inverse(np.clip(limits, *self._limits).T).T, axis=1)
 
     def t_test(
         self, value: Any = 0, alternative: str = "two-sided", method: str | None = None
@@ -123,14 +143,16 @@ class Prediction:
                 f"alternative must be 'two-sided', 'larger' or 'smaller', not {alternative!r}."
             )
         uncertainty = self._uncertainty
-        plain = method is None and not (uncertainty.has_inequalities or uncertainty.is_widened)
-        z = self._wald(value) if plain else self._deviates(value, self._method(method))
-        pvalues, side = uncertainty.reference(self._use_t).pvalue(z), _SIDES[alternative]
+        if method is None and not (uncertainty.has_inequalities or uncertainty.is_widened):
+            deviates = self._wald(value)
+        else:
+            deviates = self._deviates(value, self._method(method))
+        pvalues = uncertainty.reference(self._use_t).pvalue(deviates)
+        side = _SIDES[alternative]
         if side:
-            several = uncertainty.near_inequalities > 1
-            tail = np.minimum(pvalues, 0.5) if several else pvalues / 2
-            pvalues = np.where(side * z > 0, tail, 1 - tail)
-        return z, pvalues
+            tail = np.minimum(pvalues, 0.5) if uncertainty.near_inequalities > 1 else pvalues / 2
+            pvalues = np.where(side * deviates > 0, tail, 1 - tail)
+        return deviates, pvalues
 
     def summary_frame(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
         """Return the predictions, their standard errors and their intervals."""
@@ -140,6 +162,39 @@ class Prediction:
     def _method(self, method: str | None) -> str | None:
         return self._uncertainty.linear_method() if method is None and self._linearised else method
 
+    def _linear_limits(self, method: str | None, alpha: float) -> Array:
+        uncertainty = self._uncertainty
+        method = self._method(None if method == "endpoint" else method)
+        limits = self._shift[:, None] + self._by_distinct_row(
+            lambda rows, _: uncertainty.intervals(rows, alpha, self._use_t, method)
+        )
+        linear = self.linpred.predicted
+        if (method or uncertainty.settings.ci_method) != "simulation":
+            limits = holding(limits, linear)  # adding the shift must not round a limit past it
+        if self._spread is None:
+            return limits
+        deviate = uncertainty.reference(self._use_t).quantile(alpha)
+        return widened(limits, linear, deviate * self._spread)
+
+    def _symmetric_limits(self, alpha: float) -> Array:
+        if self._uncertainty.near_inequalities:
+            raise NotImplementedError(
+                "A symmetric 'delta' interval ignores the inequality constraints; use "
+                "method='profile'."
+            )
+        deviate = self._uncertainty.reference(self._use_t).quantile(alpha)
+        return self.predicted[:, None] + np.outer(self.se, [-deviate, deviate])
+
+    def _observation_limits(self, method: str | None, alpha: float, weights: Any) -> Array:
+        if self._noise is None:
+            raise NotImplementedError(
+                "obs=True needs a GLM's prediction of each row's mean: not of an average, of the "
+                "linear predictor or of the variance."
+            )
+        limits = self.conf_int(method, alpha)
+        limits[self._shift == -np.inf] = 0.0  # no exposure
+        return self._noise.intervals(self.predicted, limits, alpha, self._use_t, weights)
+
     def _wald(self, value: Any) -> Array:
         return (self.predicted - value) / np.where(self.se > 0, self.se, np.nan)
 
@@ -147,32 +202,40 @@ class Prediction:
         value = np.broadcast_to(np.asarray(value, dtype=float), self._shift.shape)
         with np.errstate(all="ignore"):
             linear = value if self.link is None else self.link(value)
-        gaps = np.where(np.isnan(linear) & ~np.isnan(value), np.inf, linear - self._shift)
-        z = self._by_distinct_row(
-            lambda rows, at: self._uncertainty.deviates(rows, gaps[at], self._use_t, method), gaps
+        is_impossible = np.isnan(linear) & ~np.isnan(value)
+        tested = np.where(is_impossible, np.inf, linear - self._shift)
+        deviates = self._by_distinct_row(
+            lambda rows, at: self._uncertainty.deviates(rows, tested[at], self._use_t, method),
+            also=tested,
         )
-        return np.copysign(z, self.predicted - value)
+        if self._spread is not None:
+            # Independent errors add their variances, and so the reciprocals of squared deviates.
+            with np.errstate(all="ignore"):
+                further = self._spread / (self.linpred.predicted - linear)
+                deviates = np.where(self._spread > 0, 1 / np.hypot(1 / deviates, further), deviates)
+        return np.copysign(deviates, self.predicted - value)
 
     def _by_distinct_row(
         self, compute: Callable[[DesignMatrix, Array], Array], also: Array | float = 0.0
     ) -> Array:
-        """Call `compute` on the distinct complete rows, and their places; the rest get NaN."""
-        units = self._uncertainty.approximation().units
-        mixtures = np.random.default_rng(0).normal(size=(len(units), 2)) / units[:, None]
-        keys = self._rows.matvec(mixtures)
-        present = np.flatnonzero(np.isfinite(keys[:, 0] + self._shift))
-        mantissa, exponent = np.frexp(keys[present])
-        keys = np.ldexp(np.round(mantissa * 2.0**_BITS), exponent)
-        columns = [*keys.T, np.broadcast_to(also, self._shift.shape)[present]]
-        group = pd.DataFrame(dict(enumerate(columns))).groupby([0, 1, 2], sort=False, dropna=False)
-        back = group.ngroup().to_numpy()
-        first = present[np.unique(back, return_index=True)[1]]
-        values = compute(
-            self._rows if len(first) == len(self._shift) else self._rows.take(first), first
-        )
-        full = np.full((len(self._shift), *values.shape[1:]), np.nan)
-        full[present] = values[back]
-        return full
+        """Call `compute` on the distinct complete rows, and their places; the rest get NaN.
+
+        Rows that differ in `also` are distinct too.
+        """
+        units = self._uncertainty.column_lengths
+        probes = np.random.default_rng(0).normal(size=(len(units), 2)) / units[:, None]
+        keys = self._rows.matvec(probes)
+        complete = np.flatnonzero(np.isfinite(keys[:, 0] + self._shift))
+        mantissa, exponent = np.frexp(keys[complete])
+        table = pd.DataFrame(np.ldexp(np.round(mantissa * 2.0**_BITS), exponent))
+        table["also"] = np.broadcast_to(also, self._shift.shape)[complete]
+        groups = table.groupby(list(table), sort=False, dropna=False).ngroup().to_numpy()
+        first = complete[np.unique(groups, return_index=True)[1]]
+        distinct = self._rows if len(first) == len(self._shift) else self._rows.take(first)
+        values = compute(distinct, first)
+        found = np.full((len(self._shift), *values.shape[1:]), np.nan)
+        found[complete] = values[groups]
+        return found
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -180,51 +243,45 @@ class Prediction:
             self._rows = DenseMatrix(self._rows)
 
 
-@dataclass(eq=False)
-class _Tangent:
-    """Stands for a link, for a function of each linear predictor taken as straight at `origin`."""
-
-    origin: Array
-    value: Array
-    slope: Array
-
-    def __call__(self, value: Array) -> Array:
-        return self.origin + (value - self.value) / self.slope
-
-    def inverse(self, linear: Array) -> Array:
-        return self.value + (linear - self.origin) * self.slope
-
-    def inverse_deriv(self, linear: Array) -> Array:
-        return self.slope
-
-
-def predict_with_uncertainty(
-    linear: Prediction, derivatives: Any, which: str | None, weights: Array | None
+def predicted_means(
+    linear: Prediction, derivatives: FamilyDerivatives, noise: Noise, which: str | None
 ) -> Prediction:
-    """Turn linear predictions into the quantity `which`, averaged if there are `weights`."""
-    if which not in (None, "mean", "linear", "var_unscaled"):
-        raise ValueError(f"which must be 'mean', 'linear' or 'var_unscaled', not {which!r}.")
-    link, variance = derivatives.link, derivatives.family.variance
-    if which in (None, "mean") and weights is None:
-        columns = ("mean", "mean_se", "mean_ci_lower", "mean_ci_upper")
-        # An identity link's interval may leave the family's range, as it does in statsmodels.
-        bends = type(link).__name__.lower() != "identity" and derivatives.domain[0] == 0
-        return replace(
-            linear,
-            link=link,
-            _columns=linear._columns if which else columns,
-            _limits=derivatives.domain if bends else linear._limits,
-        )
-    # The rest are not monotone in one linear predictor, and are linearised at the estimate.
-    value, slope = linear.predicted, np.ones(len(linear._shift))
+    """Return each row's mean, under statsmodels' headings for this `which`."""
+    means = replace(linear, link=derivatives.link, _noise=noise)
+    # An identity link's interval may leave the family's range, as it does in statsmodels.
+    if derivatives.domain[0] == 0 and not isinstance(derivatives.link, links.Identity):
+        means._limits = derivatives.domain
+    if which is None:
+        means._columns = _MEAN_COLUMNS
+    return means
+
+
+def linearised(
+    linear: Prediction, derivatives: FamilyDerivatives, which: str, weights: Array | None
+) -> Prediction:
+    """Return the quantity `which` by its tangent, averaged over the rows if there are `weights`."""
+    origin = linear.predicted
+    tangent = Tangent(origin, origin, np.ones(len(origin)))
     if which != "linear":
-        value, slope = link.inverse(value), link.inverse_deriv(value)
+        link = derivatives.link
+        tangent = Tangent(origin, link.inverse(origin), link.inverse_deriv(origin))
+        linear = replace(linear, _linearised=True)
     if which == "var_unscaled":
-        value, slope = variance(value), slope * variance.deriv(value)
-    linear = replace(linear, _linearised=which != "linear")
+        variance = derivatives.family.variance
+        mean = tangent.value
+        tangent = Tangent(origin, variance(mean), tangent.slope * variance.deriv(mean))
     if weights is None:
-        tangent = _Tangent(linear.predicted, value, slope)
         return linear if which == "linear" else replace(linear, link=tangent)
-    row = linear._rows.rmatvec(weights * slope / len(value))
-    shift = weights @ value / len(value) - row @ linear._uncertainty.estimate.params
-    return replace(linear, _rows=DenseMatrix(row[None]), _shift=shift[None], row_labels=None)
+
+    shares = weights / len(origin)
+    average = tangent.total(linear._rows, shares)
+    spread = linear._spread
+    if spread is not None:  # as if all the unseen levels were one, which is the widest case
+        spread = np.array([np.abs(shares * tangent.slope) @ spread])
+    return replace(
+        linear,
+        _rows=DenseMatrix(average.gradients),
+        _shift=average.intercepts(linear._uncertainty.estimate.params),
+        _spread=spread,
+        row_labels=None,
+    )

@@ -55,6 +55,7 @@ _CLASSES: dict[tuple[str, str], tuple[str, str]] = {
     ("_model", "ConstrainedGLM"): ("_likelihoods.glm.model", "ConstrainedGLM"),
     ("_bases.lags", "Linear"): ("_bases.dlnm", "Linear"),
     ("_bases.lags", "Indicators"): ("_bases.dlnm", "Indicators"),
+    ("_results.prediction", "_Tangent"): ("_results.linearisation", "Tangent"),
     ("_data.rows", "Rows"): ("_data.rows", "RowSelection"),
     ("_data.with_patsy", "Factor"): ("_formula.with_patsy", "Regressor"),
 }
