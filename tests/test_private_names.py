@@ -23,18 +23,20 @@ CALLABLES = {
     "patsy.eval:VarLookupDict": "dicts",
     "patsy.mgcv_cubic_splines:CC": "",
     "patsy.mgcv_cubic_splines:CR": "",
+    "patsy.mgcv_cubic_splines:TE": "",
     "patsy.splines:BS": "",
     "patsy.util:SortAnythingKey": "obj",
     f"{MATERIALIZER}._combine_columns": "self cols spec drop_rows",
     f"{MATERIALIZER}._encode_evaled_factor": "self factor spec drop_rows reduced_rank",
+    f"{MATERIALIZER}._evaluate": "self expr metadata spec",
     f"{MATERIALIZER}._evaluate_factor": "self factor spec drop_rows",
     f"{MATERIALIZER}._get_columns_for_term": "self factors spec scale",
     f"{MATERIALIZER}._is_categorical": "self values",
     "formulaic.utils.code:format_expr": "expr",
-    "formulaic.utils.code:sanitize_variable_names": "expr env aliases",
     "formulaic.utils.layered_mapping:LayeredMapping": "layers",
     "formulaic.utils.null_handling:find_nulls": "values",
-    "formulaic.utils.stateful_transforms:stateful_eval": "expr env metadata state spec",
+    "formulaic.utils.stateful_transforms:stateful_eval": "expr env metadata state spec variables",
+    "formulaic.utils.variables:Variable": "name",
     f"{GLM}._derivative_exog": "self params exog transform dummy_idx count_idx",
     f"{GLM}._estimate_x2_scale": "self mu",
     "statsmodels.discrete.discrete_margins:_check_at_is_all": "method",
@@ -70,6 +72,7 @@ def test_the_state_of_a_patsy_factor(spline):
     design = patsy.dmatrix(f"{spline}(x, df=4)", {"x": np.arange(9.0)}).design_info
     (factor,) = design.factor_infos.values()
     assert {"eval_code", "eval_env", "transforms"} <= set(factor.state)
+    assert factor.state["eval_code"].startswith(f"_patsy_stobj0__{spline}__.transform(")
     (transform,) = factor.state["transforms"].values()
     assert transform._all_knots[-1] == 8
 

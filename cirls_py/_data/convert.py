@@ -11,10 +11,12 @@ from pandas.api.types import infer_dtype
 from scipy import sparse
 
 from .._design.matrix import CompactMatrix, DenseMatrix, DesignMatrix, SparseMatrix
+from .._utils.typing import Array
 from .._validation.numbers import as_floats
 
 PANDAS = (pd.Series, pd.DataFrame)
 _REALS = ("floating", "mixed-integer-float", "decimal")
+_LARGEST_INT64 = np.uint64(np.iinfo(np.int64).max)
 
 
 def to_pandas(values: Any) -> Any:
@@ -50,7 +52,7 @@ def _from_polars(column: Any) -> pd.Series:
     if kind == "Enum":
         values = pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     elif column.dtype.is_integer() and column.null_count():
-        values = pd.array(column.to_list(), dtype="Int64")
+        values = pd.array(column.to_list(), dtype="UInt64" if kind == "UInt64" else "Int64")
     else:
         values = column.to_list() if kind in ("List", "Array", "Struct") else column.to_numpy()
     return pd.Series(values, name=column.name or None)
@@ -71,10 +73,13 @@ def as_table(data: Any, what: str) -> tuple[pd.DataFrame, dict[str, Any]]:
     entries = {name: to_pandas(values) for name, values in data.items()}
     shapes = {name: np.shape(values) for name, values in entries.items()}
     lengths = Counter(shape[0] for shape in shapes.values() if shape)
-    n = max(lengths, key=lambda length: (lengths[length], length), default=min(1, len(entries)))
-    others = {name: entries.pop(name) for name, shape in shapes.items() if shape not in ((), (n,))}
-    labelled = any(isinstance(values, pd.Series) for values in entries.values())
-    return pd.DataFrame(entries, index=None if labelled else pd.RangeIndex(n)), others
+    if lengths:  # the commonest length, and of those the longest
+        count = max(lengths, key=lambda length: (lengths[length], length))
+    else:  # scalars make one row
+        count = 1 if entries else 0
+    columns = {name: x for name, x in entries.items() if shapes[name] in ((), (count,))}
+    others = {name: x for name, x in entries.items() if name not in columns}
+    return pd.DataFrame(columns, None if has_labels(columns) else pd.RangeIndex(count)), others
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +90,11 @@ class LabelledDesign:
     columns: list[Any]
     index: pd.Index
 
-    shape = property(lambda self: self.matrix.shape)
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+    def __array__(self, dtype: object = None, copy: bool | None = None) -> Array:
         return self.matrix.array
 
 
@@ -124,24 +131,33 @@ def has_sparse_columns(values: Any) -> bool:
     return any(isinstance(dtype, pd.SparseDtype) for dtype in types)
 
 
-def _sparse_columns(table: pd.DataFrame, what: str) -> Any:
+def _sparse_columns(table: pd.DataFrame, what: str) -> sparse.csc_array:
     """Convert a table whose columns may be dense too, or sparse with any fill value."""
-    rows, entries = [], []
+    rows = []
+    entries = []
     for name, column in table.items():
-        label, array = f"Column {name!r} of {what}", column.array
-        if (
-            isinstance(column.dtype, pd.SparseDtype)
-            and array.fill_value is not pd.NA
-            and array.fill_value == 0
-        ):
-            places, values = array.sp_index.indices, as_floats(array.sp_values, label)
+        label = f"Column {name!r} of {what}"
+        fill = column.dtype.fill_value if isinstance(column.dtype, pd.SparseDtype) else pd.NA
+        if fill is not pd.NA and fill == 0:
+            places = column.array.sp_index.indices
+            values = as_floats(column.array.sp_values, label)
         else:
-            values = as_floats(column, label)
-            values = values[places := np.flatnonzero(values)]
+            dense = as_floats(column, label)
+            places = np.flatnonzero(dense)
+            values = dense[places]
         rows.append(places)
         entries.append(values)
     starts = np.cumsum([0, *map(len, rows)])
     return sparse.csc_array((np.concatenate(entries), np.concatenate(rows), starts), table.shape)
+
+
+def with_declared_order(column: pd.Series) -> pd.Series:
+    """Return Arrow's ordered dictionary as pandas' ordered category, and any other column as is."""
+    arrow_type = getattr(column.dtype, "pyarrow_dtype", None)
+    if not getattr(arrow_type, "ordered", False):
+        return column
+    categorical = column.array.__arrow_array__().to_pandas().array
+    return pd.Series(categorical, index=column.index, name=column.name)
 
 
 def plain_column(column: pd.Series, *, levels: bool, bool_is_number: bool) -> pd.Series:
@@ -151,6 +167,7 @@ def plain_column(column: pd.Series, *, levels: bool, bool_is_number: bool) -> pd
     ``levels`` the values only name a factor's levels: integers then stay integers beside a
     missing value, and the coefficients' names do not depend on whether there is one.
     """
+    column = with_declared_order(column)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "mMc":
         return column
@@ -160,7 +177,8 @@ def plain_column(column: pd.Series, *, levels: bool, bool_is_number: bool) -> pd
         return column
     if dtype.kind == "f":
         return column if levels and isinstance(dtype, np.dtype) else _floats(column)
-    if dtype.kind in "biu" and not column.hasnans:
+    is_too_large = dtype.kind == "u" and dtype.itemsize == 8 and (column > _LARGEST_INT64).any()
+    if dtype.kind in "biu" and not (column.hasnans or is_too_large):
         # Given a mere type, pandas changes the warning filters, which is not safe in threads.
         return column.astype(np.dtype(bool if dtype.kind == "b" else np.int64))
     if dtype.kind in "iu" and not levels:

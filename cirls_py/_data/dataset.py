@@ -13,6 +13,7 @@ from .._design import properties
 from .._design.matrix import DesignMatrix
 from .._formula.formula import Formula
 from .._saving.states import stamped, unstamped
+from .._utils.limits import require_few_coefficients
 from .._utils.typing import Array
 from . import checks, prediction
 from .by_row import read_labels, read_numbers
@@ -153,6 +154,7 @@ class Dataset:
             raise ValueError(f"endog has {len(response)} rows, but exog has {count}.")
         if not count or not (width or (origin and not origin.table.formula.intercept)):
             raise ValueError(f"The data are empty: exog has {count} rows and {width} columns.")
+        require_few_coefficients(width, "The design", "Use fewer columns, or for a factor absorb=.")
         rows = RowSelection(count, _shared_index(endog, exog), by_label)
         given = {name: x for name, x in (numbers or {}).items() if x is not None}
         vectors = {name: read_numbers(x, name, rows) for name, x in given.items()}
@@ -245,8 +247,8 @@ class Dataset:
             offset = self.numbers.get("offset") if offset is None else offset
             total = prediction.total_offset(self.rows, self.frame, exposure, offset)
             return prediction.PredictionRows(self.design, total, self.rows.index)
-        if transform and self.formula is not None:
-            design, index, unseen = self.formula.apply(to_pandas(data), pooled)
+        if transform and self.table is not None:
+            design, index, unseen = self.table.formula_for_new_rows().apply(to_pandas(data), pooled)
             rows = prediction.at_new_rows(design, index, data, exposure, offset)
             return rows._replace(unseen=unseen)
         design, index = prediction.new_design(data, self.given_names, len(self.names))

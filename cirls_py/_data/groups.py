@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .._utils.typing import Array
-from .convert import pandas_or_array
+from .._validation.levels import Levels
+from .convert import pandas_or_array, with_declared_order
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +60,29 @@ class Labels:
 
     def locate(self, other: Labels) -> Array:
         """Return where the labels of other rows stand among these levels; -1 if they do not."""
-        positions = self.levels.get_indexer(other.levels)
+        positions = _positions(other.levels, self.levels, self.name or "the labels")
         return np.append(positions, -1)[other.codes]
+
+
+def _positions(values: pd.Index, levels: pd.Index, label: str) -> Array:
+    """Return where values stand among the levels, whatever type each is held in, or else -1."""
+    if isinstance(values, pd.MultiIndex) and isinstance(levels, pd.MultiIndex):
+        codes = [
+            _positions(own, known, label)[own_codes]
+            for own, known, own_codes in zip(values.levels, levels.levels, values.codes)
+        ]
+        cells = pd.MultiIndex.from_arrays(levels.codes)
+        return cells.get_indexer(pd.MultiIndex.from_arrays(codes))
+    if values.dtype == levels.dtype:
+        positions = levels.get_indexer(values)
+    else:  # pandas would guess at the order of day and month in text
+        positions = np.full(len(values), -1)
+    unmatched = np.flatnonzero(positions < 0)
+    if len(unmatched):
+        known = Levels(levels.tolist(), label)
+        found = [known.find(value) for value in values[unmatched].tolist()]
+        positions[unmatched] = [-1 if position is None else position for position in found]
+    return positions
 
 
 def _columns(values: Any, what: str) -> list[pd.Series]:
@@ -79,6 +101,7 @@ def _columns(values: Any, what: str) -> list[pd.Series]:
 
 
 def _coded(column: pd.Series) -> Labels:
+    column = with_declared_order(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes = column.array.codes.astype(np.intp)
         return Labels(codes, column.dtype.categories, ordered=bool(column.dtype.ordered))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import patsy
+from statsmodels.genmod.families import Family
 
 from .._design.matrix import DenseMatrix
 from .._design.products import Operand
@@ -53,8 +54,14 @@ class FormulaTable:
         found = self._operands.get(code)
         return None if found is None else found.with_codes_as(np.intp)
 
+    def formula_for_new_rows(self) -> Formula:
+        """Return the formula, once it has learned from the table what prediction needs."""
+        if self.frame is not None:
+            self.formula.remember(self.frame)
+        return self.formula
+
     def without_data(self) -> FormulaTable:
-        return FormulaTable(self.formula, None)
+        return FormulaTable(self.formula_for_new_rows(), None)
 
     def __getstate__(self) -> dict[str, Any]:
         if self.frame is None:
@@ -217,6 +224,10 @@ def _compact(operands: Mapping[str, Operand]) -> dict[str, Operand]:
 
 def _chosen(subset: Any, table: pd.DataFrame) -> Array:
     """Return the positions of the rows that statsmodels' ``subset`` selects."""
+    if isinstance(subset, Family):
+        raise TypeError(
+            "The third argument is subset, as in statsmodels: write family=... instead."
+        )
     subset = subset(table) if callable(subset) else subset
     positions = pd.Series(np.arange(len(table)), index=table.index)
     try:

@@ -1,8 +1,11 @@
 """A formula fitted to a table: its knots, levels and variables, whichever engine made them."""
 
+import ast
 import importlib
+import traceback
 from collections.abc import Collection, Iterable
 from functools import cached_property
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +13,7 @@ import pandas as pd
 import statsmodels.formula
 from pandas.api.types import infer_dtype
 
+from .._bases import bspline
 from .._bases.history import table_in_view
 from .._data.checks import NonFiniteError
 from .._data.convert import as_table, plain_column
@@ -18,13 +22,17 @@ from .._design.products import Operand, assemble
 from .._saving.states import Lost, freeze, stamped, thaw, unstamped
 from .._utils.errors import did_you_mean, listing
 from .._utils.typing import Array
-from .._validation.labels import squeezed
 from .._validation.numbers import as_floats
-from .names import FormulaNames
+from .memory import ColumnMemory, warn_of_recomputing
+from .names import FormulaNames, Scopes
 from .operands import Side, warn_of_dates
+from .overflow import is_integer, overflowing
+from .scope import Scope
+from .syntax import lists_levels, parse
 from .unseen import UnseenLevels
 
-_BEYOND_KNOTS = ("outside the outermost knots", "extend beyond upper and/or lower bounds")
+# At new data, these raise an error only for a value beyond the knots.
+_B_SPLINE_MODULES = ("patsy.splines", "formulaic.transforms.basis_spline", bspline.__name__)
 
 
 class Fitted(NamedTuple):
@@ -48,7 +56,7 @@ class Applied(NamedTuple):
 class Formula:
     """A formula, which `fit` ties to a table and `apply` then evaluates on new data.
 
-    It keeps none of the table, and does not change once fitted.
+    It keeps none of the table. Once fitted, it changes only by `remember`.
 
     Attributes
     ----------
@@ -68,14 +76,15 @@ class Formula:
 
     intercept = True
 
-    def __init__(self, text: str, table: pd.DataFrame, scopes: list[Any]) -> None:
+    def __init__(self, text: str, table: pd.DataFrame, scopes: Scopes) -> None:
         self.text = text
         options = getattr(statsmodels.formula, "options", None)
         self.engine: str = getattr(options, "formula_engine", "patsy")
-        left, right = self._evaluator.expressions(text)
+        left, right = self._expressions
         if not left:
             raise ValueError(f"The formula {text!r} has no response: write it as 'y ~ x'.")
-        names, on_right = FormulaNames(left + right, scopes), FormulaNames(right, scopes)
+        names = FormulaNames(left + right, scopes)
+        on_right = FormulaNames(right, scopes)
         self.columns = [name for name in names.values if name in table.columns]
         self.predictors = [name for name in self.columns if name in on_right.values]
         self._responses = [name for name in self.columns if name not in self.predictors]
@@ -94,10 +103,26 @@ class Formula:
             for name, value in self.variables.items()
             if name in on_right.positional and _length(value) == len(table)
         ]
+        self._memory = ColumnMemory()
+        self.variables |= self._widened({name: self.variables[name] for name in self._by_row})
 
     @property
-    def _evaluator(self) -> Any:
+    def _evaluator(self) -> ModuleType:
         return importlib.import_module(f".with_{self.engine}", __package__)
+
+    @cached_property
+    def _expressions(self) -> tuple[list[str], list[str]]:
+        """The code of the factors on the left and on the right."""
+        return self._evaluator.expressions(self.text)
+
+    @cached_property
+    def _trees(self) -> list[ast.expr]:
+        left, right = self._expressions
+        return [parse(code) for code in dict.fromkeys(left + right)]
+
+    @cached_property
+    def _scope(self) -> Scope:
+        return self._evaluator.scope(self.variables)
 
     def plain_columns(self, table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
         """Return a copy of these columns in the types that the engine reads correctly."""
@@ -112,7 +137,15 @@ class Formula:
             )
             if name in self._responses and infer_dtype(columns[name]) == "integer":
                 columns[name] = pd.to_numeric(columns[name])  # not levels, even if held as objects
-        return pd.DataFrame(columns, index=table.index, copy=True)
+        return pd.DataFrame(columns | self._widened(columns), index=table.index, copy=True)
+
+    def _widened(self, columns: dict[str, Any]) -> dict[str, Any]:
+        """Return as floats those integer columns whose arithmetic would overflow."""
+        used = {name: x for name, x in columns.items() if name not in self._levels and len(x)}
+        if not any(map(is_integer, used.values())):
+            return {}
+        names = overflowing(self._trees, self._scope, used)
+        return {name: columns[name].astype(np.dtype(float)) for name in names}
 
     def fit(
         self,
@@ -138,26 +171,16 @@ class Formula:
             if isinstance(error.__cause__, NonFiniteError):  # the engine's text names the term
                 raise NonFiniteError(str(error)) from None
             raise
-        spec = right.spec
         response = self._response(left, categorical_response)
-        for code, levels in self._evaluator.factors(spec).items():
-            bare = code in table.columns and not isinstance(table[code].dtype, pd.CategoricalDtype)
-            if bare or code.startswith(("Q(", "I(")):
-                warn_of_dates(code, levels)
+        self._warn_of_bare_dates(right, table)
+
+        spec = right.spec
         design = assemble(right.interactions, right.complete)
         names = list(spec.column_names)
         if len(names) != design.shape[1]:
             raise ValueError("Two levels of a factor are written alike, as 1 and '1' are.")
         self._kept = None
-        drop_cols = () if drop_cols is None else drop_cols
-        dropped = {drop_cols} if isinstance(drop_cols, str) else set(drop_cols)
-        if not intercept:
-            dropped.add("Intercept")
-        if unknown := sorted(dropped.difference(names)):
-            raise ValueError(
-                f"drop_cols names {unknown[0]!r}, which is not a column of the design."
-                + did_you_mean(unknown[0], names)
-            )
+        dropped = _dropped_columns(drop_cols, intercept, names)
         if dropped:
             design = design.select([j for j, name in enumerate(names) if name not in dropped])
             names = [name for name in names if name not in dropped]
@@ -165,8 +188,15 @@ class Formula:
             self._kept = [j for j, name in enumerate(spec.column_names) if name not in dropped]
         numeric = "ifb" if self._evaluator.BOOL_IS_NUMBER else "if"
         self._numeric = [name for name in self.predictors if table[name].dtype.kind in numeric]
-        self.spec = spec
+        self.spec = self._evaluator.bind(spec, self.variables, self._memory)
         return Fitted(right.complete, response, design, names, right.operands)
+
+    def _warn_of_bare_dates(self, side: Side, table: pd.DataFrame) -> None:
+        for code, levels in self._evaluator.factors(side.spec).items():
+            is_column = code in table.columns
+            is_bare = is_column and not isinstance(table[code].dtype, pd.CategoricalDtype)
+            if is_bare or code.startswith(("Q(", "I(")):
+                warn_of_dates(code, levels)
 
     def _response(self, left: Side, categorical: bool) -> pd.DataFrame:
         factors = self._evaluator.factors(left.spec)
@@ -181,12 +211,30 @@ class Formula:
             )
         [(code, levels)] = factors.items()
         levels = pd.Index(list(levels))
-        listed = "levels=" in squeezed(code)
-        ordered = code in left.ordered or listed or levels.dtype.kind in "biuf"
-        codes: Any = left.operands[code].codes
-        return pd.DataFrame(
-            {name: pd.Categorical.from_codes(codes[left.complete], levels, ordered)}
-        )
+        is_listed = lists_levels(self._expressions[0][0])
+        ordered = code in left.ordered or is_listed or levels.dtype.kind in "biuf"
+        codes = left.operands[code].codes
+        assert codes is not None
+        response = pd.Categorical.from_codes(codes[left.complete], levels, ordered)
+        return pd.DataFrame({name: response})
+
+    def remember(self, table: pd.DataFrame) -> None:
+        """Learn from the table of the fit what `apply` needs in order to read new rows alike.
+
+        This evaluates the formula's parts again, so it waits for the first prediction.
+        """
+        if self._memory.learned or self._lost():
+            return
+        columns = {name: table[name] for name in self.predictors}
+        for name in self._by_row:
+            if _length(self.variables.get(name)) == len(table):
+                columns[name] = self.variables[name]
+        self._memory.learn(self._expressions[1], self._scope, columns)
+
+    def _lost(self) -> list[Lost]:
+        """Return the functions and variables of the right side that could not be loaded."""
+        needed = [self.variables.get(name) for name in self._needed]
+        return [value for value in needed if isinstance(value, Lost)]
 
     def apply(self, data: Any, pooled: Collection[str] = ()) -> Applied:
         """Return the design rows of new data, NaN where a value is missing, and their index.
@@ -196,34 +244,14 @@ class Formula:
         if isinstance(data, pd.Series):
             is_column = data.name in self.predictors and data.name not in data.index
             data = data.to_frame() if is_column else data.to_frame().T.infer_objects()
-        table, others = as_table(data, "New data for a model made from a formula")
-        for name in self._needed:
-            if isinstance(self.variables.get(name), Lost):
-                self.variables[name]()
-        if absent := [repr(name) for name in self.predictors if name not in table.columns]:
-            raise ValueError(
-                f"The new data lack {listing(absent)}, which the formula needs as a column with "
-                "one value for each row."
-            )
-        given = [name for name in self._by_row if name in table.columns]
-        whole = table
-        table = self.plain_columns(table, self.predictors + given)
-        for name in self._numeric:
-            if table[name].dtype.kind not in "ifb" and name not in self._levels:
-                table[name] = as_floats(table[name], f"Column {name!r} of the new data")
+        whole, others = as_table(data, "New data for a model made from a formula")
+        for lost in self._lost():
+            lost.fail()
+        table = self._new_columns(whole)
         if len(table):
             others = {name: others[name] for name in self._by_row if name in others}
-            try:
-                with table_in_view(whole):
-                    side = self._evaluator.apply(self.spec, table, others, pooled)
-            except Exception as error:
-                if not any(words in str(error) for words in _BEYOND_KNOTS):
-                    raise
-                raise ValueError(
-                    "The new data fall outside the outermost knots of a bs() term, which does not "
-                    "extrapolate. Fit the model again with this release's own bs(), and no "
-                    "extrapolation='raise', to have it continue in a straight line."
-                ) from error
+            with table_in_view(whole):
+                side = self._side_at(table, others, pooled)
             complete = side.complete & _present(table, self._compared_on_right)
             rows = with_missing_rows(assemble(side.interactions, complete), complete)
             unseen = self._unseen(side, complete, pooled)
@@ -231,6 +259,49 @@ class Formula:
             rows = DenseMatrix(np.empty((0, len(self.spec.column_names))))
             unseen = []
         return Applied(rows if self._kept is None else rows.select(self._kept), table.index, unseen)
+
+    def _new_columns(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return the columns of new data that the formula reads, with numbers as numbers."""
+        absent = [repr(name) for name in self.predictors if name not in table.columns]
+        if absent:
+            raise ValueError(
+                f"The new data lack {listing(absent)}, which the formula needs as a column with "
+                "one value for each row."
+            )
+        given = [name for name in self._by_row if name in table.columns]
+        table = self.plain_columns(table, self.predictors + given)
+        for name in self._numeric:
+            if table[name].dtype.kind not in "ifb" and name not in self._levels:
+                table[name] = as_floats(table[name], f"Column {name!r} of the new data")
+        return table
+
+    def _side_at(
+        self, table: pd.DataFrame, others: dict[str, Any], pooled: Collection[str]
+    ) -> Side:
+        if not self._memory.learned:
+            self._warn_of_whole_columns(table)
+        self._memory.warn_if_recomputed(others)
+        self._memory.warn_if_recomputed(table)
+        dates = self._memory.dates(table)
+        if dates:
+            table = table.assign(**dates)
+        try:
+            return self._evaluator.apply(self.spec, table, others, pooled)
+        except Exception as error:
+            if _raising_module(error.__cause__ or error) not in _B_SPLINE_MODULES:
+                raise
+            raise ValueError(
+                "The new data fall outside the outermost knots of a bs() term, which does not "
+                "extrapolate. Fit the model again with this release's own bs(), and no "
+                "extrapolation='raise', to have it continue in a straight line."
+            ) from error
+
+    def _warn_of_whole_columns(self, table: pd.DataFrame) -> None:
+        """Judge the terms by the new rows: formats 1 and 2 kept nothing of removed data."""
+        trial = ColumnMemory()
+        trial.learn(self._expressions[1], self._scope, dict(table.items()))
+        for code in trial.stand_ins | trial.recomputed:
+            warn_of_recomputing(code)
 
     def _unseen(self, side: Side, complete: Array, pooled: Collection[str]) -> list[UnseenLevels]:
         found = []
@@ -245,7 +316,7 @@ class Formula:
     def without_rows(self) -> "Formula":
         """Return a copy that is saved without the caller's variables that have a value a row."""
         twin = object.__new__(Formula)
-        twin.__dict__.update(self.__dict__)
+        vars(twin).update(vars(self))
         twin._frozen_variables = {
             name: value
             for name, value in self._frozen_variables.items()
@@ -264,7 +335,9 @@ class Formula:
     def spec(self) -> Any:
         environment = self._evaluator.environment(self.variables)
         spec = thaw(self._frozen_spec, "its fitted terms", environment)
-        return spec() if isinstance(spec, Lost) else self._evaluator.bind(spec, self.variables)
+        if isinstance(spec, Lost):
+            spec.fail()
+        return self._evaluator.bind(spec, self.variables, self._memory)
 
     @cached_property
     def _frozen_variables(self) -> dict[str, bytes | str]:
@@ -278,13 +351,35 @@ class Formula:
 
     def __getstate__(self) -> dict[str, Any]:
         frozen = {"_frozen_variables": self._frozen_variables, "_frozen_spec": self._frozen_spec}
-        return stamped(vars(self) | frozen, without=("variables", "spec"))
+        derived = ("variables", "spec", "_expressions", "_trees", "_scope")
+        return stamped(vars(self) | frozen, without=derived)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        self._memory = ColumnMemory()  # which formats 1 and 2 lack
         vars(self).update(unstamped(state))
 
-    def __deepcopy__(self, memo: Any) -> "Formula":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Formula":
         return self
+
+
+def _dropped_columns(drop_cols: Any, intercept: bool, names: list[str]) -> set[str]:
+    if isinstance(drop_cols, str):
+        drop_cols = [drop_cols]
+    dropped = set() if drop_cols is None else set(drop_cols)
+    if not intercept:
+        dropped.add("Intercept")
+    unknown = sorted(dropped.difference(names))
+    if unknown:
+        raise ValueError(
+            f"drop_cols names {unknown[0]!r}, which is not a column of the design."
+            + did_you_mean(unknown[0], names)
+        )
+    return dropped
+
+
+def _raising_module(error: BaseException) -> str:
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return frames[-1].f_globals.get("__name__", "") if frames else ""
 
 
 def _present(table: pd.DataFrame, names: list[str]) -> Array:
@@ -294,6 +389,6 @@ def _present(table: pd.DataFrame, names: list[str]) -> Array:
     return present
 
 
-def _length(value: Any) -> int | None:
+def _length(value: object) -> int | None:
     shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
     return shape[0] if isinstance(shape, tuple) and shape else None

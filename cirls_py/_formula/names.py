@@ -4,21 +4,24 @@ import ast
 import copy
 import re
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from types import FrameType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import patsy
 
 from .._data.convert import PANDAS, pandas_or_array, to_pandas
-from .syntax import uses
+from .syntax import Path, parse, uses, variable_name
+
+# Namespaces, of which the first that has a name gives its value.
+Scopes: TypeAlias = Sequence[Mapping[str, Any]]
 
 _HANDLES_MISSING = re.compile(r"\b(isna|isnan|isnull|notna|notnull|isfinite|fillna)\(")
 
 
-def caller_scopes(eval_env: Any) -> list[Any]:
+def caller_scopes(eval_env: Any) -> list[Mapping[str, Any]]:
     """Return the namespaces in which ``from_formula``, the caller, looks up variables."""
     if isinstance(eval_env, patsy.EvalEnvironment):
         return [eval_env.namespace]
@@ -56,50 +59,50 @@ class FormulaNames:
         The values that appear only as ``C(name)``.
     """
 
-    def __init__(self, expressions: Iterable[str], scopes: list[Any]) -> None:
+    def __init__(self, expressions: Iterable[str], scopes: Scopes) -> None:
         self.called: set[str] = set()
         self.positional: set[str] = set()
         self.compared: set[str] = set()
         self._scopes = scopes
-        only_in_C: dict[str, bool] = {}
+        self._only_in_C: dict[str, bool] = {}
         for expression in expressions:
-            try:
-                tree = ast.parse(expression.strip(), mode="eval")
-            except SyntaxError as error:
-                raise ValueError(
-                    f"Cannot read {expression!r} in the formula: {error.msg}. Write a column "
-                    'whose name is not a Python name as Q("its name").'
-                ) from None
-            for name, (*above, node) in uses(tree, self._value_name):
-                call = above[-1] if isinstance(above[-1], ast.Call) else None
-                if call and node is call.func:
-                    self.called.add(name)
-                    continue
-                if isinstance(node, ast.Call):  # Q("name"), or Q(a variable that holds the name)
-                    self.called.add("Q")
-                    only_in_C |= {x.id: False for x in node.args if isinstance(x, ast.Name)}
-                in_C = call and ast.unparse(call.func) == "C" and node is call.args[0]
-                only_in_C[name] = bool(in_C) and only_in_C.get(name, True)
-                if not any(isinstance(part, ast.keyword) for part in above):
-                    self.positional.add(name)
-                user = [x for x in above if not isinstance(x, ast.BinOp | ast.UnaryOp)][-1]
-                if isinstance(user, ast.Compare) and not _HANDLES_MISSING.search(expression):
-                    self.compared.add(name)
-        self.values = list(only_in_C)
-        self.levels = {name for name in only_in_C if only_in_C[name]}
+            handles_missing = _HANDLES_MISSING.search(expression) is not None
+            for name, path in uses(_parsed(expression), self._name_of):
+                self._note_use(name, path, handles_missing)
+        self.values = list(self._only_in_C)
+        self.levels = {name for name in self.values if self._only_in_C[name]}
 
-    def _value_name(self, node: ast.AST) -> str | None:
-        match node:
-            case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
-                return name
-            case ast.Call(ast.Name("Q"), [ast.Name(holder)]):
-                return next((x for x in self._meanings(holder) if isinstance(x, str)), None)
-        return None
+    def _note_use(self, name: str, path: Path, handles_missing: bool) -> None:
+        *above, node = path
+        parent = above[-1] if above else None
+        if isinstance(parent, ast.Call) and node is parent.func:
+            self.called.add(name)
+            return
+        if isinstance(node, ast.Call):  # Q("name"), or Q(a variable that holds the name)
+            self.called.add("Q")
+            self._only_in_C |= {x.id: False for x in node.args if isinstance(x, ast.Name)}
+        match parent:
+            case ast.Call(ast.Name("C"), [first, *_]) if first is node:
+                self._only_in_C.setdefault(name, True)
+            case _:
+                self._only_in_C[name] = False
+        if not any(isinstance(part, ast.keyword) for part in above):
+            self.positional.add(name)
+        beyond_arithmetic = [x for x in above if not isinstance(x, ast.BinOp | ast.UnaryOp)]
+        is_compared = beyond_arithmetic and isinstance(beyond_arithmetic[-1], ast.Compare)
+        if is_compared and not handles_missing:
+            self.compared.add(name)
+
+    def _name_of(self, node: ast.expr) -> str | None:
+        return variable_name(node, self._text_named)
+
+    def _text_named(self, name: str) -> str | None:
+        return next((x for x in self._meanings(name) if isinstance(x, str)), None)
 
     def _meanings(self, name: str) -> list[Any]:
         return [scope[name] for scope in self._scopes if name in scope]
 
-    def variables(self, columns: Iterable[str]) -> dict[str, Any]:
+    def variables(self, columns: Collection[str]) -> dict[str, Any]:
         """Return the caller's values for the names that are not columns, as they are now.
 
         A name that is called means a function: a matrix ``C`` does not hide ``C(g)``.
@@ -116,9 +119,23 @@ class FormulaNames:
             if name in self.called:
                 meanings = [meaning for meaning in meanings if callable(meaning)]
             if meanings and name not in columns:
-                value = meanings[0]
-                if isinstance(to_pandas(value), pd.Series):
-                    value = pandas_or_array(value)
-                mutable = isinstance(value, (np.ndarray, list, dict, *PANDAS))
-                found[name] = copy.copy(value) if mutable else value
+                found[name] = _snapshot(meanings[0])
         return found
+
+
+def _parsed(expression: str) -> ast.expr:
+    try:
+        return parse(expression)
+    except SyntaxError as error:
+        raise ValueError(
+            f"Cannot read {expression!r} in the formula: {error.msg}. Write a column "
+            'whose name is not a Python name as Q("its name").'
+        ) from None
+
+
+def _snapshot(value: Any) -> Any:
+    """Return a variable's value, out of reach of the caller's later changes."""
+    if isinstance(to_pandas(value), pd.Series):
+        value = pandas_or_array(value)
+    is_mutable = isinstance(value, (np.ndarray, list, dict, *PANDAS))
+    return copy.copy(value) if is_mutable else value

@@ -1,20 +1,28 @@
 """Evaluate formulas with formulaic. Imported only when statsmodels is set to use it."""
 
+import ast
 import dataclasses
 import functools
 import itertools
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
 import statsmodels.formula
+from formulaic import ModelSpec
 from formulaic.materializers import FactorValues, PandasMaterializer
+from formulaic.materializers.types import EvaluatedFactor
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.code import format_expr
+from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.null_handling import find_nulls
+from formulaic.utils.stateful_transforms import stateful_eval
+from formulaic.utils.variables import Variable
 
 from .._bases import formula_functions
 from .._data.checks import present_rows
@@ -24,9 +32,17 @@ from .._design.matrix import scatter
 from .._design.products import Interaction, Operand
 from .._utils.typing import Array
 from . import operands
+from .memory import ColumnMemory
 from .operands import Side
+from .scope import Scope
+from .size import Width, require_few_columns, require_few_levels, require_small_basis
+from .syntax import outermost_function, parse, substituted
+from .whole_column import StandIns
 
 BOOL_IS_NUMBER = True
+# The name under which a design's context holds its `ColumnMemory`.
+_MEMORY = "_cirls_memory"
+_IN_BACKTICKS = re.compile("`([^`]*)`")
 
 
 def expressions(formula: str) -> tuple[list[str], list[str]]:
@@ -34,16 +50,15 @@ def expressions(formula: str) -> tuple[list[str], list[str]]:
     parsed = _parsed(formula)
     if not hasattr(parsed, "lhs"):
         return [], []
-    left, right = (
-        [_python(factor) for term in terms for factor in term.factors]
-        for terms in (parsed.lhs, parsed.rhs)
-    )
+    left = [_python(factor) for term in parsed.lhs for factor in term.factors]
+    right = [_python(factor) for term in parsed.rhs for factor in term.factors]
     return left, right
 
 
-def _parsed(formula: str, ordering: Any = "degree") -> Any:
+def _parsed(formula: str, ordering: str = "degree") -> Any:
     parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
-    if quoted := re.search(r"""\b(?:bs|ns|cr|cc|crossbasis)\(\s*Q\(["']([^"']*)""", formula):
+    quoted = re.search(r"""\b(?:bs|ns|cr|cc|crossbasis)\(\s*Q\(["']([^"']*)""", formula)
+    if quoted:
         raise ValueError(f"Inside a spline, formulaic needs `{quoted[1]}` in backticks, not Q().")
     try:
         return formulaic.Formula(formula, _parser=parser, _ordering=ordering)
@@ -54,10 +69,14 @@ def _parsed(formula: str, ordering: Any = "degree") -> Any:
         ) from None
 
 
-def _python(factor: Any) -> str:
+def _python(factor: Factor) -> str:
     if factor.eval_method.value == "lookup":
         return factor.expr if factor.expr.isidentifier() else f"Q({factor.expr!r})"
-    return re.sub("`([^`]*)`", lambda match: f"Q({match[1]!r})", factor.expr)
+    return _without_backticks(factor.expr)
+
+
+def _without_backticks(code: str) -> str:
+    return _IN_BACKTICKS.sub(lambda match: f"Q({match[1]!r})", code)
 
 
 def environment(variables: Mapping[str, Any]) -> dict[str, Any]:
@@ -71,6 +90,15 @@ def environment(variables: Mapping[str, Any]) -> dict[str, Any]:
     return formula_functions("formulaic") | {"C": _categorical} | own
 
 
+def scope(variables: Mapping[str, Any]) -> Scope:
+    """Return the same namespace with formulaic's own names, for parts of the code."""
+    return Scope(TRANSFORMS | environment(variables), _is_stateful)
+
+
+def _is_stateful(function: object, dotted: bool) -> bool:
+    return bool(getattr(function, "__is_stateful_transform__", False))
+
+
 def _categorical(data: Any, contrasts: Any = None, **keywords: Any) -> Any:
     """Be formulaic's C, which takes a bare Sum or Poly, and take a bare Treatment too."""
     coding = contrasts() if contrasts is TRANSFORMS["Treatment"] else contrasts
@@ -78,21 +106,27 @@ def _categorical(data: Any, contrasts: Any = None, **keywords: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class BoundSpec(formulaic.ModelSpec):
+class BoundSpec(ModelSpec):
     """A design that remembers the caller's variables, as patsy's does."""
 
     context: Any = None
 
     def get_materializer(self, data: Any, context: Any = None) -> Any:
-        return super().get_materializer(data, {**(context or {}), **(self.context or {})})
+        names = {**(context or {}), **(self.context or {})}
+        if _MEMORY not in names or not isinstance(data, pd.DataFrame):
+            return super().get_materializer(data, names)
+        names[_MEMORY].warn_if_recomputed(data)
+        dates = names[_MEMORY].dates(data)
+        return _Materializer(data.assign(**dates) if dates else data, _SKIPPING_MISSING | names)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"context": None}  # `bind` puts it back
 
 
-def bind(spec: Any, variables: Mapping[str, Any]) -> Any:
+def bind(spec: ModelSpec, variables: Mapping[str, Any], memory: ColumnMemory) -> BoundSpec:
     """Return a design that can be evaluated alone."""
-    fields: dict[str, Any] = spec.__getstate__() | {"context": environment(variables)}
+    context = environment(variables) | {_MEMORY: memory}
+    fields: dict[str, Any] = spec.__getstate__() | {"context": context}
     return BoundSpec(**fields)
 
 
@@ -105,49 +139,121 @@ def fit(
     terms = list(parsed.rhs)
     if add_intercept and all(term.degree for term in terms):
         terms = [*formulaic.Formula("1"), *terms]
-    blank = formulaic.ModelSpec(formula=[], output="pandas")
+    blank = ModelSpec(formula=[], output="pandas")
     found = _Evaluation(table, environment(variables), blank, [*parsed.lhs, *terms], None)
     complete = usable & found.present
+    found.require_few_columns(terms, complete)
     if ordering == "legacy":
         terms = _in_patsys_order(terms, found.factors)
     left = found.fitted(parsed.lhs, complete)
-    right = bind(found.fitted(terms, complete), variables)
+    right = found.fitted(terms, complete)
     return found.side(left, complete), found.side(right, complete)
 
 
-def apply(spec: Any, table: pd.DataFrame, others: dict[str, Any], pooled: Collection[str]) -> Side:
+def apply(
+    spec: BoundSpec, table: pd.DataFrame, others: dict[str, Any], pooled: Collection[str]
+) -> Side:
     """Return a fitted side at new data."""
     found = _Evaluation(table, spec.context | others, spec, spec.formula, factors(spec))
     return found.side(spec, found.present, pooled)
 
 
-def factors(spec: Any) -> dict[str, Any]:
+def factors(spec: ModelSpec) -> dict[str, Sequence[Hashable]]:
     """Return the levels of each categorical factor, by its code."""
     return {factor.expr: state.levels for factor, state in spec.factor_contrasts.items()}
 
 
-def without(spec: Any, columns: set[str]) -> Any:
+def without(spec: ModelSpec, columns: set[str]) -> ModelSpec:
     """Return the design less the terms whose columns are all among these."""
     kept = [part.term for part in spec.structure if not set(part.columns) <= columns]
     return spec.subset(kept, ordering="none")
 
 
-def _in_patsys_order(terms: Any, categorical: Collection[str]) -> list[Any]:
+def _in_patsys_order(terms: Iterable[Term], categorical: Collection[str]) -> list[Term]:
     """Group the terms by their numeric factors, as statsmodels does by default."""
-    groups: dict[frozenset[str], list[Any]] = {frozenset(): []}
+    groups: dict[frozenset[str], list[Term]] = {frozenset(): []}
     for term in terms:
         numeric = (f.expr for f in term.factors if term.degree and f.expr not in categorical)
         groups.setdefault(frozenset(numeric), []).append(term)
     return [term for group in groups.values() for term in sorted(group, key=lambda t: t.degree)]
 
 
+def python_names(code: str, context: LayeredMapping) -> tuple[str, dict[str, str]]:
+    """Return code with Python names for those in backticks, and what each stands for.
+
+    The new names are added to `context`. formulaic's own choice has a random part if a name occurs
+    twice, and it then cannot find the state of a call again by the call's text.
+    """
+    aliases = {}
+    for name in dict.fromkeys(_IN_BACKTICKS.findall(code)):
+        alias = name
+        if not name.isidentifier():
+            alias = re.sub(r"\W|^(?=\d)", "_", name)
+            while alias in context or alias in aliases:
+                alias += "_"
+            aliases[alias] = name
+            if name in context:
+                context[alias] = context[name]
+        code = code.replace(f"`{name}`", alias)
+    return code, aliases
+
+
 class _Materializer(PandasMaterializer):
-    """Reads pandas 3's text as levels, as formulaic itself does only from version 1.2.2."""
+    """Evaluates a factor with its fitted transforms, and the stand-ins in the design's memory."""
+
+    @PandasMaterializer.override
+    def _evaluate(self, expr: str, metadata: Any, spec: ModelSpec) -> tuple[Any, set[Any]]:
+        memory = self.layered_context.get(_MEMORY)
+        if memory is None and "`" not in expr:
+            return super()._evaluate(expr, metadata, spec)
+        context = LayeredMapping(self.layered_context)
+        code, aliases = python_names(expr, context)
+        states = spec.transform_state
+        if memory is not None:
+            stand_ins = memory.stand_ins.get(_without_backticks(expr), StandIns())
+            code, states = _as_fitted(parse(code), aliases, stand_ins, states, context)
+        used = {Variable(name, roles=("value",)) for name in _IN_BACKTICKS.findall(expr)}
+        value = stateful_eval(code, context, {expr: metadata}, states, spec, variables=used)
+        return value, {variable for variable in used if variable not in aliases}
 
     @PandasMaterializer.override
     def _is_categorical(self, values: Any) -> bool:
+        """Read pandas 3's text as levels, as formulaic itself does only from version 1.2.2."""
         is_text = isinstance(getattr(values, "dtype", None), pd.StringDtype)
         return is_text or bool(super()._is_categorical(values))
+
+
+def _as_fitted(
+    tree: ast.expr,
+    aliases: Mapping[str, str],
+    stand_ins: StandIns,
+    states: Mapping[str, Any],
+    context: LayeredMapping,
+) -> tuple[str, dict[str, Any]]:
+    """Return a factor's code for new rows and the states of its calls, adding names to `context`.
+
+    formulaic finds a call's state by its text, and for only one of two calls that are alike. Each
+    call therefore gets a function name of its own, and its state under its new text.
+    """
+
+    def quoted(node: ast.expr) -> ast.expr | None:
+        if isinstance(node, ast.Name) and node.id in aliases:
+            return parse(f"Q({aliases[node.id]!r})")
+        return None
+
+    def calls(tree: ast.expr) -> dict[tuple[int, int | None], ast.Call]:
+        found = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+        return {(call.col_offset, call.end_col_offset): call for call in found}
+
+    texts = {place: format_expr(call) for place, call in calls(tree).items()}
+    tree = stand_ins.rewrite(tree, context, lambda node: ast.unparse(substituted(node, quoted)))
+    fitted = {place: call for place, call in calls(tree).items() if texts[place] in states}
+    for number, call in enumerate(fitted.values()):
+        name = f"_cirls_transform_{number}"
+        context[name] = stateful_eval(format_expr(call.func), context, None, None, None)
+        call.func = ast.Name(name)
+    renamed = {format_expr(call): states[texts[place]] for place, call in fitted.items()}
+    return format_expr(tree), renamed
 
 
 class _Evaluation:
@@ -159,87 +265,114 @@ class _Evaluation:
     """
 
     def __init__(
-        self, table: pd.DataFrame, context: dict[str, Any], spec: Any, terms: Any, categorical: Any
+        self,
+        table: pd.DataFrame,
+        context: dict[str, Any],
+        spec: ModelSpec,
+        terms: Iterable[Term],
+        categorical: Collection[str] | None,
     ) -> None:
-        context = {name: _aligned(x, table.index) for name, x in context.items()}
-        self._table, self._context, self._spec = table, _SKIPPING_MISSING | context, spec
+        aligned = {name: _aligned(value, table.index) for name, value in context.items()}
+        self._table = table
+        self._context = _SKIPPING_MISSING | aligned
+        self._spec = spec
+        self._categorical = categorical
         self._materializer = _Materializer(table, self._context)
-        self._values: dict[str, Any] = {}
+        self._values: dict[str, EvaluatedFactor] = {}
+        # For a basis that was evaluated at distinct values, the position of each row's.
         self._tabulated: dict[str, Array] = {}
+        # The numeric factors, by their code and whether their rank is reduced.
         self._numbers: dict[tuple[str, bool], Operand] = {}
         self.factors: dict[str, operands.FactorCodes] = {}
         self.present = np.ones(len(table), dtype=bool)
         for factor in dict.fromkeys(factor for term in terms for factor in term.factors):
-            value = self._values[factor.expr] = self._evaluated(factor)
-            data, about = value.values.__wrapped__, value.metadata
-            if about.kind.value == "constant" or data is None:
-                continue
-            if categorical is None:
-                has_levels = about.kind.value == "categorical" or _holds_dates(data)
-            else:
-                has_levels = factor.expr in categorical
-            if has_levels and _encodes_by_contrasts(about):
-                operands.require_length(factor.expr, data, len(table))
-                self.factors[factor.expr] = operands.FactorCodes(factor.expr, data)
-                self.present &= self.factors[factor.expr].codes >= 0
-            else:
-                self.present &= self._numeric(factor.expr, False).present()
-                if has_levels:
-                    self.present[list(find_nulls(value.values))] = False
+            self._add(factor)
 
-    def _evaluated(self, factor: Any) -> Any:
-        materializer, name = self._materializer, operands.outermost_function(_python(factor))
-        function: Any = self._context.get(name or "")
+    def _add(self, factor: Factor) -> None:
+        code = factor.expr
+        value = self._evaluated(factor)
+        self._values[code] = value
+        data = value.values.__wrapped__
+        kind = value.metadata.kind.value
+        if kind == "constant" or data is None:
+            return
+        if self._categorical is None:
+            has_levels = kind == "categorical" or operands.dtype_kind(data) == "M"
+        else:
+            has_levels = code in self._categorical
+        if has_levels and _encodes_by_contrasts(value):
+            operands.require_length(code, data, len(self._table))
+            self.factors[code] = operands.FactorCodes(code, data)
+            self.present &= self.factors[code].codes >= 0
+            return
+        self.present &= self._numeric(code, reduced=False).present()
+        if has_levels:
+            self.present[list(find_nulls(value.values))] = False
+
+    def _evaluated(self, factor: Factor) -> EvaluatedFactor:
+        materializer = self._materializer
+        name = outermost_function(_python(factor)) or ""
+        function: Any = self._context.get(name)
         if getattr(function, "row_by_row", False):
 
             @functools.wraps(function)
             def on_distinct_values(x: Any, *args: Any, **kwargs: Any) -> Any:
-                if (found := operands.distinct(x)) is not None:
-                    self._tabulated[factor.expr], kwargs["_at"] = found
+                found = operands.distinct(x)
+                if found is not None:
+                    self._tabulated[factor.expr] = found.codes
+                    kwargs["_at"] = found.values
                 return function(x, *args, **kwargs)
 
-            context = self._context | {name: on_distinct_values}
-            materializer = _Materializer(self._table, context)
-        spec = formulaic.ModelSpec(
-            [], na_action="ignore", transform_state=self._spec.transform_state
-        )
+            materializer = _Materializer(self._table, self._context | {name: on_distinct_values})
+        spec = ModelSpec([], na_action="ignore", transform_state=self._spec.transform_state)
         return materializer._evaluate_factor(factor, spec, set())
 
     def _numeric(self, code: str, reduced: bool) -> Operand:
-        if (code, reduced) not in self._numbers:
-            value = self._values[code]
-            columns = self._materializer._encode_evaled_factor(value, self._spec, [], reduced)
-            parts = [operands.numbers(code, getattr(x, "__wrapped__", x)) for x in columns.values()]
-            table = np.hstack([part.table for part in parts] or [np.empty((len(self._table), 0))])
-            if code in self._tabulated:
-                found = operands.tabulated(table, self._tabulated[code])
-            else:
-                found = Operand(table.repeat(len(self._table), 0) if _is_scalar(value) else table)
-            rows = found.table if found.codes is None else found.codes
-            operands.require_length(code, rows, len(self._table))
-            self._numbers[code, reduced] = found
-        return self._numbers[code, reduced]
+        if (code, reduced) in self._numbers:
+            return self._numbers[code, reduced]
+        count = len(self._table)
+        value = self._values[code]
+        columns = self._materializer._encode_evaled_factor(value, self._spec, [], reduced)
+        parts = [operands.numbers(code, getattr(x, "__wrapped__", x)) for x in columns.values()]
+        table = np.hstack([part.table for part in parts] or [np.empty((count, 0))])
+        if code in self._tabulated:
+            found = operands.tabulated(table, self._tabulated[code])
+        elif np.isscalar(value.values.__wrapped__):
+            found = Operand(table.repeat(count, axis=0))
+        else:
+            found = Operand(table)
+        operands.require_length(code, found.table if found.codes is None else found.codes, count)
+        self._numbers[code, reduced] = found
+        return found
 
-    def fitted(self, terms: Any, complete: Array) -> Any:
+    def require_few_columns(self, terms: Iterable[Term], complete: Array) -> None:
+        """Refuse too large a design, before formulaic codes its factors."""
+        widths = dict.fromkeys(self._values, Width(1, is_categorical=False))
+        for (code, _), operand in self._numbers.items():
+            widths[code] = Width(operand.table.shape[1], is_categorical=False)
+        for code, factor in self.factors.items():
+            count = len(factor.found if factor.declared else factor.seen(complete))
+            require_few_levels(code, count)
+            widths[code] = Width(count, is_categorical=True)
+        require_few_columns([[factor.expr for factor in term.factors] for term in terms], widths)
+
+    def fitted(self, terms: Iterable[Term], complete: Array) -> ModelSpec:
         """Have formulaic choose the terms' codings and names, from the factors' levels alone."""
         namer = _Namer(self._table[:0], self._context)
         namer.factor_cache.update(self._values)
         for code, factor in self.factors.items():
-            levels = (
-                factor.found
-                if factor.declared
-                else pd.Categorical(factor.seen(complete)).categories
-            )
-            about = self._values[code].metadata
-            spans = about.spans_intercept or about.encoder is None
+            levels = factor.found
+            if not factor.declared:
+                levels = pd.Categorical(factor.seen(complete)).categories
+            metadata = self._values[code].metadata
             empty = FactorValues(
                 pd.Series(pd.Categorical([], levels)),
-                metadata=about,
+                metadata=metadata,
                 kind="categorical",
-                spans_intercept=spans,
+                spans_intercept=metadata.spans_intercept or metadata.encoder is None,
             )
             namer.factor_cache[code] = self._values[code].replace(values=empty)
-        spec = formulaic.ModelSpec(
+        spec = ModelSpec(
             formulaic.Formula(list(terms), _ordering="none"),
             output="pandas",
             transform_state=self._spec.transform_state,
@@ -249,11 +382,13 @@ class _Evaluation:
     def side(self, spec: Any, complete: Array, pooled: Collection[str] = ()) -> Side:
         """Return the columns of a fitted side."""
         contrasts = {factor.expr: state for factor, state in spec.factor_contrasts.items()}
+        is_new = self._categorical is not None
         found: dict[str, Operand] = {}
         for code in dict.fromkeys(factor.expr for term in spec.formula for factor in term.factors):
             if code in self.factors:
-                levels = contrasts[code].levels
-                positions = self.factors[code].positions(levels, complete, code in pooled)
+                positions = self.factors[code].positions(
+                    contrasts[code].levels, complete, pooled=code in pooled, exact=not is_new
+                )
                 found[code] = Operand(np.empty((0, 0)), positions)
             elif (code, False) in self._numbers:
                 found[code] = self._numbers[code, False]
@@ -263,7 +398,8 @@ class _Evaluation:
             if code not in self.factors:
                 return self._numeric(code, reduced)
             count = len(contrasts[code].levels)
-            positions: Any = found[code].codes
+            positions = found[code].codes
+            assert positions is not None
             if count == 0 or (reduced and count == 1):
                 return Operand(np.empty((count + 1, 0)), positions)
             return operands.coded(contrasts[code].get_coding_matrix(reduced), positions)
@@ -293,39 +429,39 @@ class _Namer(_Materializer):
         return np.empty((0, 0))
 
 
-def _holds_dates(values: Any) -> bool:
-    return getattr(getattr(values, "dtype", None), "kind", None) == "M"
-
-
-def _is_scalar(value: Any) -> bool:
-    return np.isscalar(value.values.__wrapped__)
-
-
-def _encodes_by_contrasts(about: Any) -> bool:
+def _encodes_by_contrasts(factor: EvaluatedFactor) -> bool:
     """Tell whether a categorical factor is a plain one or from ``C``, unlike ``hashed(g)``."""
-    return not about.encoded and (about.encoder is None or about.encoder.__qualname__[:2] == "C.")
+    encoder = factor.metadata.encoder
+    is_plain_or_C = encoder is None or encoder.__qualname__.startswith("C.")
+    return is_plain_or_C and not factor.metadata.encoded
 
 
 def _aligned(value: Any, index: pd.Index) -> Any:
     """Give a caller's pandas variable the table's index, by label or else by default position."""
     if isinstance(value, PANDAS) and not value.index.equals(index):
-        if (order := permutation(value.index, index)) is not None:
+        order = permutation(value.index, index)
+        if order is not None:
             return value.take(order)
         if value.index.equals(pd.RangeIndex(len(index))):
             return value.set_axis(index)
     return value
 
 
-def _skipping_missing(transform: Callable[..., Any]) -> Callable[..., Any]:
+def _skipping_missing(name: str) -> Callable[..., Any]:
     """Wrap a fitted transform so that it takes dates, and a missing value spoils no other row."""
+    transform = TRANSFORMS[name]
 
     @functools.wraps(transform)
     def wrapper(x: Any, *args: Any, **kwargs: Any) -> Any:
+        require_small_basis(name, (x, *args), kwargs)
         x = operands.in_days(x)
-        if np.ndim(x) != 1 or (complete := present_rows([x])).all():
+        complete = present_rows([x]) if np.ndim(x) == 1 else None
+        if complete is None or complete.all():
             return transform(x, *args, **kwargs)
         count = complete.sum()
-        result = transform(np.asarray(x)[complete] if count else np.asarray(x), *args, **kwargs)
+        # With no complete row, a transform of NaN still tells how many columns it makes.
+        rows = complete if count else slice(None)
+        result = transform(np.asarray(x)[rows], *args, **kwargs)
         values = getattr(result, "__wrapped__", result)
         if isinstance(values, dict):
             values = {key: scatter(column[:count], complete) for key, column in values.items()}
@@ -338,7 +474,7 @@ def _skipping_missing(transform: Callable[..., Any]) -> Callable[..., Any]:
 
 
 _SKIPPING_MISSING = {
-    name: _skipping_missing(TRANSFORMS[name])
+    name: _skipping_missing(name)
     for name in ("cr", "cs", "cc", "poly", "center", "scale", "standardize")
     if name in TRANSFORMS
 }

@@ -98,5 +98,8 @@ class Lost:
             "rows of the design matrix with transform=False."
         )
 
-    def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def fail(self) -> NoReturn:
         raise ValueError(self.message)
+
+    def __call__(self, *args: object, **kwargs: object) -> NoReturn:
+        self.fail()

@@ -140,14 +140,15 @@ def _patsy_terms(formula: FittedFormula, frame: pd.DataFrame) -> list[Term]:
 
 class _FormulaicFactor(Factor):
     def __init__(self, factor: Any, formula: FittedFormula, context: Any, length: int) -> None:
-        from formulaic.utils.code import sanitize_variable_names
         from formulaic.utils.layered_mapping import LayeredMapping
+
+        from .._formula.with_formulaic import python_names
 
         self._spec = formula.spec
         self._context = LayeredMapping(context)
-        self._aliases: dict[str, str] = {}
         code = f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
-        tree = ast.parse(sanitize_variable_names(code, self._context, self._aliases), mode="eval")
+        code, self._aliases = python_names(code, self._context)
+        tree = ast.parse(code, mode="eval")
         self._contrasts = formula.spec.factor_contrasts.get(factor)
         levels = None if self._contrasts is None else tuple(self._contrasts.levels)
         super().__init__(factor.expr, tree.body, levels, length, formula.rows, formula.operand)

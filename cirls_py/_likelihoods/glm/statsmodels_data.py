@@ -97,9 +97,9 @@ class ArrayData(HoldsDesign, ModelData):
     @property
     def model_spec(self) -> Any:
         """Patsy's DesignInfo or formulaic's ModelSpec."""
-        if self.fitted_formula is None:
+        if self.dataset.table is None:
             raise AttributeError("The model was not made from a formula.")
-        return self.fitted_formula.spec
+        return self.dataset.table.formula_for_new_rows().spec
 
     design_info = model_spec  # its name before statsmodels 0.15
 
