@@ -1,6 +1,5 @@
 """Ordinary tables and formulas that could give a wrong answer quietly."""
 
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -232,9 +231,10 @@ def test_a_tensor_product_is_refused_with_a_remedy(name):
         fit("0 + te(cr(x, df=3), cr(z, df=3))", shape(name, "inc"))
 
 
-def test_an_overflow_is_refused():
-    with warnings.catch_warnings(action="ignore"), pytest.raises(ValueError, match="overflow"):
-        fit("I(year**7)", shape("year", "inc"))
+def test_a_high_power_of_integers_is_taken_in_floats():
+    model = cirls.glm("y ~ I(year**7)", DATA, constraints=shape("year", "inc"))
+    assert_allclose(model.exog[:, 1], DATA.year**7.0)
+    assert np.sign(model.Cmat).tolist() == [[0, 1]]
 
 
 def test_a_shape_that_leaves_out_hand_written_lags_says_so():
@@ -255,8 +255,7 @@ def test_a_level_of_the_wrong_type_is_not_taken_for_a_new_one():
     data = DATA.assign(g=np.arange(N) % 4)
     results = cirls.glm("y ~ C(g)", data, penalty=cirls.ridge("g", lam=1)).fit()
     assert_allclose(results.predict({"g": [9]}), results.predict({"g": range(4)}).mean())
-    with pytest.raises(ValueError, match="no level '1'"):
-        results.predict({"g": ["1"]})
+    assert_allclose(results.predict({"g": ["1"]}), results.predict({"g": [1]}))
 
 
 @pytest.mark.skipif(ENGINE != "formulaic", reason="patsy reads these")
