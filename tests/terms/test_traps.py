@@ -1,6 +1,5 @@
 """Ordinary tables and formulas that could give a wrong answer quietly."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
