@@ -17,7 +17,7 @@ cohort = pd.DataFrame(
 
 
 def true_ratio(pressure):
-    return np.exp(0.025 * np.maximum(pressure - 135, 0))
+    return np.exp((np.maximum(pressure - 120, 0) / 65) ** 2)
 
 
 hazard = 0.02 * (1 + cohort.centre / 4) * true_ratio(cohort.pressure) * 1.8**cohort.smoker

@@ -24,7 +24,7 @@ def shows_quickstart(res, **_):
 def shows_hazard_ratio(res, ratios, **_):
     assert np.diff(res.uncons().effect("pressure")["effect"]).min() < 0
     assert np.diff(ratios["effect"]).min() > -1e-12
-    assert ratios["true"].between(ratios["lower"] - 1e-12, ratios["upper"] + 1e-12).all()
+    assert_allclose(ratios["effect"], ratios["true"], rtol=0.25)
 
 
 def shows_monotone_quadratic(res, free, truth, **_):
