@@ -159,7 +159,11 @@ class Approximator:
         if is_reported and self.objective_for_intervals is not self.data.objective:
             wider = self._expanded(at, equalities, variant, self.objective_for_intervals)
             normal = replace(normal, for_intervals=replace(wider, substitute=substitute))
-        return self._with_shortcomings(normal) if variant == USUAL else normal
+        if variant == USUAL:
+            return self._with_shortcomings(normal)
+        if is_reported and self._is_separated:
+            return self._with_shortcomings(replace(normal, substitute=Substitute.SEPARATION))
+        return normal
 
     def _expanded(
         self, at: Estimate, equalities: Array, variant: Variant, lighter: Penalised | None = None
@@ -326,6 +330,10 @@ class Approximator:
         """Which rows are equalities, written or implied."""
         rows = self.polyhedron
         return implied_equalities(rows)[0] != 0 if len(rows) else rows.is_equality
+
+    @property
+    def _is_separated(self) -> bool:
+        return not self.estimate.converged and self.free_fit.separation_direction is not None
 
     @property
     def _has_equalities_alone(self) -> bool:

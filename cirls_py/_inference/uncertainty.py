@@ -259,7 +259,7 @@ class Uncertainty:
     # The choice of method
 
     def poorly_approximated(self) -> list[str]:
-        """Name the coefficients for which a test under the constraints needs the likelihood."""
+        """Name the coefficients whose intervals and tests need the likelihood."""
         normal = self.approximation()
         if not normal.poorly_approximated:
             return []

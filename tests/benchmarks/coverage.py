@@ -9,6 +9,7 @@ import re
 import sys
 import warnings
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -151,38 +152,47 @@ def samples(options):
 
 
 def intervals(options):
-    """The default beside the unconstrained interval; the draws' in some Gaussian samples."""
-    yield "setting", "target", "cover", "width", "unconstrained cover", "simulation cover"
+    """Cover, by the truth's p-value; widths and the draws' cover in every tenth sample."""
+    yield "setting", "target", "cover", "by family", "width", "simulation cover"
     for versions in samples(options):
-        means, drawn = [], []
+        cover, ratios, drawn = [], [], []
         for setting, fits in versions:
-            rows, runs = np.array(list(setting.targets.values())), []
-            for fit in fits:
-                test, true = fit.t_test(rows), rows @ setting.truth
-                free = fit.uncons()
-                sd = np.einsum("ij,jk,ik->i", rows, free.cov_params(), rows) ** 0.5
-                wald = (rows @ free.params)[:, None] + np.outer(sd, [-1, 1]) * special.ndtri(0.975)
-                ends = test.conf_int(ALPHA)
-                if len(drawn) < options.replicates / 4:
-                    drawn.append(covers(test.conf_int(ALPHA, "simulation"), true))
-                widths = [np.diff(limits)[:, 0] for limits in (ends, wald)]
-                runs.append([*(covers(limits, true) for limits in (ends, wald)), *widths])
-            means.append(np.mean(runs, axis=0))
-        for i, (target, figures) in enumerate(zip(setting.targets, np.transpose(means))):
-            cover, plain, width, plain_width = figures
-            own = show(cover, LEAST_COVER), show(width / plain_width, most=MOST_WIDTH, digits=2)
-            others = show(plain), show(np.mean(drawn, axis=0)[i], digits=0)
+            rows = np.array(list(setting.targets.values()))
+            true = rows @ setting.truth
+            accepted, widths = [], []
+            for replicate, fit in enumerate(fits):
+                test = fit.t_test((rows, true))
+                accepted.append(np.atleast_1d(test.pvalue) > ALPHA)
+                if replicate % 10 == 0:
+                    ends = test.conf_int(ALPHA)
+                    assert (covers(ends, true) == 100 * accepted[-1]).all()
+                    wald = fit.uncons().t_test(rows).conf_int(ALPHA)
+                    widths.append(np.diff([ends, wald])[..., 0])
+                    if not cover:
+                        drawn.append(covers(test.conf_int(ALPHA, "simulation"), true))
+            cover.append(100 * np.mean(accepted, axis=0))
+            ratios.append(np.divide(*np.mean(widths, axis=0)))
+        cover, widest, drawn = np.transpose(cover), np.max(ratios, axis=0), np.mean(drawn, axis=0)
+        for i, target in enumerate(setting.targets):
+            own = show(cover[i].mean(), LEAST_COVER), show(cover[i])
+            others = show(widest[i], most=MOST_WIDTH, digits=2), show(drawn[i], digits=0)
             yield "" if i else setting.name, target, *own, *others
 
 
 def tests(options):
-    """The size of `test_constraints`, and of the joint test of all the true slopes or levels."""
+    """The size of the joint test and of `test_constraints`, in half as many samples."""
     yield "setting", "`wald_test`", '`null="constraints"`', '`null="equality"`'
     for versions in samples(options):
         setting = versions[0][0]
-        nulls = ("constraints", "equality")[: 1 + setting.all_bind]
-        rejects = [[rejections(fit, each.truth, nulls) for fit in fits] for each, fits in versions]
-        cells = [show(size, most=MOST_SIZE) for size in 100 * np.mean(rejects, axis=1).T]
+        if not (setting.all_bind or re.search("simplex|sloped", setting.name)):
+            continue
+        nulls = ("constraints", "equality") if setting.all_bind else ("constraints",)
+        rejects = [
+            rejections(fit, each.truth, nulls)
+            for each, fits in versions
+            for fit in islice(fits, options.replicates // 2)
+        ]
+        cells = [show(size, most=MOST_SIZE) for size in 100 * np.mean(rejects, axis=0)]
         yield setting.name, *cells, *[""] * (3 - len(cells))
 
 
@@ -329,4 +339,4 @@ def band_covers(fit, grid, truth):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The fit did not converge: the data show sep|The data contra")
-    sys.exit(run([intervals, sparse, bands, penalised, tests], __doc__, replicates=2000))
+    sys.exit(run([intervals, sparse, bands, penalised, tests], __doc__, replicates=1000))

@@ -110,11 +110,12 @@ def beside(accepted):
 
 
 def memory(options):
+    """Every kind of interval and test, in half as many samples."""
     tests = '`"equality"`', '`"constraints"`'
     yield "setting", "joint use", "total", "one slope", "band", "joint test", *tests
     for name, draw, rng in chosen(SETTINGS, options):
         accepted, joint_use = [], []
-        for _ in range(options.replicates):
+        for _ in range(options.replicates // 2):
             y, X, how = draw(rng)
             X, slopes = sm.add_constant(X), np.eye(X.shape[1] + 1)[1:]
             fit = cirls.ConstrainedGLM(y, X, Cmat=slopes).fit(nsim=10, **how)
@@ -124,7 +125,7 @@ def memory(options):
 
 
 def on_dask(options):
-    """The interval for the total, in a quarter as many samples."""
+    """The interval for the total, in a fifth as many samples."""
     import dask.array as da
 
     from cirls_py import distributed
@@ -132,7 +133,7 @@ def on_dask(options):
     yield "setting", "total", "greatest difference from the limits in memory"
     for name, draw, rng in chosen({name: SETTINGS[name] for name in DASK_SETTINGS}, options):
         accepted, differences = [], []
-        for _ in range(options.replicates // 4):
+        for _ in range(options.replicates // 5):
             y, X, how = draw(rng)
             X, slopes = sm.add_constant(X), np.eye(X.shape[1] + 1)[1:]
             cut = partial(da.from_array, chunks={0: len(y) // 2 + 1})

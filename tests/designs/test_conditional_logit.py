@@ -70,7 +70,7 @@ def test_no_exposed_control_is_separation_with_a_finite_lower_limit():
         results = cirls.conditional_logit("case ~ x", pairs(12, 0), "pair").fit()
     # The log-likelihood is 12 * log(expit(b)), and falls by 3.84 / 2 at the limit.
     limit = special.logit(np.exp(-special.chdtri(1, 0.05) / 24))
-    assert_allclose(results.conf_int(method="likelihood").loc["x"], [limit, np.inf], atol=1e-3)
+    assert_allclose(results.conf_int().loc["x"], [limit, np.inf], atol=1e-3)
 
 
 def test_a_matching_variable_is_named_as_unidentified():

@@ -96,9 +96,7 @@ def test_a_level_without_events_has_the_profile_likelihoods_upper_limit():
 
     fall = stats.chi2.ppf(0.95, 1) / 2
     limit = optimize.brentq(lambda value: profile(-30) - profile(value) - fall, -10, 0)
-    assert_allclose(
-        results.conf_int(method="likelihood").loc["g[T.c]"], [-np.inf, limit], atol=1e-3
-    )
+    assert_allclose(results.conf_int().loc["g[T.c]"], [-np.inf, limit], atol=1e-3)
 
 
 def test_survival_is_kept_without_the_data_and_is_unknown_past_follow_up():

@@ -77,7 +77,7 @@ def test_a_level_with_only_the_lowest_outcome_is_separation_with_a_finite_limit(
     data = DATA.assign(grade=DATA["grade"].where(DATA["g"] != "c", "none"))
     with pytest.warns(PerfectSeparationWarning, match=r"g\[T.c\]"):
         results = cirls.ordinal("grade ~ g", data).fit()
-    lower, upper = results.conf_int(method="likelihood").loc["g[T.c]"]
+    lower, upper = results.conf_int().loc["g[T.c]"]
     at_limit = cirls.ordinal("grade ~ g", data, constraints=f"g[T.c] = {upper}").fit()
     assert lower == -np.inf
     assert_allclose(2 * (results.llf - at_limit.llf), 3.8415, atol=1e-2)

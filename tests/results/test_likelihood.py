@@ -235,3 +235,10 @@ def test_a_simultaneous_band_holds_the_pointwise_one():
     band, each = results.band(rows, 0.05, False, None), results.intervals(rows, 0.05, False, None)
     assert (band[:, 0] <= each[:, 0]).all() and (each[:, 1] < band[:, 1]).all()
     assert_allclose(band[0, 1], np.log(np.expm1(stats.chi2.isf(1 - 0.95 ** (1 / 6), 1) / 40)), 0.01)
+
+
+def test_a_separated_fit_without_constraints_has_a_finite_limit_by_default():
+    with pytest.warns(UserWarning, match="separation"):
+        results = ConstrainedGLM([0, 0, 2, 3], np.eye(2).repeat(2, axis=0), F.Poisson()).fit()
+    # With no events in two rows, the deviance is four times their mean.
+    assert_allclose(results.conf_int()[0], [-np.inf, np.log(CRITICAL / 4)], 1e-6)
