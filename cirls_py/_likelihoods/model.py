@@ -14,13 +14,14 @@ from statsmodels.genmod.families.links import Link
 from .._data.by_row import named_column
 from .._data.dataset import Dataset
 from .._data.prediction import PredictionRows
-from .._design.matrix import DenseMatrix, DesignMatrix
+from .._design.matrix import DesignMatrix
 from .._fit.estimate import Scale
 from .._formula.names import caller_scopes
 from .._inference.sandwich import Sandwich, choose_sandwich
 from .._inference.settings import checked_settings
 from .._model import ConstrainedModel
 from .._results.base import ConstrainedResults
+from .._results.criteria import Responses
 from .._results.prediction import Prediction
 from .._results.summary import Header
 from .._saving.states import stamped, unstamped
@@ -177,13 +178,15 @@ class FormulaResults(ConstrainedResults):
     ) -> Prediction:
         """Return the linear predictor with its intervals; for `phreg`, the hazard ratio."""
         rows = self.model._prediction_rows(exog, offset, transform)
-        design = rows.design
-        further = len(self._names) - design.shape[1]
-        if further:
-            design = DenseMatrix(np.pad(design.toarray(), ((0, 0), (0, further))))
-        return Prediction(
-            self._uncertainty, design, rows.offset, self.use_t, rows.labels, self._link
-        )
+        return Prediction.at(rows, self._uncertainty, self.use_t, self._link)
+
+    def _responses(self) -> Responses | None:
+        dataset = self.model._dataset
+        if dataset.rows is None or dataset.response is None:
+            return None
+        columns = [x for name, x in sorted(dataset.numbers.items()) if name != "offset"]
+        columns += [dataset.labels[name].codes for name in sorted(dataset.labels)]
+        return Responses(np.column_stack([dataset.response, *columns]), dataset.rows.index)
 
     def _predictor(self, rows: PredictionRows) -> Array:
         return rows.predictor(self._estimate.params[: rows.design.shape[1]])

@@ -17,6 +17,7 @@ from .._fit.estimate import Scale
 from .._formula.names import caller_scopes
 from .._inference.sandwich import GivenSandwich, Sandwich
 from .._results.base import ConstrainedResults
+from .._results.criteria import Responses
 from .._results.summary import Header
 from .._terms.lookup import ModelTerms
 from .._utils.typing import Array
@@ -91,6 +92,13 @@ class ConstrainedEstimateResults(ConstrainedResults):
     @property
     def _df_null(self) -> float:
         return 1 if {"Intercept", "const"} & set(self._names) else 0
+
+    def _responses(self) -> Responses | None:
+        """Return the estimate, unless its source's likelihood links it with other estimates."""
+        given = self.model._given
+        if isfinite(given.llf):
+            return None
+        return Responses(np.column_stack([given.params, given.metric]), None)
 
     def _header(self) -> Header:
         header = super()._header()

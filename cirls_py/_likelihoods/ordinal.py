@@ -11,12 +11,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 from scipy import special
+from statsmodels.genmod.families import links
 
 from .._data.dataset import Dataset
 from .._design.matrix import DenseMatrix, DesignMatrix
 from .._formula.names import caller_scopes
 from .._polyhedron import Polyhedron
 from .._results.effects import EffectScale
+from .._results.marginal_effects import Averager, effects_index, marginal_variable, on_probabilities
 from .._utils.errors import listing
 from .._utils.typing import Array
 from .folds import NEVER_HELD_OUT, deal, folds_of
@@ -222,6 +224,29 @@ class ConstrainedOrdinalResults(FormulaResults):
         with np.errstate(all="ignore"):
             chances = np.exp(_log_probability(law, ends[:, :-1], ends[:, 1:]))
         return pd.DataFrame(chances, rows.labels, self.model._levels)
+
+    def marginal_effect(self, name: Any, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a variable's average effect on the probability of each level of the response.
+
+        It is as in a GLM's results, with the response as a further level of the index.
+        """
+        model = self.model
+        effect = marginal_variable(self._terms(), name)
+        rows = model._prediction_rows(None, None, True)
+        count, width = rows.design.shape
+        params = self._estimate.params
+        link = links.Logit() if model.distr == "logit" else links.Probit()
+        weights = np.full(count, 1 / count)
+        linear = self._predictor(rows)
+        above = [
+            Averager(rows.design, params[:width], linear - threshold, weights, link).effects(effect)
+            for threshold in params[width:]
+        ]
+        outcomes = model._levels.rename(model.endog_names)
+        index = pd.MultiIndex.from_product([effects_index(effect), outcomes])
+        # The probability of a middle level may move either way.
+        signed = np.isin(np.arange(len(index)) % len(outcomes), [0, len(outcomes) - 1])
+        return on_probabilities(above).table(index, self._uncertainty, alpha, self.use_t, signed)
 
     @property
     def _df_null(self) -> float:

@@ -26,7 +26,7 @@ from .._utils.limits import require_fits
 from .._utils.typing import Array
 from .counterfactual import Change
 from .fitted_rows import FittedRows, group_index, group_totals
-from .linearisation import Linearisation, holding
+from .linearisation import Linearisation, holding, keeping_signs, sign_ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,24 +103,17 @@ class Attribution:
         gradients = direct + self.design.group_sums(bend, groups.codes, count)
         limits = self._limits(Linearisation(number, gradients))
         if bend.any():
-            limits = self._with_zero_judged_by(direct, limits)
+            limits = self._with_zero_judged_by(direct, number, limits)
         return np.column_stack([number, holding(limits, number)])
 
-    def _with_zero_judged_by(self, direct: Array, limits: Array) -> Array:
+    def _with_zero_judged_by(self, direct: Array, number: Array, limits: Array) -> Array:
         """Let the effects' own weighted sum decide on a number of zero, and on its sign.
 
         With no effect the number is zero whatever the other coefficients, unlike its tangent.
         """
         own = self._limits(Linearisation(direct @ self._params, direct))
         accepts_zero = (own[:, 0] <= 0) & (own[:, 1] >= 0)
-        limits = holding(limits, np.where(accepts_zero, 0.0, limits[:, 0]))
-        if self.uncertainty.has_inequalities:
-            for row in np.flatnonzero((limits[:, 0] < 0) & (limits[:, 1] > 0)):
-                if self.uncertainty.is_never_positive(-direct[row]):
-                    limits[row, 0] = 0.0
-                if self.uncertainty.is_never_positive(direct[row]):
-                    limits[row, 1] = 0.0
-        return limits
+        return keeping_signs(limits, number, sign_ranges(self.uncertainty, direct), accepts_zero)
 
     def _limits(self, quantity: Linearisation) -> Array:
         """Return the tangents' limits, which are zero for a group with no exposed row."""

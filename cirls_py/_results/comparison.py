@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import isnan, log
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,28 +15,10 @@ from statsmodels.genmod.generalized_linear_model import GLMResults
 
 from .._likelihoods.glm.family import COUNT_FAMILIES, EstimatedFamily
 from .._utils.errors import quiet, warn
-from .._utils.typing import Array
-from .criteria import CriteriaResults
+from .criteria import CriteriaResults, Responses
 
 # Two variance functions are the same if they agree at these means.
 _PROBE_MEANS = np.array([0.2, 0.7])
-
-
-class _Responses(NamedTuple):
-    """All that a likelihood explains, a row an observation, and the rows' labels if any."""
-
-    values: Array
-    labels: pd.Index | None
-
-    def same_as(self, other: _Responses) -> bool:
-        if self.values.shape != other.values.shape:
-            return False
-        if np.allclose(self.values, other.values, rtol=1e-12, atol=0):
-            return True
-        if self.labels is None or other.labels is None or not other.labels.is_unique:
-            return False
-        order = other.labels.get_indexer(self.labels)
-        return bool((order >= 0).all()) and np.allclose(self.values, other.values[order], 1e-12, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +54,15 @@ class Candidate:
 
     @property
     def nobs(self) -> float:
-        responses = self.responses
-        return self.results.nobs if responses is None else len(responses.values)
+        return self.results.nobs
 
     @property
     def deviance(self) -> float:
-        return -2 * self.llf if self.family is None else self.results.deviance
+        results = self.results
+        if self.family is not None:
+            return results.deviance
+        # Such a model estimates a scale only as a sum of squares does.
+        return results.scale * results.df_resid if results._estimates_scale else -2 * self.llf
 
     @property
     def counts_events(self) -> bool:
@@ -106,24 +92,18 @@ class Candidate:
         results = self.results
         return results.pearson_chi2 / results.df_resid if results.scale == 1 else results.scale
 
-    @property
-    def responses(self) -> _Responses | None:
-        """None if the fit has no data at hand."""
+    @cached_property
+    def responses(self) -> Responses | None:
+        if self.family is None:
+            return self.results._responses()
         model = self.results.model
-        if self.family is not None:
-            if getattr(model, "endog", None) is None:
-                return None
-            weights = model.iweights * getattr(model, "n_trials", 1)
-            used = weights > 0
-            labels = model.data.row_labels
-            values = np.column_stack([model.endog, weights])[used]
-            return _Responses(values, None if labels is None else labels[used])
-        dataset = getattr(model, "_dataset", None)
-        if dataset is None or dataset.rows is None:
+        if getattr(model, "endog", None) is None:
             return None
-        columns = [x for name, x in sorted(dataset.numbers.items()) if name != "offset"]
-        columns += [labels.codes for _, labels in sorted(dataset.labels.items())]
-        return _Responses(np.column_stack([dataset.response, *columns]), dataset.rows.index)
+        weights = model.iweights * getattr(model, "n_trials", 1)
+        used = weights > 0
+        labels = model.data.row_labels
+        values = np.column_stack([model.endog, weights])[used]
+        return Responses(values, None if labels is None else labels[used])
 
     @property
     def kind(self) -> str:
@@ -142,7 +122,7 @@ def require_same_rows(candidates: Sequence[Candidate]) -> None:
     kinds = sorted({candidate.kind for candidate in candidates})
     if len(kinds) > 1:
         raise ValueError(f"The likelihoods of a {kinds[0]} and a {kinds[1]} cannot be compared.")
-    counts = [candidate.nobs for candidate in candidates]
+    counts = [candidate.nobs for candidate in candidates if not isnan(candidate.nobs)]
     if len(set(counts)) > 1:
         raise ValueError(
             f"The fits have different rows ({', '.join(f'{n:,.0f}' for n in counts)} of them), as "
@@ -153,8 +133,8 @@ def require_same_rows(candidates: Sequence[Candidate]) -> None:
     known = [responses for responses in found if responses is not None]
     if not all(known[0].same_as(other) for other in known[1:]):
         raise ValueError(
-            "The fits have different rows: their responses, weights or groups differ. Fit all to "
-            "the same response, untransformed, on the same rows."
+            "The fits have different rows: their responses, weights, groups or given estimates "
+            "differ. Fit all to the same response, untransformed, on the same rows."
         )
 
 
@@ -197,7 +177,7 @@ def compare(*results: Any) -> pd.DataFrame:
         misfit = np.array([candidate.misfit for candidate in candidates]) / scale
     aic = misfit + 2 * df
     columns = {
-        "nobs": [int(candidate.nobs) for candidate in candidates],
+        "nobs": [candidate.nobs for candidate in candidates],
         "df": df,
         "deviance": [candidate.deviance for candidate in candidates],
         "aic": aic,

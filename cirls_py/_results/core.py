@@ -109,6 +109,10 @@ class ResultsCore:
         return self._uncertainty.estimate
 
     @property
+    def _estimates_scale(self) -> bool:
+        return isinstance(self._uncertainty.scale_rule, str)
+
+    @property
     def _names(self) -> list[str]:
         return list(self._uncertainty.polyhedron.names)
 

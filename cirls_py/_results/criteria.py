@@ -3,9 +3,37 @@
 from __future__ import annotations
 
 from math import log
+from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
+
+from .._utils.typing import Array
 from .cache import statistic
 from .core import ResultsCore
+
+# Two responses are the same if they differ by less than this share.
+_SAME_VALUE = 1e-12
+
+
+class Responses(NamedTuple):
+    """All that a likelihood explains, a row an observation, and the rows' labels if any."""
+
+    values: Array
+    labels: pd.Index | None
+
+    def same_as(self, other: Responses) -> bool:
+        """Compare the rows in their order, or else matched by label."""
+        if self.values.shape != other.values.shape:
+            return False
+        if np.allclose(self.values, other.values, rtol=_SAME_VALUE, atol=0):
+            return True
+        if self.labels is None or other.labels is None or not other.labels.is_unique:
+            return False
+        order = other.labels.get_indexer(self.labels)
+        if (order < 0).any():
+            return False
+        return np.allclose(self.values, other.values[order], rtol=_SAME_VALUE, atol=0)
 
 
 class CriteriaResults(ResultsCore):
@@ -47,3 +75,7 @@ class CriteriaResults(ResultsCore):
     def _sample_size(self) -> float:
         """The number whose logarithm Schwarz's criterion charges for a parameter."""
         return self.nobs
+
+    def _responses(self) -> Responses | None:
+        """Return what fits must share for their likelihoods to compare, if that is known."""
+        return None

@@ -82,10 +82,6 @@ class FamilyResults(ConstrainedResults):
         return self.df_model + self.df_resid + 1
 
     @property
-    def _estimates_scale(self) -> bool:
-        return isinstance(self._uncertainty.scale_rule, str)
-
-    @property
     def _dispersion(self) -> float:
         """The scale if it was estimated, and otherwise Pearson's estimate of it."""
         return self.scale if self._estimates_scale else self.pearson_chi2 / self.df_resid

@@ -100,8 +100,7 @@ class LikelihoodRatioResults(CriteriaResults):
             return self._penalised_test(hypothesis)
 
         normal = self._uncertainty.approximation()
-        estimates_scale = isinstance(self._uncertainty.scale_rule, str)
-        reference = self._uncertainty.reference(estimates_scale)
+        reference = self._uncertainty.reference(self._estimates_scale)
         if larger.estimates_family and not larger.counts_events:
             statistic = 2 * (larger.llf - smaller.llf)  # deviances of two powers do not compare
         else:
@@ -148,9 +147,8 @@ class LikelihoodRatioResults(CriteriaResults):
                 "leaves out or simplifies some of this one's terms. Otherwise rank the fits with "
                 "cirls_py.compare(...)."
             )
-        estimates_scale = isinstance(self._uncertainty.scale_rule, str)
-        test = self._uncertainty.joint_test(*hypothesis, estimates_scale, "likelihood")
-        pvalue = self._uncertainty.reference(estimates_scale).tail(test.statistic, test.df)
+        test = self._uncertainty.joint_test(*hypothesis, self._estimates_scale, "likelihood")
+        pvalue = self._uncertainty.reference(self._estimates_scale).tail(test.statistic, test.df)
         return LikelihoodRatioTest(self._rise_under(hypothesis), float(pvalue), float(test.df))
 
     def _rise_under(self, hypothesis: _Hypothesis) -> float:

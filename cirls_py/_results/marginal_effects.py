@@ -91,6 +91,25 @@ class AverageEffects(NamedTuple):
         return pd.DataFrame(columns, index) + 0.0
 
 
+def on_probabilities(above: list[AverageEffects]) -> AverageEffects:
+    """Return the effects on the chance of each ordered outcome, the outcome running fastest.
+
+    `above` has those on ``F(predictor - threshold)`` for each threshold, whose coefficients follow
+    those of the design.
+    """
+    count = len(above)
+    # An outcome's chance is that of passing the threshold below it, less that of the one above.
+    differences = np.eye(count + 1, count, -1) - np.eye(count + 1, count)
+    values, gradients, direct, by_constant, _ = (np.stack(field, axis=1) for field in zip(*above))
+    by_thresholds = -by_constant[:, None, :] * differences
+    gradients = np.concatenate([differences @ gradients, by_thresholds], axis=2)
+    direct = np.concatenate([differences @ direct, np.zeros_like(by_thresholds)], axis=2)
+    values = (values @ differences.T).ravel()
+    zeros = np.zeros(len(values))
+    shape = len(values), -1
+    return AverageEffects(values, gradients.reshape(shape), direct.reshape(shape), zeros, zeros)
+
+
 def marginal_variable(terms: ModelTerms, name: Any) -> Effect:
     """Return the effect of a factor, of a grouping by its groups, or of a number."""
     effect = by_levels(find_effect(terms, as_target(name, "marginal_effect")))

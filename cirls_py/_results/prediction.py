@@ -60,10 +60,20 @@ class Prediction:
     _noise: Noise | None = None
 
     @classmethod
-    def at(cls, rows: PredictionRows, uncertainty: Uncertainty, use_t: bool) -> Prediction:
-        """Return the linear predictors of these rows."""
+    def at(
+        cls,
+        rows: PredictionRows,
+        uncertainty: Uncertainty,
+        use_t: bool,
+        link: links.Link | None = None,
+    ) -> Prediction:
+        """Predict at these rows. Coefficients beyond their columns take no part."""
+        design = rows.design
+        further = len(uncertainty.estimate.params) - design.shape[1]
+        if further:
+            design = DenseMatrix(np.pad(design.toarray(), ((0, 0), (0, further))))
         spread = unseen_spread(rows, uncertainty) if rows.unseen else None
-        return cls(uncertainty, rows.design, rows.offset, use_t, rows.labels, _spread=spread)
+        return cls(uncertainty, design, rows.offset, use_t, rows.labels, link, _spread=spread)
 
     def __repr__(self) -> str:
         return f"<Prediction of {len(self._shift)} rows; see summary_frame()>"

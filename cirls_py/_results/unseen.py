@@ -21,13 +21,14 @@ def unseen_spread(rows: PredictionRows, uncertainty: Uncertainty) -> Array:
     plus their uncertainty. At the weight that REML chooses, this is the prior's ``scale / lam``.
     """
     variance = np.zeros(len(rows.offset))
+    width = rows.design.shape[1]
     for unseen in rows.unseen:
         normal = uncertainty.approximation()
         normal = normal.for_intervals or normal
         # The inner products of these columns are the coefficients' second moments.
-        moments = np.column_stack([uncertainty.estimate.params, normal.factor])
+        moments = np.column_stack([uncertainty.estimate.params, normal.factor])[:width]
         marked = np.flatnonzero(unseen.rows)
-        first, places = _alike(unseen, rows.design, marked, normal.units)
+        first, places = _alike(unseen, rows.design, marked, normal.units[:width])
         found = np.array([_between_levels(unseen, row, moments) for row in marked[first]])
         variance[marked] += found[places]
     return np.sqrt(variance)

@@ -154,3 +154,43 @@ def test_models_that_are_not_nested():
         fit("negative_binomial", "x + C(g)").compare_lr_test(smaller)
     with pytest.raises(ValueError, match="wald_test"):
         larger.model.fit(cov_type="HC0").compare_lr_test(smaller)
+
+
+@pytest.mark.parametrize("name", ["cox", "ordinal"])
+def test_other_models_equal_r(name):
+    def fitted(terms, data=DATA, **stated):
+        if name == "cox":
+            return cirls.phreg(f"amount ~ {terms}", data, "event", **stated).fit()
+        return cirls.ordinal(f"grade ~ {terms}", data, **stated).fit()
+
+    expected = REFERENCE["tests"][name]
+    smaller, larger = fitted("x + g"), fitted("x + C(g)")
+    test = larger.compare_lr_test(smaller)
+    assert_allclose(test, [expected[key] for key in ("statistic", "pvalue", "df")], 1e-5)
+    table = cirls.compare(smaller, larger)
+    assert_allclose(table[["aic", "bic"]].T, [expected["aic"], expected["bic"]], 1e-6)
+    rising = fitted("x + C(g)", constraints=RISING)
+    test = rising.compare_lr_test(fitted("x + I(g + 5)", constraints="I(g + 5) >= 0"))
+    steps = "2 * C(g)[T.1] = C(g)[T.2], 3 * C(g)[T.1] = C(g)[T.3]"
+    assert test.pvalue == pytest.approx(rising.wald_test(steps, method="likelihood").pvalue, 1e-5)
+    with pytest.raises(ValueError, match="different rows"):
+        cirls.compare(larger, fitted("x", DATA.assign(event=1, grade=DATA.event)))
+    with pytest.raises(ValueError, match="cannot be compared"):
+        cirls.compare(larger, fit("gamma", "x"))
+
+
+def test_constrained_estimates():
+    source = smf.ols("normal ~ x + C(g)", DATA).fit()
+    tied = {"Cmat": np.eye(5)[1:4], "lb": 0, "ub": 0}
+    found = cirls.constrain(source, constraints=RISING).compare_lr_test(
+        cirls.constrain(source, **tied)
+    )
+    expected = fit("gaussian", "x + C(g)", constraints=RISING).compare_lr_test(fit("gaussian", "x"))
+    assert_allclose(found, expected, 1e-6)
+
+    free = cirls.constrain([-1.0, 3.0], np.eye(2))
+    signed = cirls.constrain([-1.0, 3.0], np.eye(2), Cmat=np.eye(2))
+    assert_allclose(cirls.compare(free, signed).delta_aic, [1, 0])
+    assert_allclose(free.compare_lr_test(signed), [1, stats.chi2.sf(1, 1), 1])
+    with pytest.raises(ValueError, match="given estimates"):
+        cirls.compare(free, cirls.constrain([1.0, 3.0], np.eye(2)))

@@ -4,10 +4,12 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime
 
 import cirls_py as cirls
@@ -133,3 +135,34 @@ def test_steps_and_blocks():
     groups.remove_data()
     with pytest.raises(ValueError, match="remove_data"):
         groups.marginal_effect("x")
+
+
+@pytest.mark.parametrize("distr", ["logit", "probit"])
+def test_an_ordinal_model_has_an_effect_on_each_outcome(distr):
+    data = DATA.assign(y=DATA.y.clip(1, 4))
+    results = cirls.ordinal("y ~ g * x + z", data, distr=distr, offset="t").fit()
+    cdf = stats.logistic.cdf if distr == "logit" else stats.norm.cdf
+
+    def check(found, high, low, step):
+        designs = [patsy.dmatrix("g * x + z", rows)[:, 1:] for rows in (high, low)]
+
+        def difference(params):
+            cuts = np.r_[-np.inf, params[-3:], np.inf]
+            ends = [
+                cuts - (design @ params[:-3] + data.t.to_numpy())[:, None] for design in designs
+            ]
+            return np.diff(cdf(ends[0]) - cdf(ends[1])).mean(axis=0) / step
+
+        params = results.params.to_numpy()
+        gradients = approx_fprime(params, difference, 1e-4, centered=True)
+        variances = np.diag(gradients @ results.cov_params().to_numpy() @ gradients.T)
+        assert list(found.index) == [1, 2, 3, 4]
+        assert_allclose(found.effect, difference(params), 1e-5)
+        assert_allclose(found.se, np.sqrt(variances), 1e-5)
+
+    def at(level):
+        return data.assign(g=pd.Categorical([level] * len(data), list("abc")))
+
+    slopes = results.marginal_effect("x").loc["x"]
+    check(slopes, data.assign(x=data.x + 1e-4), data.assign(x=data.x - 1e-4), 2e-4)
+    check(results.marginal_effect("g").loc["c"], at("c"), at("a"), 1)
