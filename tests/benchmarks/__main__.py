@@ -5,7 +5,16 @@ import sys
 
 # A process each, because some report their process's peak memory.
 failed = []
-for name in ("fits", "tariff", "smoothing", "draws", "geometry", "shape_regression", "distributed"):
+for name in (
+    "fits",
+    "tariff",
+    "smoothing",
+    "draws",
+    "intervals",
+    "geometry",
+    "shape_regression",
+    "distributed",
+):
     print(f"\n===== {name}", flush=True)
     if subprocess.run([sys.executable, "-m", f"{__package__}.{name}"]).returncode:
         failed.append(name)
