@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,13 +18,28 @@ from ._validation.numbers import as_array, as_finite
 INFINITE_BOUND = 1e20
 
 
+class Turn(NamedTuple):
+    """A valley: the steps of an effect are at most 0 before one of them, and at least 0 after it.
+
+    `rows` holds their positions in a polyhedron, a column for each step. Its lines are chains of
+    steps that all turn in the same one. A peak is a valley of the steps' negatives.
+    """
+
+    name: str
+    rows: Array
+
+    @property
+    def steps(self) -> int:
+        return self.rows.shape[1]
+
+
 @dataclass(frozen=True, eq=False)
 class Polyhedron:
     """Dense rows with their bounds. `checked` builds one from a user's input.
 
     `labels` is empty or has one entry a row; a row without one is described by its formula,
     in the coefficient `names`. `groups` is likewise, and names what a row is part of, such as
-    "income increasing".
+    "income increasing". The rows of the `turns` have open bounds until a fit has placed them.
     """
 
     C: Array
@@ -33,6 +48,7 @@ class Polyhedron:
     labels: Sequence[str] = ()
     names: Sequence[str] = ()
     groups: Sequence[str] = ()
+    turns: Sequence[Turn] = ()
 
     @classmethod
     def checked(
@@ -85,7 +101,7 @@ class Polyhedron:
         return np.count_nonzero(holds) == len(holds)
 
     def take(self, rows: Array) -> Polyhedron:
-        """Return the rows at these indices, or under this mask."""
+        """Return the rows at these indices, or under this mask, with no turns."""
         indices = np.arange(len(self))[rows]
         labels = [self.labels[i] for i in indices] if self.labels else ()
         groups = [self.groups[i] for i in indices] if self.groups else ()
@@ -94,6 +110,11 @@ class Polyhedron:
     def stack(self, *others: Polyhedron) -> Polyhedron:
         """Return these rows followed by those of the others."""
         parts = (self, *others)
+        turns = []
+        first_row = 0
+        for part in parts:
+            turns += [turn._replace(rows=turn.rows + first_row) for turn in part.turns]
+            first_row += len(part)
         return Polyhedron(
             np.concatenate([part.C for part in parts]),
             np.concatenate([part.lb for part in parts]),
@@ -101,7 +122,28 @@ class Polyhedron:
             [label for part in parts for label in part.labels or [""] * len(part)],
             self.names,
             [group for part in parts for group in part.groups or [""] * len(part)],
+            turns,
         )
+
+    def free_in(self, free: Sequence[range]) -> Polyhedron:
+        """Leave these steps of each turn free; those before fall, and those after rise."""
+        if not self.turns:
+            return self
+        lb = self.lb.copy()
+        ub = self.ub.copy()
+        for turn, steps in zip(self.turns, free, strict=True):
+            each = np.arange(turn.steps)
+            lb[turn.rows] = np.where(each >= steps.stop, 0.0, -np.inf)
+            ub[turn.rows] = np.where(each < steps.start, 0.0, np.inf)
+        return replace(self, lb=lb, ub=ub)
+
+    def turning_in(self, turning: Sequence[int]) -> Polyhedron:
+        """Place each turn in one step."""
+        return self.free_in([range(step, step + 1) for step in turning])
+
+    def opened(self) -> Polyhedron:
+        """Leave every step of the turns free."""
+        return self.free_in([range(turn.steps) for turn in self.turns])
 
     def half_spaces(self) -> tuple[Array, Array, Array]:
         """Return A and b of the same set written ``A @ x >= b``, and the row each came from.

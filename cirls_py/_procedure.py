@@ -1,4 +1,4 @@
-"""The steps of any model's fit: the penalties' weights, the loop, a nuisance parameter."""
+"""The steps of any model's fit: the penalties' weights, the search, a nuisance parameter."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from ._selection.record import NO_SELECTION, Selection
 from ._selection.weights import choose_absolute_weights
 from ._smoothing.penalty import Penalty, Smoothing, absolute_penalties, quadratic_penalties
 from ._smoothing.weights import choose_weights
+from ._turning.search import best_fit
 from ._utils.errors import warn
 from ._utils.typing import Array
 
@@ -28,6 +29,7 @@ _NUISANCE_TOLERANCE = 1e-7
 _SMALL_CHANGE = 1e-2
 _MOST_ROUNDS = 100
 _MOST_CHOICES = 8
+_MOST_TURNING_CHOICES = 3
 # The longest extrapolation of a round's change, as a multiple of it.
 _MOST_EXTRAPOLATION = 4.0
 
@@ -57,12 +59,12 @@ def fit_model(
     defects: Defects = list,
 ) -> Outcome:
     """Fit a likelihood under constraints and penalties, and give the warnings that it calls for."""
-    procedure = _Procedure(polyhedron, penalties, options, start, scale)
+    procedure = _Procedure(polyhedron.opened(), penalties, options, start, scale)
     fit = procedure.fit(likelihood, start)
     settled = True
     if likelihood.nuisance is not None:
         fit, settled = procedure.with_best_nuisance(fit)
-    found = estimate(fit, polyhedron, scale, defects)
+    found = replace(estimate(fit, polyhedron, scale, defects), turning=procedure.turning)
     warn_of_fit(fit, polyhedron.names, defects)
 
     likelihood = fit.objective.likelihood
@@ -92,7 +94,10 @@ def fit_model(
 
 @dataclass(eq=False)
 class _Procedure:
-    """The problem, and in `smoothing` and `selection` the latest weights of its penalties."""
+    """The problem, and in `smoothing` and `selection` the latest weights of its penalties.
+
+    The polyhedron's turns lie in the steps `turning` of the latest fit, and are open before it.
+    """
 
     polyhedron: Polyhedron
     penalties: Sequence[Penalty]
@@ -101,8 +106,22 @@ class _Procedure:
     scale: Scale
     smoothing: Sequence[Smoothing] = ()
     selection: Selection = NO_SELECTION
+    turning: tuple[int, ...] = ()
 
     def fit(self, likelihood: Likelihood, start: Array | None) -> irls.Fit:
+        """Fit, and again if weights that depend on the constraints were chosen under others."""
+        cross_validates = any(
+            penalty.lam != "reml" and isinstance(penalty.lam, str | None)
+            for penalty in self.penalties
+        )
+        for _ in range(_MOST_TURNING_CHOICES):
+            earlier = self.turning
+            fit = self._with_chosen_weights(likelihood, start)
+            if self.turning == earlier or not cross_validates:
+                break
+        return fit
+
+    def _with_chosen_weights(self, likelihood: Likelihood, start: Array | None) -> irls.Fit:
         """Choose the penalties' weights, the quadratic ones first, and fit under them."""
         quadratic = quadratic_penalties(self.penalties)
         absolute = absolute_penalties(self.penalties)
@@ -114,7 +133,12 @@ class _Procedure:
         self.selection = selected.selection
         if start is None:
             start = chosen.start if selected.start is None else selected.start
-        return irls.fit(selected.objective, self.polyhedron, self.options, start)
+        return self._minimise(selected.objective, start)
+
+    def _minimise(self, objective: Penalised, start: Array | None) -> irls.Fit:
+        fit, self.turning = best_fit(objective, self.polyhedron, self.options, start)
+        self.polyhedron = self.polyhedron.turning_in(self.turning)
+        return fit
 
     def with_best_nuisance(self, fit: irls.Fit) -> tuple[irls.Fit, bool]:
         """Alternate between the nuisance parameter and the rest; say whether they settled.
@@ -147,7 +171,7 @@ class _Procedure:
                 fit = self.fit(likelihood, start)
                 binding = fit.held_rows
             else:
-                fit = irls.fit(fit.objective.on(likelihood), self.polyhedron, self.options, start)
+                fit = self._minimise(fit.objective.on(likelihood), start)
             if not fit.converged and round_number >= _MOST_CHOICES:
                 break
         return fit, False

@@ -29,6 +29,7 @@ from .limit_rows import limit_rows
 from .matrices import grouped, matrix_rows, term_rows
 from .shapes import shape_rows
 from .strings import parse_constraints
+from .turns import require_searchable
 
 _ITEMS = (str, Shape, Limits, TermBounds, ZeroSum, Simplex, LinearConstraint, Bounds)
 
@@ -48,9 +49,11 @@ def build_polyhedron(
         return rows
     items = list(flatten(constraints))
     shapes = iter(shape_rows(terms, [item for item in items if isinstance(item, Shape)]))
-    return rows.stack(
+    rows = rows.stack(
         *(next(shapes) if isinstance(item, Shape) else _item_rows(terms, item) for item in items)
     )
+    require_searchable(rows)
+    return rows
 
 
 def flatten(items: Any) -> Iterator[Any]:

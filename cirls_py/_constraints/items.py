@@ -120,10 +120,11 @@ def shape(
     ----------
     name : str or list of str
         A variable, a term, or the columns of a block (such as lags) in order.
-    *shapes : {"pos", "neg", "inc", "dec", "cvx", "ccv"}
+    *shapes : {"pos", "neg", "inc", "dec", "cvx", "ccv", "valley", "peak"}
         Positive, negative, increasing, decreasing, convex, concave; none is strict. The sign
         of a factor or a curve is measured from its first level or lowest point; that of a
-        column or a block is the sign of its coefficients.
+        column or a block is the sign of its coefficients. A valley falls and then rises, and a
+        peak does the reverse; the turning point is estimated, and may be at an end.
     on : (low, high), optional
         The closed range to which the shapes are limited: values of the variable, levels of a
         factor, or positions in a block. None leaves an end open.
@@ -143,6 +144,7 @@ def shape(
     --------
     >>> plateau = shape("dose", "inc", "ccv")
     >>> fading = shape("pm10", "pos", "dec", along="lag")
+    >>> least_risk = shape("temperature", "valley")
     >>> peak = [shape("age", "inc", on=(None, 50)), shape("age", "dec", on=(50, None))]
     """
     if not shapes:

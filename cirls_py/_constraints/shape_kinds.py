@@ -8,11 +8,15 @@ from .._terms.margins import Functionals, Range
 
 @dataclass(frozen=True)
 class ShapeKind:
-    """The `sign` of the derivative of some `order`. Any other shape overrides `conditions`."""
+    """The `sign` of the derivative of some `order`. Any other shape overrides `conditions`.
+
+    If it `turns`, that is the sign after a point that is estimated, and the opposite holds before.
+    """
 
     order: int
     sign: int
     description: str
+    turns: bool = False
 
     def conditions(self, effect: Effect, on: Range) -> Functionals:
         """Return rows over the effect's columns that are non-negative just when the shape holds."""
@@ -27,4 +31,6 @@ SHAPES = {
     "dec": ShapeKind(1, -1, "decreasing"),
     "cvx": ShapeKind(2, 1, "convex"),
     "ccv": ShapeKind(2, -1, "concave"),
+    "valley": ShapeKind(1, 1, "valley", turns=True),
+    "peak": ShapeKind(1, -1, "peak", turns=True),
 }

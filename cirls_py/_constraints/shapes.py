@@ -23,6 +23,7 @@ from .items import Shape
 from .matrices import grouped, spread
 from .reduction import are_among, classify_rows, in_span, unit_rows
 from .shape_kinds import SHAPES
+from .turns import turn_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +83,14 @@ def shape_rows(terms: ModelTerms, items: Sequence[Shape]) -> list[Polyhedron]:
             requests.append(_Request(place, effect, word, item.on))
             group[np.isin(group, group[list(effect.columns)])] = group[effect.columns[0]]
     linked: dict[int, list[_Request]] = {}
-    for request in requests:
-        linked.setdefault(group[request.effect.columns[0]], []).append(request)
     parts = [Polyhedron.whole_space(len(terms.names)) for _ in items]
+    for request in requests:
+        kind = SHAPES[request.word]
+        if kind.turns:  # its rows have no signs yet, so they imply nothing
+            steps = turn_rows(request.effect, kind, request.on)
+            parts[request.item] = parts[request.item].stack(steps)
+        else:
+            linked.setdefault(group[request.effect.columns[0]], []).append(request)
     for members in linked.values():
         for request, rows in zip(members, _reduced(members)):
             parts[request.item] = parts[request.item].stack(rows)
@@ -119,7 +125,10 @@ def _warn_of_falling_link(link: Link | None, requests: Sequence[_Request]) -> No
     directed = [request for request in requests if request.order < 2]
     # A link is monotone, and one half is a valid mean in every family.
     if directed and link is not None and link.deriv(np.array([0.5]))[0] < 0:
-        moves = "fall" if SHAPES[directed[0].word].sign > 0 else "rise"
+        kind = SHAPES[directed[0].word]
+        moves = "fall" if kind.sign > 0 else "rise"
+        if kind.turns:
+            moves = "rise and then fall" if kind.sign > 0 else "fall and then rise"
         warn(
             f"Shapes hold on the link scale, and the {type(link).__name__} link decreases, so "
             f"{directed[0]} makes the mean {moves}. For the shape to hold for the mean, use the "

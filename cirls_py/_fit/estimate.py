@@ -19,7 +19,7 @@ from .._polyhedron import Polyhedron
 from .._utils.errors import listing, warn
 from .._utils.typing import Array
 from .._validation.numbers import as_scalar
-from .freedom import dimension, dimension_at_limit, unidentified_directions
+from .freedom import dimension, dimension_at_limit, dimension_of_search, unidentified_directions
 from .irls import Fit
 
 # A known scale, or statsmodels' name of the statistic that estimates it: "x2" or "dev".
@@ -51,7 +51,8 @@ class Diagnostic(NamedTuple):
 class Estimate:
     """The facts of a fit, free of its data. Saved results hold these fields by name.
 
-    `diagnostics` has the messages of the fit's warnings, for the summary to repeat.
+    `diagnostics` has the messages of the fit's warnings, for the summary to repeat. `turning` has
+    the step in which each turn of the polyhedron lies.
     """
 
     params: Array
@@ -64,6 +65,7 @@ class Estimate:
     df_resid: float
     scale: float
     diagnostics: tuple[str, ...]
+    turning: tuple[int, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -94,6 +96,7 @@ def estimate(fit: Fit, polyhedron: Polyhedron, scale: Scale, defects: Defects = 
         # Of all the optima, statsmodels reports the shortest.
         params = params - null @ np.linalg.lstsq(null, params, rcond=None)[0]
     df_used = dimension(fit, polyhedron)
+    df_used += dimension_of_search(fit, polyhedron, df_used)
     df_resid = fit.objective.likelihood.df_total - df_used
     messages = [found.message for found in diagnose(fit, polyhedron.names, defects)]
     if fit.fallback:

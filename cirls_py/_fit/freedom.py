@@ -1,5 +1,6 @@
 """A fit's degrees of freedom: those of the face that it lies on, less the penalty's share."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,19 @@ def dimension(fit: Fit, polyhedron: Polyhedron) -> float:
             return on_face - float(share)
     factor = face_factor(identification, fit.params, binding)
     return factor.shape[1] - float(np.square(penalty @ factor).sum())
+
+
+def dimension_of_search(fit: Fit, polyhedron: Polyhedron, on_face: float) -> float:
+    """Count one parameter for each turning point, but no more than its shape has saved."""
+    active = fit.solution.active
+    binds = [np.isin(active, turn.rows) for turn in polyhedron.turns]
+    searched = sum(each.any() for each in binds)
+    if not searched:
+        return 0
+    others = active[~np.any(binds, axis=0)]
+    rank = row_space(polyhedron.C[others] / fit.identification.scale)[0].shape[1]
+    released = replace(fit, solution=replace(fit.solution, active=others, rank=rank))
+    return max(min(int(searched), dimension(released, polyhedron) - on_face), 0)
 
 
 def dimension_at_limit(fit: Fit, polyhedron: Polyhedron) -> int:

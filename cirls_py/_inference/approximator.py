@@ -319,7 +319,7 @@ class Approximator:
 
     @cached_property
     def _identification(self) -> Identification:
-        return Identification(self.data.objective, self.polyhedron)
+        return Identification(self.data.objective, self.polyhedron.opened())
 
     @cached_property
     def _free_estimate(self) -> Estimate:
@@ -327,8 +327,8 @@ class Approximator:
 
     @cached_property
     def _is_equality(self) -> Array:
-        """Which rows are equalities, written or implied."""
-        rows = self.polyhedron
+        """Which rows are equalities, written or implied, wherever any turning points lie."""
+        rows = self.polyhedron.opened()
         return implied_equalities(rows)[0] != 0 if len(rows) else rows.is_equality
 
     @property

@@ -22,6 +22,7 @@ from .chibar import binding_ranks, chibar_weights, mixture_tail
 from .intervals.reference import Reference
 from .settings import Settings
 from .truncated_normal import TIGHT, TruncatedNormal
+from .turning import search_draws
 from .uncertainty import Uncertainty
 
 _NULLS = ("equality", "constraints")
@@ -31,6 +32,8 @@ _SAME_POINT = 1e-9
 _SAME_FIT = 1e-6
 # A sandwich can be inverted if it has this many effective units for each direction.
 _UNITS_TO_INVERT = 2
+# A draw under a valley or a peak costs a search, so by default there are only this many.
+_SEARCHES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +97,13 @@ def degrees_of_freedom(uncertainty: Uncertainty, nsim: object, seed: object) -> 
         Variant(robust=penalty is None or uncertainty.sandwich is None)
     )
     normal = truncated.normal
+    free = uncertainty.approximation(Variant(constrained=False))
+    observed = uncertainty.estimate.dimension
+    if uncertainty.polyhedron.turns:
+        count = min(settings.nsim, _SEARCHES) if nsim is None else settings.nsim
+        found = search_draws(normal, uncertainty.polyhedron, penalty, count, settings.seed)
+        return DegreesOfFreedom(free.dimension, observed, found.dimension, found.frequency)
+
     region = truncated.region
     points = np.random.default_rng(settings.seed).standard_normal(
         (settings.nsim, region.C.shape[1])
@@ -113,8 +123,6 @@ def degrees_of_freedom(uncertainty: Uncertainty, nsim: object, seed: object) -> 
     tight = np.minimum(value - whole.lb, whole.ub - value) <= TIGHT * size
     frequency = np.where(normal.identifies(whole.C), tight, nan)
     frequency[truncated.sources] = binds.mean(axis=0)[: len(truncated.sources)]
-    free = uncertainty.approximation(Variant(constrained=False))
-    observed = uncertainty.estimate.dimension
     return DegreesOfFreedom(free.dimension, observed, float(expected), frequency)
 
 
@@ -126,6 +134,13 @@ def test_constraints(
     if null not in _NULLS:
         hint = did_you_mean(str(null), _NULLS)
         raise ValueError(f"null must be 'equality' or 'constraints', not {null!r}.{hint}")
+    if null == "equality" and uncertainty.polyhedron.turns:
+        raise ConstraintError(
+            "null='equality' cannot allow for the search for a turning point. To test that the "
+            "effect is flat, use wald_test(results.contrast(name).iloc[1:]), which does."
+        )
+    # The search can only lower the statistic for the constraints, which errs on the safe side.
+    uncertainty = uncertainty.as_fitted
     settings = uncertainty.settings_with(nsim, seed)
     truncated = uncertainty.truncated()
     scale = truncated.normal.scale
@@ -161,6 +176,7 @@ def test_constraints(
 
 def contradiction_pvalue(uncertainty: Uncertainty) -> float:
     """Return a p-value for the inequalities that takes no simulation."""
+    uncertainty = uncertainty.as_fitted
     truncated = uncertainty.truncated()
     if truncated.clearance >= 0:
         return 1.0

@@ -38,6 +38,7 @@ def method_notes(uncertainty: Uncertainty) -> list[str]:
     method = uncertainty.default_method() if uncertainty.kept is None else "likelihood"
     notes = [] if method == "likelihood" else _few_events(uncertainty)
     notes += _approximation(uncertainty)
+    notes += _turning_points(uncertainty)
 
     simulation = uncertainty.simulation()
     if not simulation.needed and method != "likelihood":
@@ -96,6 +97,20 @@ def _approximation(uncertainty: Uncertainty) -> list[str]:
             "HC0."
         )
     return notes
+
+
+def _turning_points(uncertainty: Uncertainty) -> list[str]:
+    turns = uncertainty.polyhedron.turns
+    if not turns:
+        return []
+    names = listing(list(dict.fromkeys(turn.name for turn in turns)))
+    free = sum(map(len, uncertainty.turning_steps))
+    steps = sum(turn.steps for turn in turns)
+    return [
+        f"The turning point of {names} is estimated, which the degrees of freedom count. To allow "
+        f"for the search, standard errors, intervals and tests leave free the {free} of {steps} "
+        "steps in which it may lie. See argmin() or argmax()."
+    ]
 
 
 def _robust_profile(uncertainty: Uncertainty) -> str:

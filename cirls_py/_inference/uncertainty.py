@@ -33,6 +33,7 @@ from .sandwich import Sandwich
 from .settings import Settings, checked_alpha
 from .simulation import Simulation
 from .truncated_normal import TIGHT, TruncatedNormal
+from .turning import draws_with_shape, plausible_steps
 
 CONTRADICTED = (
     "The data contradict the constraints so strongly that standard errors, intervals and p-values "
@@ -101,7 +102,7 @@ class Uncertainty:
         data = FitData(outcome.objective, outcome.penalties, outcome.smoothing)
         made = cls(
             outcome.estimate,
-            polyhedron,
+            polyhedron.turning_in(outcome.estimate.turning),
             settings,
             outcome.scale_rule,
             sandwich,
@@ -202,11 +203,38 @@ class Uncertainty:
     def truncated(self, variant: Variant = USUAL) -> TruncatedNormal:
         if variant not in self._truncated:
             params = self.estimate.params
-            rows = self.polyhedron if variant.constrained else Polyhedron.whole_space(len(params))
+            rows = self.plausible if variant.constrained else Polyhedron.whole_space(len(params))
             self._truncated[variant] = TruncatedNormal(self.approximation(variant), rows, params)
             if variant == USUAL and self.is_contradicted():
                 warn(CONTRADICTED)
         return self._truncated[variant]
+
+    @cached_property
+    def turning_steps(self) -> list[range]:
+        """For each turn, the steps in which the data allow it to lie."""
+        turns = self.polyhedron.turns
+        if not turns:
+            return []
+        normal = self.approximation()
+        if self._is_too_rough(min(len(self.polyhedron), normal.factor.shape[1])):
+            return [range(turn.steps) for turn in turns]
+        wider = normal.for_intervals or normal
+        return plausible_steps(wider, self.polyhedron, self.estimate.turning)
+
+    @cached_property
+    def plausible(self) -> Polyhedron:
+        """The constraints that hold at every plausible turning point. Inference is under them."""
+        return self.polyhedron.free_in(self.turning_steps)
+
+    @cached_property
+    def as_fitted(self) -> Uncertainty:
+        """The same with each turning point taken as known, to test the constraints."""
+        if not self.polyhedron.turns:
+            return self
+        known = replace(self, polyhedron=replace(self.polyhedron, turns=()))
+        if self.has_data:
+            known.approximator = self.approximator
+        return known
 
     @property
     def column_lengths(self) -> Array:
@@ -234,9 +262,11 @@ class Uncertainty:
         A kernel's bias does not show in the data, and does not fall with their number. Where no
         inequality is near, the two profiles agree and the marginal one is the cheaper.
         """
+        return self.sandwich is not None and self._is_too_rough(self.truncated().near_rank)
+
+    def _is_too_rough(self, directions: int) -> bool:
         if self.sandwich is None:
             return False
-        directions = self.truncated().near_rank
         if not directions or self.sandwich.has_lags:
             return True
         normal = self.approximation()
@@ -244,6 +274,9 @@ class Uncertainty:
         return not normal.wishart_df >= needed
 
     def is_contradicted(self) -> bool:
+        if self.polyhedron.turns:
+            # The estimate is not the mode under the plausible constraints, nor meant to be.
+            return self.approximation().contradicted
         truncated = self.truncated()
         if truncated.normal.contradicted:
             return True
@@ -333,7 +366,12 @@ class Uncertainty:
         self, nsim: object, seed: object, constrained: bool = True, centred: bool = False
     ) -> Array:
         simulation = self.simulation(nsim, seed, Variant(constrained, centred))
-        return np.where(simulation.truncated.normal.identifies(), simulation.draws(), nan)
+        if constrained and self.polyhedron.turns:
+            seed = self.settings_with(nsim, seed).seed
+            draws = draws_with_shape(simulation, self.polyhedron, seed)
+        else:
+            draws = simulation.draws()
+        return np.where(simulation.truncated.normal.identifies(), draws, nan)
 
     def simulated_covariance(self, nsim: object, seed: object, constrained: bool = True) -> Array:
         roots = _roots(self.simulation(nsim, seed, Variant(constrained)), None)
@@ -421,7 +459,7 @@ class Uncertainty:
         normal = self.approximation()
         rows = row[None]
         se = row_lengths(rows @ normal.factor)
-        greatest = ranges(rows, se, self.polyhedron, self.estimate.params, normal.units)[0, 1]
+        greatest = ranges(rows, se, self.plausible, self.estimate.params, normal.units)[0, 1]
         return bool(greatest <= TIGHT * (np.abs(row) @ np.abs(self.estimate.params)))
 
     def reference(self, use_t: bool) -> Reference:
@@ -442,7 +480,7 @@ class Uncertainty:
     def _truncated_for_intervals(self) -> TruncatedNormal:
         usual = self.truncated()
         wider = usual.normal.for_intervals
-        return usual if wider is None else TruncatedNormal(wider, self.polyhedron, usual.estimate)
+        return usual if wider is None else TruncatedNormal(wider, self.plausible, usual.estimate)
 
     def _method(self, method: object, count: int, use_t: bool) -> IntervalMethod:
         name = checked_method(method) or self.default_method(count)

@@ -113,6 +113,8 @@ class CoefficientResults(ResultsCore):
     ) -> Any:
         """Draw coefficients from the normal law of their estimate, truncated to the constraints.
 
+        Under a valley or a peak, each draw has a turning point of its own.
+
         Parameters
         ----------
         nsim : int, optional

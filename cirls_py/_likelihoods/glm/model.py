@@ -314,7 +314,7 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
         return self._plain_glm()
 
     def _refuse_constraints(self, what: str, reason: str) -> None:
-        if self._penalties or self._polyhedron.restricts.any():
+        if self._penalties or self._polyhedron.restricts.any() or self._polyhedron.turns:
             raise NotImplementedError(
                 f"{what} is not available under constraints or a penalty. {reason}"
             )

@@ -1,0 +1,1 @@
+"""The fit under a valley or a peak, whose turning point is estimated."""
