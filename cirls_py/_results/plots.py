@@ -35,6 +35,8 @@ _GREY = "0.5"
 _HEIGHT = 4.5  # inches
 # The tallest bar of weight takes this share of the height.
 _BAR_SHARE = 0.3
+# An infinite limit is drawn this many frames away, since a later plot may widen the frame.
+_FAR_OFF = 100
 
 
 class Frame(NamedTuple):
@@ -59,8 +61,15 @@ class Frame(NamedTuple):
 
     def clip(self, estimate: Array) -> Array:
         """Bring infinite limits, which would not be drawn, to where they run off the frame."""
-        width = self.high - self.low
-        return estimate.clip(self.low - width, self.high + width)
+        beyond = _FAR_OFF * (self.high - self.low)
+        return estimate.clip(self.low - beyond, self.high + beyond)
+
+    def holding_earlier(self, ax: Axes) -> Frame:
+        """Widen the frame to hold what these axes, or any that share their y-axis, already show."""
+        if not any(other.has_data() for other in ax.get_shared_y_axes().get_siblings(ax)):
+            return self
+        low, high = sorted(ax.get_ylim())
+        return Frame(min(self.low, low), max(self.high, high))
 
 
 class Weights(NamedTuple):
@@ -116,12 +125,12 @@ def traces(
     shown = evenly(len(drawn.labels), MAX_TRACES)
     fitted = drawn.fitted[:, order][:, :, shown]
     free = drawn.free[:, order][:, :, shown]
+    ax = _axes(ax, _HEIGHT)
     # An unconstrained curve is drawn without its band.
-    frame = Frame.around(fitted, free[:1] if drawn.is_curve else free, null)
+    frame = Frame.around(fitted, free[:1] if drawn.is_curve else free, null).holding_earlier(ax)
     fitted = frame.clip(fitted)
     free = frame.clip(free)
 
-    ax = _axes(ax, _HEIGHT)
     ax.axhline(null, color="0.85", linewidth=0.8, zorder=0)
     count = len(shown)
     # At each place, the traces' dots and their unconstrained ones stand side by side.

@@ -143,3 +143,12 @@ def test_pictures_have_the_weights_behind(res):
     assert behind.get_ylabel() == "exposure"
     assert len(res.plot_term("value").axes) == 1
     pyplot.close("all")
+
+
+def test_a_later_plot_keeps_an_earlier_one_in_view(res):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    _, (first, second) = pyplot.subplots(1, 2, sharey=True)
+    res.plot_term("power", first)
+    res.plot_term("value", second, at=[8000, 8100], ref=8000)
+    assert first.get_ylim()[1] > res.effect("power").upper.max()
+    pyplot.close("all")
