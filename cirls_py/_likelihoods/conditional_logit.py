@@ -108,6 +108,10 @@ class ConditionalLikelihood(WithinLikelihood):
     def nobs(self) -> float:
         return int(np.count_nonzero(self._chosen[self.sets]))
 
+    @property
+    def sample_size(self) -> float:
+        return int(np.count_nonzero(self._is_case & (self._chosen > 0)[self.sets]))
+
     def sums(self, params: Array, curved: bool) -> Sums:
         deviance, chance, covariance = self._chances(params, curved)
         score = self.design.rmatvec(self._sign * (self._is_chosen - chance))

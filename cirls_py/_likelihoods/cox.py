@@ -105,6 +105,10 @@ class CoxLikelihood(WithinLikelihood):
         hazard = self.risk_sets.accumulated(self._by_time(risks.share, 1, 0) / risks.total)
         return np.log(hazard) - shift[self.risk_sets.stratum]
 
+    @property
+    def sample_size(self) -> float:
+        return int(np.count_nonzero(self.is_event))
+
     def subset(self, rows: Array) -> CoxLikelihood:
         design, offset, strata = self._rows_at(rows)
         entry = None if self._entry is None else self._entry[rows]

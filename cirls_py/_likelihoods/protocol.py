@@ -193,6 +193,11 @@ class Likelihood(ABC):
         return self.count
 
     @property
+    def sample_size(self) -> float:
+        """The number whose logarithm BIC charges for a parameter; NaN if it is not known."""
+        return self.nobs
+
+    @property
     def df_total(self) -> float:
         """The degrees of freedom that the coefficients and the residuals share."""
         return self.nobs - self.df_eliminated

@@ -22,6 +22,10 @@ class EffectScale(NamedTuple):
     ratio: str
 
 
+# Effects are tied if they differ by this share of the size of their terms.
+_TIE_TOLERANCE = 1e-12
+
+
 class EffectResults(ConstraintResults, HasTerms):
     """A model's results may replace `_effect_scale` and `_row_weights`."""
 
@@ -180,6 +184,10 @@ class EffectResults(ConstraintResults, HasTerms):
         """Return three rows: the functionals' values, their lower limits and their upper ones."""
         estimates = np.zeros((3, len(rows)))
         estimates[0] = rows @ self._estimate.params
+        if any(self._selection.lams):
+            estimates[0] = _with_exact_ties(
+                estimates[0], np.abs(rows) @ np.abs(self._estimate.params)
+            )
         varies = rows.any(axis=1)
         if varies.any():
             limits = self._uncertainty.band if simultaneous else self._uncertainty.intervals
@@ -223,3 +231,13 @@ class EffectResults(ConstraintResults, HasTerms):
 def _ratios(values: Array) -> Array:
     with np.errstate(over="ignore"):
         return np.exp(values)
+
+
+def _with_exact_ties(values: Array, sizes: Array) -> Array:
+    """Remove the rounding that a coding such as Sum or Poly leaves between merged levels."""
+    rounding = _TIE_TOLERANCE * sizes.max(initial=0.0)
+    values = np.where(np.abs(values) <= rounding, 0.0, values)
+    order = np.argsort(values)
+    starts_group = np.diff(values[order], prepend=-np.inf) > rounding
+    values[order] = values[order][starts_group][starts_group.cumsum() - 1]
+    return values

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from math import inf, log
+from math import inf, isnan, log
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,8 @@ from ..qp._absolute import AbsoluteSum
 
 FOLDS = 5
 # Lighter weights are not tried once a fit has this share of all the degrees of freedom: for
-# cross-validation that is nearly all of a training set's, and BIC falls without limit near them.
+# cross-validation that is nearly all of a training set's, and BIC with an estimated scale falls
+# without limit near them.
 _FULLEST_FOR_CV = 0.75
 _FULLEST_FOR_BIC = 0.5
 # Nor once the held-out deviance has risen to this multiple of its least.
@@ -105,17 +106,24 @@ class Bic(Criterion):
 
     def __init__(self, whole: ContinuedFit, scale: Scale) -> None:
         super().__init__(whole)
+        if isnan(self.likelihood.sample_size):
+            raise ValueError(
+                "lam='bic' needs the number of observations, which the estimate did not bring. "
+                "Give lam as a number."
+            )
         self._rule = scale
         self._scale = 1.0 if isinstance(scale, str) else scale
 
     def value(self, trial: Trial) -> float:
-        nobs = self.likelihood.nobs
+        nobs = self.likelihood.sample_size
         charge = log(nobs) * trial.df
         if self.likelihood.quadratic and isinstance(self._rule, str):
             return nobs * log(trial.loss / nobs) + charge if trial.loss > 0 else -inf
         return trial.loss / self._scale + charge
 
     def is_too_light(self, trial: Trial, best: Trial) -> bool:
+        if not isinstance(self._rule, str):
+            return log(self.likelihood.sample_size) * trial.df > self.value(best)
         df_total = self.likelihood.df_total
         can_saturate = self.likelihood.width > _FULLEST_FOR_CV * df_total
         return can_saturate and trial.df >= _FULLEST_FOR_BIC * df_total

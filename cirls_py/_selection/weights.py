@@ -15,6 +15,7 @@ from scipy.linalg.blas import dtrsv
 
 from .._fit import irls
 from .._fit.estimate import Scale
+from .._fit.freedom import dimension
 from .._likelihoods.penalised import Penalised
 from .._likelihoods.protocol import Curvature
 from .._polyhedron import Polyhedron
@@ -45,6 +46,7 @@ _MOST_DECADES = 16
 _FINEST_DECADE = 1 / 256
 # A penalty has let go if its value has grown by this share.
 _LEAST_GROWTH = 1e-6
+_LEAST_RESIDUAL_DF = 1e-2
 
 
 class Selected(NamedTuple):
@@ -83,6 +85,20 @@ def choose_absolute_weights(
     labels = tuple(penalty.label for penalty in penalties)
     selection = Selection(labels, tuple(lams.tolist()), criteria, path)
     return Selected(objective.with_absolute(weighted_sum(penalties, lams)), selection, start)
+
+
+def require_residual_df(objective: Penalised) -> None:
+    """Refuse quadratic penalties' weights that were chosen on a fit through every observation."""
+    likelihood = objective.likelihood
+    if likelihood.width < likelihood.df_total:
+        return
+    unconstrained = Polyhedron.whole_space(likelihood.width)
+    fit = irls.fit(objective, unconstrained, irls.Options(maxiter=1))
+    if likelihood.df_total - dimension(fit, unconstrained) < _LEAST_RESIDUAL_DF:
+        raise ValueError(
+            "The weights of roughness and ridge are chosen without lasso or fuse, and that model "
+            "has more free coefficients than observations. Give their lam as numbers."
+        )
 
 
 def weighted_sum(penalties: Sequence[Penalty], lams: Array | Sequence[float]) -> AbsoluteSum | None:
@@ -193,10 +209,10 @@ def _heaviest_weights(
     expansion at a fit under far heavier weights.
     """
     likelihood = whole.objective.likelihood
-    information = likelihood.expand_at_start(Curvature.GRAM).information
-    assert information is not None
-    # A coefficient's score is seldom above its column's length times that of the response.
-    scores = np.sqrt(information.diagonal()) * sqrt(likelihood.size)
+    start = likelihood.expand_at_start(Curvature.GRAM)
+    assert start.information is not None
+    # A coefficient's score is seldom above that at zero, or its column's length times the data's.
+    scores = np.abs(start.score) + np.sqrt(start.information.diagonal()) * sqrt(likelihood.size)
     heavy = lams.copy()
     for j in chosen:
         sizes = np.abs(penalties[j].root)
