@@ -16,8 +16,14 @@ from ._likelihoods.penalised import Penalised
 from ._likelihoods.protocol import Likelihood
 from ._polyhedron import Polyhedron
 from ._selection.record import NO_SELECTION, Selection
-from ._selection.weights import choose_absolute_weights
-from ._smoothing.penalty import Penalty, Smoothing, absolute_penalties, quadratic_penalties
+from ._selection.weights import choose_absolute_weights, require_residual_df
+from ._smoothing.penalty import (
+    Criterion,
+    Penalty,
+    Smoothing,
+    absolute_penalties,
+    quadratic_penalties,
+)
 from ._smoothing.weights import choose_weights
 from ._turning.search import best_fit
 from ._utils.errors import warn
@@ -127,6 +133,8 @@ class _Procedure:
         absolute = absolute_penalties(self.penalties)
         chosen = choose_weights(likelihood, self.polyhedron, quadratic, self.options, self.scale)
         self.smoothing = chosen.smoothing
+        if absolute and any(found.criterion is not Criterion.GIVEN for found in chosen.smoothing):
+            require_residual_df(chosen.objective)
         selected = choose_absolute_weights(
             chosen.objective, self.polyhedron, absolute, self.options, self.scale
         )

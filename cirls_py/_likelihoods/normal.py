@@ -47,6 +47,10 @@ class NormalLikelihood(Likelihood):
         self._information = self.root.T @ self.root
 
     @property
+    def sample_size(self) -> float:
+        return self.given.nobs
+
+    @property
     def df_total(self) -> float:
         df_resid = self.given.df_resid
         return self.width + df_resid if isfinite(df_resid) else self.count
