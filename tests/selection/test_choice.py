@@ -161,3 +161,26 @@ def test_dask_takes_a_number_or_bic_and_refuses_cross_validation():
     assert_allclose(res.conf_int(), expected.conf_int(), atol=1e-9)
     with pytest.raises(NotImplementedError, match="lam='cv' is not available on Dask"):
         cirls.distributed.fit(*lazy, penalty=lasso())
+
+
+def test_a_valley_is_the_best_over_its_turning_points():
+    data = DATA.assign(y=DATA.y - (DATA.g > 2) + 0.4 * abs(DATA.g - 2))
+
+    def fit(constraints):
+        res = cirls.glm("y ~ C(g) + a", data, constraints=constraints, penalty=fuse("g", 3)).fit()
+        return res, res.deviance + 6 * res.effect("g")["effect"].diff().abs().sum()
+
+    res, objective = fit(cirls.shape("g", "valley"))
+    sides = [
+        [cirls.shape("g", "dec", on=(0, k)), cirls.shape("g", "inc", on=(k, 5))]
+        for k in range(1, 5)
+    ]
+    assert objective == pytest.approx(min(fit(each)[1] for each in sides))
+    assert "turning point" in " ".join(str(res.summary()).split())
+
+
+def test_a_quadratic_weight_is_not_chosen_on_a_saturated_model():
+    X = np.random.default_rng(0).normal(size=(10, 20))
+    model = cirls.ConstrainedGLM(X[:, 0] + X[:, 5], X, penalty=[lasso(lam=1), cirls.ridge("x1")])
+    with pytest.raises(ValueError, match="Give their lam as numbers"):
+        model.fit()
