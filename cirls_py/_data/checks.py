@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import MissingDataError
 
 from .._utils.errors import listing
@@ -41,14 +42,16 @@ def where(bad: Array, rows: RowSelection) -> str:
         positions = rows.index[positions]
     elif rows.positions is not None:
         positions = rows.positions[positions]
-    return f"row{'s' if len(positions) > 1 else ''} {listing(positions.tolist(), 5)}"
+    noun = "rows" if len(positions) > 1 else "row"
+    return f"{noun} {listing(positions.tolist(), 5)}"
 
 
 def require_finite(values: Array, what: str, rows: RowSelection) -> None:
     """Raise an error that says where a vector holds NaN or infinity, if it does."""
     if np.isfinite(values).all():
         return
-    if (missing := np.isnan(values)).any():
+    missing = np.isnan(values)
+    if missing.any():
         raise NonFiniteError(
             f"{what} has missing values (NaN) in {where(missing, rows)}. Fill them in, or pass "
             "missing='drop' to leave those rows out."
@@ -65,7 +68,7 @@ def require_labelled(codes: Array, what: str, rows: RowSelection) -> None:
         require_finite(np.where(codes < 0, np.nan, 0.0), what, rows)
 
 
-def present_rows(arguments: Sequence[Any]) -> Array:
+def present_rows(arguments: Sequence[ArrayLike]) -> Array:
     """Mark the rows in which no argument of a spline or other fitted transform is missing."""
     values = np.column_stack([np.asarray(argument) for argument in arguments])
     if values.dtype.kind == "f" and np.isinf(values).any():

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._design.matrix import DesignMatrix
 from .._formula.unseen import UnseenLevels
@@ -24,12 +25,14 @@ class PredictionRows(NamedTuple):
     labels: pd.Index | None
     unseen: Sequence[UnseenLevels] = ()
 
-    def predictor(self, params: Any) -> Array:
+    def predictor(self, params: ArrayLike) -> Array:
         """Return the linear predictor, with a column for each of `params` if it is a matrix."""
         return (self.design.matvec(np.asarray(params)).T + self.offset).T
 
 
-def new_design(data: Any, names: list[Any] | None, width: int) -> tuple[DesignMatrix, Any]:
+def new_design(
+    data: Any, names: list[Any] | None, width: int
+) -> tuple[DesignMatrix, pd.Index | None]:
     """Return new rows of a design, matched by name if both sides have names, and their index."""
     data = as_table(data, "exog")[0] if isinstance(data, dict) else to_pandas(data)
     if isinstance(data, pd.Series):

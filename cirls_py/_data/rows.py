@@ -59,7 +59,9 @@ class RowSelection:
     """
 
     def __init__(self, count: int, index: pd.Index | None, by_label: bool) -> None:
-        self.count, self.index, self.by_label = count, index, by_label
+        self.count = count
+        self.index = index
+        self.by_label = by_label
         self.source: RowSelection | None = None
         self.positions: Array | None = None
 
@@ -67,7 +69,8 @@ class RowSelection:
         """Return the rows at these positions."""
         index = None if self.index is None else self.index[positions]
         rows = RowSelection(len(positions), index, self.by_label)
-        rows.source, rows.positions = self, positions
+        rows.source = self
+        rows.positions = positions
         return rows
 
     def align(self, values: Any, what: str) -> Any:
@@ -85,7 +88,8 @@ class RowSelection:
             used = f", of which the model uses {self.count}" if self.source else ""
             raise ValueError(f"{what} {given}, but the data have {stages[0].count}{used}.")
         if self.by_label and isinstance(values, PANDAS):
-            if same := [stage for stage in fitting if values.index.equals(stage.index)]:
+            same = [stage for stage in fitting if values.index.equals(stage.index)]
+            if same:
                 fitting = same
             else:
                 values = _in_order(values, fitting[0].index, what)
@@ -94,7 +98,9 @@ class RowSelection:
         return values
 
 
-def _in_order(values: Any, index: pd.Index, what: str) -> Any:
+def _in_order(
+    values: pd.Series | pd.DataFrame, index: pd.Index, what: str
+) -> pd.Series | pd.DataFrame:
     """Put values in the order of an index that differs from theirs, or refuse to guess.
 
     If one index is pandas' default 0, 1, 2... and the other a shuffle of it, either label or

@@ -6,11 +6,12 @@ products are sums by level. T, the coding, has as many rows as Z has columns, so
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from .._utils.typing import Array
@@ -30,7 +31,7 @@ class ColumnBlock(NamedTuple):
     codes: Array | None
     levels: int
     values: Array | None
-    coding: Any
+    coding: Array | sparse.csr_array
     columns: Array
 
     @property
@@ -39,10 +40,8 @@ class ColumnBlock(NamedTuple):
         return 1 if self.values is None else self.values.shape[1]
 
     def take(self, rows: slice | Array) -> ColumnBlock:
-        codes, values = (
-            None if part is None else np.ascontiguousarray(part[rows])
-            for part in (self.codes, self.values)
-        )
+        codes = None if self.codes is None else np.ascontiguousarray(self.codes[rows])
+        values = None if self.values is None else np.ascontiguousarray(self.values[rows])
         return self._replace(codes=codes, values=values)
 
     def matvec(self, params: Array) -> Array:
@@ -57,19 +56,23 @@ class ColumnBlock(NamedTuple):
     def rmatvec(self, weights: Array) -> Array:
         return _sums(self.codes, self.levels, weights, self.values).ravel() @ self.coding
 
-    def gram(self, weights: Array) -> Any:
-        """Return the weighted product with itself, in which only equal levels meet."""
-        if self.codes is None and self.depth > _FEW_NUMBERS:
-            dense = DenseMatrix(self.values)  # type: ignore[arg-type]
+    def gram(self, weights: Array) -> Array | sparse.csr_array:
+        """Return the weighted product with itself. Only equal levels meet, so Z'WZ is by blocks."""
+        if self.codes is None and self.values is not None and self.depth > _FEW_NUMBERS:
+            dense = DenseMatrix(self.values)
             inner = sum(dense.take(rows).gram(weights[rows]) for rows in dense.chunks())
         else:
-            sums = [_sums(self.codes, self.levels, u, self.values) for u in self._times(weights)]
+            sums = [
+                _sums(self.codes, self.levels, column, self.values)
+                for column in self._weighted_values(weights)
+            ]
             places = np.arange(self.levels + 1)
             inner = sparse.bsr_array((np.stack(sums, axis=1), places[:-1], places)).tocsr()
         return self.coding.T @ inner @ self.coding
 
     def cross(self, other: ColumnBlock, weights: Array) -> Array:
         """Return the weighted product with another block, from their two-way table."""
+        # There is a pass over the rows for each of this block's values, so it should have fewer.
         if self.depth > other.depth or (self.values is not None and other.values is None):
             return other.cross(self, weights).T
         if self.codes is None or other.codes is None:
@@ -79,8 +82,8 @@ class ColumnBlock(NamedTuple):
             cells += other.codes
         count = self.levels * other.levels
         sums = [
-            _sums(cells, count, u, other.values).reshape(self.levels, 1, -1)
-            for u in self._times(weights)
+            _sums(cells, count, column, other.values).reshape(self.levels, 1, -1)
+            for column in self._weighted_values(weights)
         ]
         table = sums[0] if len(sums) == 1 else np.concatenate(sums, axis=1)
         table = table.reshape(self.coding.shape[0], -1)
@@ -89,16 +92,16 @@ class ColumnBlock(NamedTuple):
             return self.coding.T @ table @ other.coding
         return self.coding.T @ (table @ other.coding)
 
-    def _times(self, weights: Array) -> Any:
+    def _weighted_values(self, weights: Array) -> Iterable[Array]:
         return [weights] if self.values is None else (weights * column for column in self.values.T)
 
 
-def _sums(codes: Any, levels: int, weights: Array, values: Array | None) -> Array:
+def _sums(codes: Array | None, levels: int, weights: Array, values: Array | None) -> Array:
     """Return the weighted sums of the values, with a row for each level."""
-    if values is None:
-        return np.bincount(codes, weights, levels)[:, None]
     if codes is None:
         return (weights @ values)[None]
+    if values is None:
+        return np.bincount(codes, weights, levels)[:, None]
     return group_indicators(weights, codes, levels) @ values
 
 
@@ -106,8 +109,9 @@ class BlockMatrix(CompactMatrix):
     """A `DesignMatrix` held as blocks, which share no column."""
 
     def __init__(self, blocks: Sequence[ColumnBlock], shape: tuple[int, int]) -> None:
-        self.blocks, self.shape = blocks, shape
-        self._shared: dict[str, Any] = {}  # by every selection of rows
+        self.blocks = blocks
+        self.shape = shape
+        self._shared: dict[str, sparse.csr_array] = {}  # by every selection of rows
 
     def matvec(self, params: Array) -> Array:
         if params.ndim > 1:
@@ -156,7 +160,8 @@ class BlockMatrix(CompactMatrix):
         places[columns] = np.arange(len(columns))
         blocks = []
         for block in self.blocks:
-            if (kept := np.flatnonzero(places[block.columns] >= 0)).size:
+            kept = np.flatnonzero(places[block.columns] >= 0)
+            if kept.size:
                 coding = block.coding[:, kept]
                 blocks.append(block._replace(coding=coding, columns=places[block.columns[kept]]))
         return BlockMatrix(blocks, (self.shape[0], len(columns)))
@@ -164,21 +169,25 @@ class BlockMatrix(CompactMatrix):
     def toarray(self) -> Array:
         return (self._entries() @ self._coding()).toarray()
 
-    def _entries(self) -> Any:
+    def _entries(self) -> sparse.csr_array:
         """Return the blocks' Z side by side, as a sparse matrix."""
-        count, depth = self.shape[0], sum(block.depth for block in self.blocks)
-        places, values = np.empty((count, depth), np.intp), np.empty((count, depth))
-        filled = width = 0
+        count = self.shape[0]
+        depth = sum(block.depth for block in self.blocks)
+        columns = np.empty((count, depth), np.intp)
+        values = np.empty((count, depth))
+        filled = 0  # the entries of each row so far
+        width = 0  # the columns of Z so far
         for block in self.blocks:
             own = np.s_[:, filled : filled + block.depth]
             first = 0 if block.codes is None else block.codes[:, None] * block.depth
-            places[own] = first + np.arange(width, width + block.depth)
+            columns[own] = first + np.arange(width, width + block.depth)
             values[own] = 1.0 if block.values is None else block.values
-            filled, width = filled + block.depth, width + block.coding.shape[0]
-        parts = values.ravel(), places.ravel(), np.arange(count + 1) * depth
-        return sparse.csr_array(parts, shape=(count, width))
+            filled += block.depth
+            width += block.coding.shape[0]
+        row_starts = np.arange(count + 1) * depth
+        return sparse.csr_array((values.ravel(), columns.ravel(), row_starts), shape=(count, width))
 
-    def _coding(self) -> Any:
+    def _coding(self) -> sparse.csr_array:
         """Return the blocks' T one above another, as a sparse matrix of the design's width."""
         if "coding" not in self._shared:
             stacked = sparse.block_diag([sparse.csr_array(b.coding) for b in self.blocks], "csr")
@@ -192,8 +201,9 @@ class BlockMatrix(CompactMatrix):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.blocks = [_with_codes_as(ColumnBlock(*block), np.intp) for block in state["blocks"]]
-        self.shape, self._shared = state["shape"], {}
+        self.shape = state["shape"]
+        self._shared = {}
 
 
-def _with_codes_as(block: ColumnBlock, dtype: Any) -> ColumnBlock:
+def _with_codes_as(block: ColumnBlock, dtype: DTypeLike) -> ColumnBlock:
     return block if block.codes is None else block._replace(codes=block.codes.astype(dtype))

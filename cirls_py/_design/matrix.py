@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._utils.typing import Array
@@ -74,15 +75,23 @@ def runs(count: int, size: int) -> Sequence[slice]:
     return [slice(first, first + size) for first in range(0, max(count, 1), size)]
 
 
-def group_indicators(weights: Array, groups: Array, count: int) -> Any:
+def chunked_gram(design: DesignMatrix, weights: Array) -> Array:
+    """Return ``X.T @ diag(weights) @ X`` with no weighted copy of more than a chunk."""
+    gram = np.zeros((design.shape[1], design.shape[1]))
+    for rows in design.chunks():
+        gram += design.take(rows).gram(weights[rows])
+    return gram
+
+
+def group_indicators(weights: Array, groups: Array, count: int) -> sparse.csc_array:
     """Return the sparse matrix whose product with some rows is their weighted sums by group."""
     return sparse.csc_array((weights, groups, np.arange(len(groups) + 1)), (count, len(groups)))
 
 
 def for_many_passes(design: DesignMatrix) -> DesignMatrix:
     """Copy a small dense design column by column, in which order weighting it is twice as fast."""
-    small = isinstance(design, DenseMatrix) and design.array.size <= _CHUNK_NUMBERS
-    return DenseMatrix(np.asfortranarray(design.array)) if small else design
+    is_small = isinstance(design, DenseMatrix) and design.array.size <= _CHUNK_NUMBERS
+    return DenseMatrix(np.asfortranarray(design.array)) if is_small else design
 
 
 class DenseMatrix:
@@ -106,9 +115,11 @@ class DenseMatrix:
         if X.shape[1] < _NARROW:
             return (X.T * weights).dot(X)
         weighted = X * np.sqrt(np.abs(weights))[:, None]
-        if (negative := weights < 0).any():
-            up, down = weighted[~negative], weighted[negative]
-            return up.T @ up - down.T @ down
+        negative = weights < 0
+        if negative.any():
+            added = weighted[~negative]
+            subtracted = weighted[negative]
+            return added.T @ added - subtracted.T @ subtracted
         return weighted.T @ weighted
 
     def row_variances(self, factor: Array) -> Array:
@@ -138,10 +149,18 @@ class CompactMatrix:
     """What the designs that are not held densely have in common."""
 
     shape: tuple[int, int]
-    take: Any
-    select: Any
-    toarray: Any
-    matvec: Any
+
+    def matvec(self, params: Array) -> Array:
+        raise NotImplementedError
+
+    def take(self, rows: slice | Array) -> DesignMatrix:
+        raise NotImplementedError
+
+    def select(self, columns: Sequence[int]) -> DesignMatrix:
+        raise NotImplementedError
+
+    def toarray(self) -> Array:
+        raise NotImplementedError
 
     def row_variances(self, factor: Array) -> Array:
         parts = (self.take(rows).matvec(factor) for rows in dense_chunks(self.shape))
@@ -168,8 +187,9 @@ class CompactMatrix:
 class SparseMatrix(CompactMatrix):
     """A `DesignMatrix` held as a SciPy sparse array, by rows."""
 
-    def __init__(self, entries: Any) -> None:
-        self.entries, self.shape = entries, entries.shape
+    def __init__(self, entries: sparse.csr_array) -> None:
+        self.entries = entries
+        self.shape = entries.shape
 
     def matvec(self, params: Array) -> Array:
         return self.entries @ params
@@ -208,7 +228,8 @@ class IncompleteMatrix(CompactMatrix):
     """A `DesignMatrix` of new data, with the rows of `design` where `complete` and else NaN."""
 
     def __init__(self, design: DesignMatrix, complete: Array) -> None:
-        self.design, self.complete = design, complete
+        self.design = design
+        self.complete = complete
         self.shape = len(complete), design.shape[1]
 
     def matvec(self, params: Array) -> Array:
@@ -240,7 +261,7 @@ class IncompleteMatrix(CompactMatrix):
         return self.complete.cumsum() - 1
 
 
-def scatter(values: Any, present: Array) -> Array:
+def scatter(values: ArrayLike, present: Array) -> Array:
     """Spread values over the rows where ``present`` is true, with NaN in the others."""
     values = np.asarray(values, dtype=float)
     if present.all():

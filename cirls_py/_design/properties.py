@@ -1,20 +1,19 @@
 """Facts about a design matrix, found without a copy of it and whatever its columns' units."""
 
-from typing import Any
-
 import numpy as np
 
 from .._utils.typing import Array
-from .matrix import DesignMatrix, dense_chunks
+from .matrix import DesignMatrix, chunked_gram, dense_chunks
 from .qr import weighted_factor
 
 # A constant column's mean, or a combination that is constant, is off by far less than this share.
 _CONSTANT_TOLERANCE = 1e-6
 # Added to a unit-diagonal Gram matrix, so that it can be solved when columns repeat.
 _RIDGE = 1e-12
-# For each unit column: a Gram eigenvalue above the first proves full rank, far beyond rounding,
-# and a singular value below the second is rounding.
-_CLEAR_EIGENVALUE, _ZERO_SINGULAR_VALUE = 1e-10, 1e-13
+# For each unit column: a Gram eigenvalue above this proves full rank, far beyond rounding.
+_CLEAR_EIGENVALUE = 1e-10
+# For each unit column: a singular value below this is rounding.
+_ZERO_SINGULAR_VALUE = 1e-13
 
 
 @np.errstate(invalid="ignore", over="ignore")
@@ -39,19 +38,21 @@ def constant_columns(design: DesignMatrix, sums: Array, zeros: bool = True) -> d
     Only the columns whose mean allows it are read.
     """
     firsts = design.take(slice(1)).toarray()[0].tolist()
-    return {
-        j: first
-        for j, (total, first) in enumerate(zip(sums.tolist(), firsts))
-        if (first or zeros)
-        and abs(total / design.shape[0] - first) <= _CONSTANT_TOLERANCE * abs(first)
-        and not np.count_nonzero(design.column(j) != first)
-    }
+    constants = {}
+    for j, (total, first) in enumerate(zip(sums.tolist(), firsts)):
+        if first == 0 and not zeros:
+            continue
+        mean_is_first = abs(total / design.shape[0] - first) <= _CONSTANT_TOLERANCE * abs(first)
+        if mean_is_first and not np.count_nonzero(design.column(j) != first):
+            constants[j] = first
+    return constants
 
 
 def default_names(width: int, constants: list[int]) -> list[str]:
     """Return statsmodels' names for the columns of an array, given the constant ones."""
-    names = [f"x{j + 1}" for j in range(width - bool(constants))]
+    names = [f"x{j + 1}" for j in range(width)]
     if constants:
+        names.pop()
         names.insert(constants[0], "const")
     return names
 
@@ -73,8 +74,9 @@ def spans_constant(design: DesignMatrix) -> bool:
 
 def rank(design: DesignMatrix, used: Array) -> int:
     """Return the rank of the rows marked as used, with the columns scaled to unit length."""
-    p, weights = design.shape[1], used.astype(float)
-    gram, norms = _unit_gram(sum(design.take(rows).gram(weights[rows]) for rows in design.chunks()))
+    p = design.shape[1]
+    weights = used.astype(float)
+    gram, norms = _unit_gram(chunked_gram(design, weights))
     filled = np.flatnonzero(gram.diagonal())  # a level with no rows leaves a column of zeros
     if (np.linalg.eigvalsh(gram[np.ix_(filled, filled)]) > _CLEAR_EIGENVALUE * p).all():
         return len(filled)
@@ -83,7 +85,8 @@ def rank(design: DesignMatrix, used: Array) -> int:
     return int(np.linalg.matrix_rank(factor, tol=_ZERO_SINGULAR_VALUE * p))
 
 
-def _unit_gram(gram: Any) -> tuple[Array, Array]:
+def _unit_gram(gram: Array) -> tuple[Array, Array]:
+    """Return the Gram matrix of the columns scaled to unit length, and their lengths."""
     norms = np.sqrt(gram.diagonal())
     norms[norms == 0] = 1.0
     return gram / norms / norms[:, None], norms

@@ -5,6 +5,7 @@ stays importable. An entry is never removed.
 """
 
 import sys
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 
@@ -66,11 +67,15 @@ def install() -> None:
     for old in _MODULES:
         sys.modules[f"{_PACKAGE}.{old}"] = ModuleType(f"{_PACKAGE}.{old}")
     for old in {*_MODULES, *(module for module, _ in _CLASSES)}:
+        vars(import_module(f"{_PACKAGE}.{old}"))["__getattr__"] = partial(_moved, old)
 
-        def find(name: str, old: str = old) -> object:
-            if name.startswith("__") or not (old in _MODULES or (old, name) in _CLASSES):
-                raise AttributeError(f"module '{_PACKAGE}.{old}' has no attribute {name!r}")
-            module, name = _CLASSES.get((old, name)) or (_MODULES[old], name)
-            return getattr(import_module(f"{_PACKAGE}.{module}"), name)
 
-        vars(import_module(f"{_PACKAGE}.{old}"))["__getattr__"] = find
+def _moved(old_module: str, name: str) -> object:
+    """Return what an earlier release had under this name in this module."""
+    if (old_module, name) in _CLASSES:
+        module, name = _CLASSES[old_module, name]
+    elif old_module in _MODULES and not name.startswith("__"):
+        module = _MODULES[old_module]
+    else:
+        raise AttributeError(f"module '{_PACKAGE}.{old_module}' has no attribute {name!r}")
+    return getattr(import_module(f"{_PACKAGE}.{module}"), name)

@@ -13,7 +13,7 @@ _SMALL = 10_000  # numbers
 
 
 class Packed(NamedTuple):
-    """Saved results hold these fields."""
+    """The `last_row`, a bit for each entry that `differs` from it, and their values."""
 
     shape: tuple[int, ...]
     last_row: Array
@@ -22,15 +22,18 @@ class Packed(NamedTuple):
 
 
 def packed(matrix: Array | None) -> Any:
+    """Return a large matrix as `Packed`, and anything else as it is."""
     if matrix is None or matrix.size <= _SMALL:
         return matrix
     differs = matrix != matrix[-1]
     return Packed(matrix.shape, matrix[-1], np.packbits(differs), matrix[differs])
 
 
-def unpacked(saved: Any) -> Any:
+def unpacked(saved: Packed | Array | None) -> Any:
+    """Undo `packed`."""
     if not isinstance(saved, Packed):
         return saved
     matrix = np.tile(saved.last_row, (saved.shape[0], 1))
-    matrix[np.unpackbits(saved.differs, count=matrix.size).reshape(saved.shape) > 0] = saved.values
+    differs = np.unpackbits(saved.differs, count=matrix.size).reshape(saved.shape) > 0
+    matrix[differs] = saved.values
     return matrix

@@ -4,11 +4,13 @@ import importlib
 import io
 import pickle
 import types
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Any, NoReturn
 
 import numpy as np
 import patsy
+
+from .._utils.typing import Array
 
 # Raised when what is saved changes. Each class translates its older states in `__setstate__`, and
 # `aliases` keeps the old paths of classes that moved.
@@ -17,11 +19,10 @@ FORMAT = 3
 _SMALL_ARRAY = 10_000
 
 
-def stamped(state: dict[str, Any], without: Iterable[str] = ()) -> dict[str, Any]:
+def stamped(state: dict[str, Any], without: Collection[str] = ()) -> dict[str, Any]:
     """Return a copy of an object's attributes to save, marked with the format."""
-    return {name: value for name, value in state.items() if name not in without} | {
-        "_format": FORMAT
-    }
+    kept = {name: value for name, value in state.items() if name not in without}
+    return kept | {"_format": FORMAT}
 
 
 def unstamped(state: dict[str, Any]) -> dict[str, Any]:
@@ -36,10 +37,10 @@ def unstamped(state: dict[str, Any]) -> dict[str, Any]:
 class _Pickler(pickle.Pickler):
     """Also saves modules, by name, and patsy's objects, which are plain but refuse to pickle."""
 
-    def persistent_id(self, obj: Any) -> str | None:
+    def persistent_id(self, obj: object) -> str | None:
         return "variables" if isinstance(obj, patsy.EvalEnvironment) else None
 
-    def reducer_override(self, obj: Any) -> Any:
+    def reducer_override(self, obj: object) -> Any:
         if isinstance(obj, types.ModuleType):
             return importlib.import_module, (obj.__name__,)
         if isinstance(obj, types.FunctionType) and hasattr(obj, "__patsy_stateful_transform__"):
@@ -56,14 +57,14 @@ class _Pickler(pickle.Pickler):
         return NotImplemented
 
 
-def array_from_nonzeros(shape: tuple[int, ...], places: Any, values: Any) -> Any:
+def array_from_nonzeros(shape: tuple[int, ...], places: Array, values: Array) -> Array:
     """Return an array that was saved without its zeros."""
     array = np.zeros(shape)
     array.flat[places] = values
     return array
 
 
-def freeze(value: Any) -> bytes | str:
+def freeze(value: object) -> bytes | str:
     """Pickle a value on its own, or return the reason why that cannot be done."""
     stream = io.BytesIO()
     try:
@@ -73,13 +74,13 @@ def freeze(value: Any) -> bytes | str:
     return stream.getvalue()
 
 
-def thaw(frozen: bytes | str, what: str, environment: Any = None) -> Any:
+def thaw(frozen: bytes | str, what: str, environment: object = None) -> Any:
     """Undo `freeze`. What cannot be restored becomes a `Lost`, which fails only if it is used."""
     if isinstance(frozen, str):
         return Lost(what, frozen)
 
     class Unpickler(pickle.Unpickler):
-        def persistent_load(self, key: Any) -> Any:
+        def persistent_load(self, key: str) -> object:
             return environment
 
     try:

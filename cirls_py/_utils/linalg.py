@@ -12,6 +12,10 @@ from .typing import Array
 EPS = float(np.finfo(float).eps)
 # How far a user's symmetric matrix may be from its transpose, on the scale of correlations.
 _ASYMMETRY = 1e-7
+# Above this determinant of their correlations, columns count as nearly orthogonal.
+_NEARLY_ORTHOGONAL = 0.01
+# A row of an orthonormal basis that is shorter than this is zero but for rounding.
+_ZERO_LENGTH = 1e-12
 
 
 class RidgedRoot(NamedTuple):
@@ -51,7 +55,7 @@ def cholesky(gram: Array) -> tuple[Array, float]:
     # orthogonal columns that bound is sharp enough, and cheaper than the estimate.
     diagonal = gram.diagonal()
     determinant = prod((root.diagonal() ** 2 / diagonal).tolist())
-    if determinant > 0.01:
+    if determinant > _NEARLY_ORTHOGONAL:
         return root, sqrt(e / determinant)
     return root, condition(root, np.sqrt(diagonal))
 
@@ -59,8 +63,8 @@ def cholesky(gram: Array) -> tuple[Array, float]:
 def semidefinite_root(matrix: Array, worst: float = inf) -> RidgedRoot | None:
     """Return `cholesky` of a matrix plus the least share of its diagonal that rounding calls for.
 
-    That share is zero below the `worst` condition number. None
-    means that the matrix is indefinite beyond rounding.
+    That share is zero below the `worst` condition number. None means that the matrix is
+    indefinite beyond rounding.
     """
     root, cond = cholesky(matrix)
     if cond < worst:
@@ -124,7 +128,7 @@ def restricted(root: Array, rows: Array, scale: Array) -> tuple[Array, Array, Ar
         identity = np.eye(len(root))
         return solve_triangular(root, identity), identity, identity[:, :0]
     held, rest = row_space(rows / scale)
-    rest[np.linalg.norm(rest, axis=1) < 1e-12] = 0.0
+    rest[np.linalg.norm(rest, axis=1) < _ZERO_LENGTH] = 0.0
     rest /= scale[:, None]
     if not rest.size:
         return rest, rest, held
@@ -146,6 +150,7 @@ def damped(root: Array, target: Array, cond: float) -> tuple[Array, Array]:
 
 
 def read_only(values: Array) -> Array:
+    """Return a view through which the values cannot be changed."""
     view = values.view()
     view.flags.writeable = False
     return view

@@ -4,7 +4,7 @@ A label that matches no name is an error, never a reason to go by position. Only
 labels 0, 1, 2... go by position, unless they are themselves among the names.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -25,11 +25,16 @@ class Names:
     """Names that labels are looked up in. `kind` says what they name, and `error` is raised."""
 
     def __init__(
-        self, names: Iterable[Any], kind: str = "coefficient", error: type[Exception] = ValueError
+        self,
+        names: Iterable[Hashable],
+        kind: str = "coefficient",
+        error: type[Exception] = ValueError,
     ) -> None:
-        self.names, self.kind, self.error = list(names), kind, error
+        self.names = list(names)
+        self.kind = kind
+        self.error = error
 
-    def find(self, label: Any) -> int | None:
+    def find(self, label: Hashable) -> int | None:
         """Return the position of a name, written exactly or else as text in any spacing."""
         found = self._exact.get(label) or self._loose.get(squeezed(str(label)), [])
         if len(found) > 1:
@@ -40,14 +45,15 @@ class Names:
             )
         return found[0] if found else None
 
-    def positions(self, labels: Iterable[Any], what: str) -> list[int] | None:
+    def positions(self, labels: Iterable[Hashable], what: str) -> list[int] | None:
         """Return where each label stands among the names, or None if they go by position."""
         labels = list(labels)
         if labels == self.names:
             return list(range(len(labels)))
-        places: dict[int, Any] = {}
+        places: dict[int, Hashable] = {}
         for label in labels:
-            if (place := self.find(label)) is None:
+            place = self.find(label)
+            if place is None:
                 if is_default(labels):
                     return None
                 hint = did_you_mean(str(label), map(str, self.names))
@@ -69,7 +75,8 @@ class Names:
         values = pd.Series(dict(values)) if isinstance(values, Mapping) else values
         if not isinstance(values, pd.Series | pd.DataFrame):
             return values
-        if (places := self.positions(values.axes[-1], what)) is None:
+        places = self.positions(values.axes[-1], what)
+        if places is None:
             return values
         if not zeros and len(places) < len(self.names):
             absent = [repr(self.names[j]) for j in np.setdiff1d(range(len(self.names)), places)]
@@ -85,13 +92,14 @@ class Names:
         wide = np.asarray(self.arrange(matrix, what, zeros=zeros))
         return self.arrange(pd.DataFrame(wide.T, columns=matrix.index), what, zeros=zeros).T
 
-    def select(self, labels: Iterable[Any], what: str) -> list[int] | None:
+    def select(self, labels: Iterable[Hashable], what: str) -> list[int] | None:
         """Return where each name stands among the columns of new data, which may have others."""
         columns = Names(labels, "column", self.error)
         if columns.names == self.names:
             return None
         places = [columns.find(name) for name in self.names]
-        if absent := [name for name, place in zip(self.names, places) if place is None]:
+        absent = [name for name, place in zip(self.names, places) if place is None]
+        if absent:
             if is_default(columns.names):
                 return None
             others = set(map(str, columns.names)) - set(map(str, self.names))
@@ -107,22 +115,22 @@ class Names:
         return [place for place in places if place is not None]
 
     @cached_property
-    def _exact(self) -> dict[Any, list[int]]:
+    def _exact(self) -> dict[Hashable, list[int]]:
         return _places(self.names)
 
     @cached_property
-    def _loose(self) -> dict[Any, list[int]]:
+    def _loose(self) -> dict[Hashable, list[int]]:
         return _places(squeezed(str(name)) for name in self.names)
 
 
-def _places(keys: Iterable[Any]) -> dict[Any, list[int]]:
-    places: dict[Any, list[int]] = {}
+def _places(keys: Iterable[Hashable]) -> dict[Hashable, list[int]]:
+    places: dict[Hashable, list[int]] = {}
     for j, key in enumerate(keys):
         places.setdefault(key, []).append(j)
     return places
 
 
-def is_default(labels: Any) -> bool:
+def is_default(labels: Collection[Hashable]) -> bool:
     """Tell whether labels are those that pandas gives when it is given none."""
     return list(labels) == list(range(len(labels)))
 

@@ -44,15 +44,21 @@ def as_floats(
     if array.dtype.kind in "biuf":
         return array.astype(float, copy=False)
     present = np.asarray(~pd.isna(array))
-    found, floats = array[present], np.full(array.shape, np.nan)
+    found = array[present]
     if array.dtype != object or infer_dtype(found) not in _NUMBERS:
-        for odd in (x for x in found if not _is_number(x, text)):
-            raise error(
-                f"{what} must be numeric, but holds {str(odd)!r} ({type(odd).__name__}). Convert "
-                "it to real numbers, or use a formula to code a categorical predictor."
-            )
+        _require_numbers(found, what, error, text)
+    floats = np.full(array.shape, np.nan)
     floats[present] = found.astype(float)
     return floats
+
+
+def _require_numbers(values: Array, what: str, error: type[Exception], text: bool) -> None:
+    for value in values:
+        if not _is_number(value, text):
+            raise error(
+                f"{what} must be numeric, but holds {str(value)!r} ({type(value).__name__}). "
+                "Convert it to real numbers, or use a formula to code a categorical predictor."
+            )
 
 
 def as_array(values: Any, what: str, error: type[Exception] = ValueError) -> Array:
@@ -64,7 +70,8 @@ def as_array(values: Any, what: str, error: type[Exception] = ValueError) -> Arr
 def as_finite(values: Any, what: str, error: type[Exception] = ValueError) -> Array:
     """Return `as_array`'s copy if it is finite, or else name the rows that are not."""
     array = as_array(values, what, error)
-    if (finite := np.isfinite(array)).all():
+    finite = np.isfinite(array)
+    if finite.all():
         return array
     rows = np.unique(np.nonzero(np.atleast_1d(~finite))[0])
     if isinstance(values, pd.DataFrame):
@@ -78,7 +85,8 @@ def as_finite(values: Any, what: str, error: type[Exception] = ValueError) -> Ar
 
 def as_scalar(value: Any) -> float:
     """Return one real number, a 0-d array included, as a float; anything else gives NaN."""
-    return float(value) if getattr(value, "ndim", 0) == 0 and _is_number(value, False) else np.nan
+    is_single = getattr(value, "ndim", 0) == 0
+    return float(value) if is_single and _is_number(value, text=False) else np.nan
 
 
 def _is_number(value: Any, text: bool) -> bool:

@@ -25,6 +25,7 @@ _FROM_R = {
 
 
 def checked_options(maxiter: Any, tol: Any, qp_solver: Any, qp_pars: Any, trace: Any) -> Options:
+    """Return the options of the loop, from the arguments of ``fit`` with these names."""
     if not (as_scalar(maxiter) >= 0 and as_scalar(maxiter).is_integer()):
         raise ValueError(f"maxiter must be a non-negative integer, not {maxiter!r}.")
     if not 0 <= as_scalar(tol) < np.inf:
@@ -33,13 +34,13 @@ def checked_options(maxiter: Any, tol: Any, qp_solver: Any, qp_pars: Any, trace:
 
 
 def checked_start(start: Any, names: Sequence[str]) -> Array | None:
+    """Return ``start_params`` in the order of the coefficients; those not named start at zero."""
     if start is None:
         return None
-    if isinstance(start, pd.DataFrame) and start.shape[1] == 1 < len(start):
+    if isinstance(start, pd.DataFrame) and start.shape[1] == 1 and len(start) > 1:
         start = start.iloc[:, 0]
-    values = as_array(
-        Names(names).arrange(start, "start_params", zeros=True), "start_params"
-    ).ravel()
+    arranged = Names(names).arrange(start, "start_params", zeros=True)
+    values = as_array(arranged, "start_params").ravel()
     if len(values) != len(names) or not np.isfinite(values).all():
         raise ValueError(
             f"start_params has {len(values)} values, {np.isfinite(values).sum()} of them finite; "
@@ -49,6 +50,7 @@ def checked_start(start: Any, names: Sequence[str]) -> Array | None:
 
 
 def unknown_keyword(name: str, known: Sequence[str]) -> TypeError:
+    """Return the error for a keyword that ``fit`` lacks, with the likeliest remedy."""
     hint = f" Did you mean {_FROM_R[name]!r}?" if name in _FROM_R else did_you_mean(name, known)
     if name in ("constraints", "Cmat", "lb", "ub", "penalty", "family") and name not in known:
         hint = " It is an argument of the model."
