@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
+import cirls_py as cirls
+
 BACKENDS = ["hinge", "quadprog", "osqp", "mpdb", "dykstra"]
 opens_stored_pickles = pytest.mark.skipif(
     np.__version__.startswith("1."), reason="NumPy 1 cannot open all that NumPy 2 has pickled"
@@ -30,6 +32,13 @@ def assert_optimal(x, gradient, C, lb, ub, tol=1e-7):
 def nonnegative_fit(A, b):
     """Solve non-negative least squares. SciPy's own nnls can be wrong on dependent columns."""
     return lsq_linear(A, b, (0, np.inf), method="bvls", tol=1e-14).x
+
+
+def penalty_matrix(formula, data, penalty):
+    """Return the matrix S of a penalty of given weight, from the covariance ``inv(X'X + S)``."""
+    results = cirls.glm(formula, data, penalty=penalty).fit(scale=1.0)
+    X = results.model.exog
+    return np.linalg.inv(results.cov_params()) - X.T @ X
 
 
 def random_polyhedron(rng, width, degenerate=False):

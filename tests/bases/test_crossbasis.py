@@ -14,6 +14,8 @@ from scipy.optimize import nnls
 import cirls_py as cirls
 from cirls_py import crossbasis, shape
 
+from ..helpers import penalty_matrix
+
 STORED = json.loads((Path(__file__).parent.parent / "reference" / "cross-bases.json").read_text())
 RANDOM = np.random.default_rng(0)
 DATA = pd.DataFrame({"date": pd.date_range("2020-01-01", periods=120), "x": RANDOM.random(120)})
@@ -199,6 +201,6 @@ def test_a_cyclic_roughness_is_the_integral_over_the_period():
     result = cirls.glm(formula, {"hour": hour, "y": y}, penalty=penalty).fit()
     curve = result.predict({"hour": np.arange(2400) / 100}).to_numpy()
     second = (np.roll(curve, 1) - 2 * curve + np.roll(curve, -1)) * 100**2
-    (block,) = result.model._penalties
-    assert_allclose(np.square(block.root @ result.params).sum(), second @ second / 100, rtol=1e-4)
+    S = penalty_matrix(formula, {"hour": hour, "y": y}, cirls.roughness("hour", 1.0))
+    assert_allclose(result.params @ S @ result.params, second @ second / 100, rtol=1e-4)
     assert curve[0] == pytest.approx(1, abs=0.25)

@@ -14,8 +14,8 @@ from scipy.optimize import nnls
 
 import cirls_py as cirls
 from cirls_py import roughness, shape
-from cirls_py._constraints import build_penalties
 
+from ..helpers import penalty_matrix
 from ..words import ENGINE
 from .cases import LAG_CASES, LAG_DATA, SPLINE_CASES, SPLINE_DATA, lag_arguments, written
 
@@ -151,8 +151,8 @@ def test_roughness_of_a_curved_crossbasis_spares_only_a_twisted_plane():
     def fit(lam, data=LAG_DATA):
         return cirls.glm(f"y ~ {CURVED}", data, penalty=roughness("x", lam)).fit()
 
-    (block,) = build_penalties(fit(0).model._terms(), roughness("x")).penalties
-    assert np.linalg.matrix_rank(block.root, 1e-9 * np.linalg.norm(block.root, 2)) == 9 - 2
+    S = penalty_matrix(f"y ~ {CURVED}", LAG_DATA, roughness("x", 1e3))
+    assert np.linalg.matrix_rank(S, 1e-9 * np.linalg.norm(S, 2)) == 9 - 2
     plane = cirls.glm("y ~ crossbasis(x, 5, arglag=dict(fun='lin'))", LAG_DATA).fit()
     assert_allclose(fit(1e14).fittedvalues, plane.fittedvalues, atol=1e-5)
     # As for a block, the weight goes with the square of the exposure's unit.

@@ -85,7 +85,7 @@ def test_blocks_equal_statsmodels_design(by_blocks, right):
     assert model.exog_names == theirs.exog_names
     assert_same_products(model._design, theirs.exog)
     new = pickle.loads(pickle.dumps(model))._prediction_rows(data).design
-    used = new.take(model._dataset.table.complete)
+    used = new.take(np.delete(np.arange(len(data)), model.data.missing_row_idx))
     assert isinstance(used, BlockMatrix)
     assert_allclose(used.toarray(), theirs.exog, atol=1e-12)
     assert np.isnan(new.take([9]).toarray()).all()

@@ -52,7 +52,7 @@ def test_clean_data_give_statsmodels_model(endog, family, extras):
     arrays = ["endog", "freq_weights", "var_weights", "iweights", "n_trials", "_offset_exposure"]
     for name in [*arrays, "wnobs", "exog_names", "endog_names", "df_model", "df_resid"]:
         assert_array_equal(getattr(ours, name), getattr(theirs, name), err_msg=name)
-    plain = ours._plain_glm()
+    plain = ours.fit().uncons().model
     assert type(plain) is sm.GLM
     assert set(vars(theirs)) <= set(vars(plain))
     assert hasattr(ours, "offset") == hasattr(theirs, "offset")
@@ -66,7 +66,7 @@ def test_clean_data_give_statsmodels_model(endog, family, extras):
 def test_plain_model_is_independent():
     model = Model(COUNTS, TABLE, F.Binomial())
     model.df_model = 0
-    plain = model._plain_glm()
+    plain = model.fit().uncons().model
     assert plain.df_model == 2
     assert plain.exog is model.exog
     plain.fit().remove_data()
@@ -130,10 +130,13 @@ def test_missing_rows_are_dropped_from_every_array():
     assert_same_fit(model, sm.GLM(Y[3:], X[3:], offset=W[3:]))
     assert model.data.missing_row_idx == [0, 1, 2]
     assert model.fit().fittedvalues.index.equals(TABLE.index[3:])
-    for groups in (list(range(N)), np.arange(3, N), pd.Series(range(N), TABLE.index).sort_index()):
-        assert_array_equal(model._align_rows(groups, "groups"), np.arange(3, N))
-    with pytest.raises(ValueError, match="groups has 5 rows, but the data have 40, .* uses 37"):
-        model._align_rows(range(5), "groups")
+    groups = np.arange(N) // 4
+    theirs = sm.GLM(Y[3:], X[3:], offset=W[3:])
+    expected = theirs.fit(cov_type="cluster", cov_kwds={"groups": groups[3:]}).bse
+    for given in (list(groups), groups[3:], pd.Series(groups, TABLE.index).sort_index()):
+        assert_allclose(model.fit(cov_type="cluster", cov_kwds={"groups": given}).bse, expected)
+    with pytest.raises(ValueError, match="groups.. has 5 rows, but the data have 40, .* uses 37"):
+        model.fit(cov_type="cluster", cov_kwds={"groups": range(5)})
 
 
 def test_pandas_vectors_are_matched_by_label():

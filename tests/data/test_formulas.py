@@ -66,9 +66,8 @@ def test_design_equals_statsmodels(right):
     assert_same_model(ours, theirs)
     assert ours.fit().fittedvalues.index.equals(theirs.fit().fittedvalues.index)
     for model in (ours, pickle.loads(pickle.dumps(ours))):
-        assert_allclose(
-            design_rows(model, data)[0][ours._dataset.table.complete], theirs.exog, atol=1e-12
-        )
+        rows = np.delete(design_rows(model, data)[0], ours.data.missing_row_idx, axis=0)
+        assert_allclose(rows, theirs.exog, atol=1e-12)
 
 
 @pytest.mark.parametrize("index", [np.arange(N)[::-1], np.arange(N) // 3])
@@ -80,8 +79,10 @@ def test_missing_values_with_full_length_vectors(index):
     expected = smf.glm("y ~ x + C(g)", rest, family=F.Poisson(), exposure=rest.w, offset=rest.z)
     assert_same_model(model, expected)
     assert_same_model(glm("y ~ x + C(g)", data, None, None, F.Poisson(), "z", "w"), expected)
-    assert_array_equal(model._align_rows(data.k, "groups"), rest.k)
-    assert_array_equal(model._dataset.table.complete, np.arange(3, N))
+    clustered = model.fit(cov_type="cluster", cov_kwds={"groups": data.k})
+    theirs = expected.fit(cov_type="cluster", cov_kwds={"groups": rest.k})
+    assert_allclose(clustered.bse, theirs.bse, 1e-6)
+    assert model.data.missing_row_idx == [0, 1, 2]
     assert model.data.row_labels.equals(data.index[3:])
     pd.testing.assert_frame_equal(data, before)
 
@@ -200,7 +201,7 @@ def test_callers_variables_and_functions():
     assert_allclose(model.exog, expected)
     new = DATA[1:4].assign(extra=DATA.z)
     assert_allclose(design_rows(model, new)[0], expected[:3])
-    assert_allclose(model._plain_glm().fit().predict(new), model.fit().fittedvalues[:3])
+    assert_allclose(model.fit().uncons().predict(new), model.fit().fittedvalues[:3])
     assert set(model.data.fitted_formula.variables) == {"double", "extra"}
 
 
@@ -411,7 +412,7 @@ def test_results_load_at_the_top_of_a_new_script(tmp_path):
     formula = "y ~ bs(x, knots=knots) + cr(z, df=3, constraints='center'):b + C(g, Sum)"
     formula += " + np.log(w) + expit(w)"
     model = glm(formula, DATA, family=F.Poisson(), exposure="w")
-    model._plain_glm().fit().save(tmp_path / "plain")
+    model.fit().uncons().save(tmp_path / "plain")
     result, exog = model.fit(), model.exog
     result.save(tmp_path / "whole")
     result.save(tmp_path / "bare", remove_data=True)
@@ -422,7 +423,8 @@ def test_results_load_at_the_top_of_a_new_script(tmp_path):
         for name in ("whole", "bare", "plain"):
             result = pickle.load(open(name, "rb"))
             assert abs(result.params - params).max() < 1e-6
-            assert (result.model.data.fitted_formula.apply(data[:5])[0].toarray() == exog[:5]).all()
+            linear = result.predict(data[:5], which="linear")
+            assert abs(linear - exog[:5] @ result.params).max() < 1e-12
         assert result.summary() and len(result.predict(data)) == len(data)
     """
     run = subprocess.run(

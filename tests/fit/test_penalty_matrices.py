@@ -10,6 +10,8 @@ import cirls_py as cirls
 from cirls_py import roughness
 from cirls_py._constraints import ModelTerms, build_penalties
 
+from ..data import design_rows
+from ..helpers import penalty_matrix
 from ..shapes import differences
 
 RNG = np.random.default_rng(0)
@@ -18,17 +20,13 @@ DATA["g"], DATA["y"] = RNG.choice(["a", "b"], 40), np.sin(DATA.x) + RNG.normal(0
 
 
 def matrix(model, penalty):
-    blocks = build_penalties(model._terms(), penalty).penalties
-    return sum(block.lam * block.root.T @ block.root for block in blocks)
+    return penalty_matrix(model.formula, DATA, penalty)
 
 
 def integrated(model, **others):
     """Integrate the products of the columns' second differences over a fine grid."""
     x, step = np.linspace(1, 9, 8001, retstep=True)
-    bend = (
-        np.diff(model._prediction_rows(pd.DataFrame({"x": x} | others)).design.toarray(), 2, axis=0)
-        / step**2
-    )
+    bend = np.diff(design_rows(model, {"x": x} | others)[0], 2, axis=0) / step**2
     weights = np.r_[1.5, np.ones(len(bend) - 2), 1.5] * step
     return bend.T * weights @ bend
 

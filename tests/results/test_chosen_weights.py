@@ -11,6 +11,8 @@ from scipy import optimize, special, stats
 
 import cirls_py as cirls
 
+from ..helpers import penalty_matrix
+
 X_AT = np.linspace(0, 1, 200)
 CURVES = {"line": lambda x: x, "sigmoid": lambda x: 3 * special.expit(12 * (x - 0.5))}
 
@@ -44,8 +46,9 @@ def lower_limit(X, y, S, scale):
 @pytest.mark.parametrize("curve", CURVES)
 def test_intervals_take_the_weight_at_its_lower_limit(curve, lam, scale):
     data = sample(curve)
-    results, root = smooth(data, lam).fit(scale=scale), smooth(data, 1.0)._penalties[0][1]
-    X, S = results.model.exog, root.T @ root
+    results = smooth(data, lam).fit(scale=scale)
+    X = results.model.exog
+    S = penalty_matrix("y ~ bs(x, df=8)", data, cirls.roughness("x", 1.0))
     low = min(lower_limit(X, data.y.to_numpy(), S, scale), results.lam["x"])
     own, wide = (results.scale * np.linalg.inv(X.T @ X + w * S) for w in (results.lam["x"], low))
     sd = np.sqrt(wide.diagonal())
