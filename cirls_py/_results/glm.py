@@ -20,6 +20,7 @@ from .._inference.sandwich import Sandwich
 from .._inference.settings import Settings
 from .._likelihoods.glm.family import COUNT_FAMILIES
 from .._likelihoods.glm.likelihood import GLMLikelihood
+from .._likelihoods.glm.source import Observations
 from .._likelihoods.glm.statsmodels_model import predict_rows
 from .._likelihoods.penalised import Penalised
 from .._polyhedron import Polyhedron
@@ -136,7 +137,7 @@ class ConstrainedGLMResults(ReportResults, GLMResults):
     def null(self) -> Array:
         """The fitted means of a model with only an intercept and the offset, unconstrained."""
         count = len(self._endog)
-        rows = self.model._all_rows()._replace(design=DenseMatrix(np.ones((count, 1))))
+        rows = self._null_rows()._replace(design=DenseMatrix(np.ones((count, 1))))
         mean = np.average(rows.endog, weights=rows.prior)
         if rows.offset is None:
             return np.full(count, mean)
@@ -146,6 +147,9 @@ class ConstrainedGLMResults(ReportResults, GLMResults):
         null = GLMLikelihood(rows, self.family)
         fit = irls.fit(Penalised(null), Polyhedron.whole_space(1))
         return self.family.fitted(null.row_model.predictor(rows, fit.params))
+
+    def _null_rows(self) -> Observations:
+        return self.model._all_rows()
 
     fittedvalues = by_row(_inherited("fittedvalues"))
     resid_anscombe = by_row(_inherited("resid_anscombe"))

@@ -61,13 +61,15 @@ class Block:
         cancels afterwards. A column that the factors absorb is exactly zero.
     squares : ndarray
         The weighted sum of squares of each column as it was given.
+    varies : ndarray
+        Whether anything is left of each column.
     """
 
     def __init__(self, rows: Observations, factors: Factors, weights: Array) -> None:
         """The design in `rows` must be a copy, since it is overwritten."""
         self.factors = factors
         self.squares = _column_squares(rows.design, weights)
-        design, self.centres = _centred(rows.design, factors, weights, self.squares)
+        design, self.centres, self.varies = _centred(rows.design, factors, weights, self.squares)
         self.rows = rows._replace(design=design)
         self._latest: Tangent | None = None
         self._searches_on_edge = 0
@@ -193,10 +195,14 @@ def _column_squares(design: DesignMatrix, weights: Array) -> Array:
     return design.gram(weights).diagonal()
 
 
-def _centred(
-    design: DesignMatrix, factors: Factors, weights: Array, squares: Array
-) -> tuple[DesignMatrix, Array]:
-    """Return the design less some means by level, and those means.
+class _Centred(NamedTuple):
+    design: DesignMatrix
+    means: Array
+    varies: Array
+
+
+def _centred(design: DesignMatrix, factors: Factors, weights: Array, squares: Array) -> _Centred:
+    """Return the design less its means by level.
 
     A compact design stays as it is, unless the levels leave little of one of its columns.
     """
@@ -205,9 +211,10 @@ def _centred(
     means = equations.solve(sums, _INFORMATION_RESIDUAL * squares)
     left = squares - np.einsum("ij,ij->j", sums, means)
     doubtful = np.flatnonzero(left < _LITTLE_LEFT * squares)
+    varies = squares > 0
     if not isinstance(design, DenseMatrix):
         if not len(doubtful):
-            return design, np.zeros(means.shape)
+            return _Centred(design, np.zeros(means.shape), varies)
         remedy = "Drop the columns that hardly vary within the absorbed levels, or centre them."
         require_fits(*design.shape, "The design within the absorbed levels", remedy)
     array = design.toarray()
@@ -222,4 +229,5 @@ def _centred(
         values -= factors.spread(correction)
         if weights @ values**2 <= ABSORBED_LENGTH**2 * squares[column]:
             values[:] = 0.0
-    return DenseMatrix(array), means
+            varies[column] = False
+    return _Centred(DenseMatrix(array), means, varies)

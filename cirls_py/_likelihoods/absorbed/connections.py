@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.special import expit
 
 from ..._utils.typing import Array
 from .equations import NormalEquations
@@ -15,6 +16,15 @@ from .factors import Factors
 
 # With three factors or more, the rank is exact up to this many levels besides the first factor's.
 _MOST_LEVELS_FOR_RANK = 1500
+# The squared residual of a null vector, as a share of a random one's.
+_NULL_RESIDUAL = 1e-26
+# Newton's steps in the search for a direction of separation, and their squared residual.
+_MOST_STEPS = 40
+_STEP_RESIDUAL = 1e-7
+# Changes of a logit in such a step: the longest, one that is none, and one that is clear.
+_LONGEST_CHANGE = 4.0
+_NO_CHANGE = 1e-5
+_CLEAR_CHANGE = 1e-2
 
 
 class Rank(NamedTuple):
@@ -53,8 +63,16 @@ def components(factors: Factors, one: int, other: int) -> tuple[Array, Array]:
     return labels[:split], labels[split:]
 
 
+def null_vector(factors: Factors) -> Array:
+    """Return a random change of the effects that leaves the sum in every row as it is."""
+    change = np.random.default_rng(0).normal(size=factors.level_count)
+    moves = factors.spread(change)
+    equations = NormalEquations(factors, np.ones(len(moves)))
+    return change - equations.solve(factors.sums(moves), _NULL_RESIDUAL * (moves @ moves))
+
+
 def rows_at_limit(factors: Factors, sides: Array) -> Array:
-    """Mark the rows that the effects of one factor, or of two, can fit exactly at infinity.
+    """Mark the rows that the effects alone can fit exactly at infinity.
 
     `sides` is +1 or -1 for a row whose linear predictor can go that way at no cost, or else 0.
     Leaving such rows out can free others, so the tests are repeated until none finds more.
@@ -71,6 +89,12 @@ def rows_at_limit(factors: Factors, sides: Array) -> Array:
         found = _between_components(factors.take(left), one, other, sides[left])
         at_limit[left[found]] = True
         settled_pairs = 1 if found.any() else settled_pairs + 1
+    while len(factors) > 2 and sides[~at_limit].any():
+        left = np.flatnonzero(~at_limit)
+        found = _drifting(factors.take(left), sides[left])
+        if not found.any():
+            break
+        at_limit[left[found]] = True
     return at_limit
 
 
@@ -95,6 +119,25 @@ def _between_components(factors: Factors, one: int, other: int, sides: Array) ->
     graph = _graph(tails, heads, split + factors.sizes[other])
     labels = connected_components(graph, connection="strong")[1]
     return labels[first] != labels[second]
+
+
+def _drifting(factors: Factors, sides: Array) -> Array:
+    """Mark the rows that only three or more factors together can take to their limit.
+
+    A logistic model of the effects alone, with responses of 0, 1/2 and 1 by side, has the same
+    directions of separation. Newton's steps for it either vanish, or become such a direction.
+    """
+    logits = np.zeros(len(sides))
+    for _ in range(_MOST_STEPS):
+        mean = expit(logits)
+        equations = NormalEquations(factors, mean * expit(-logits))
+        step = equations.solve(factors.sums((1 + sides) / 2 - mean), 0.0, _STEP_RESIDUAL)
+        change = factors.spread(step)
+        outward = np.where(sides == 0, -np.abs(change), sides * change)
+        if outward.min() > -_NO_CHANGE:
+            return outward > _CLEAR_CHANGE
+        logits += change * min(1.0, _LONGEST_CHANGE / np.abs(change).max())
+    return np.zeros(len(sides), dtype=bool)
 
 
 def _graph(tails: Array, heads: Array, count: int) -> sparse.csr_matrix:

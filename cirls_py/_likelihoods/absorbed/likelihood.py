@@ -18,7 +18,7 @@ from ..._utils.typing import Array
 from ..glm import recession
 from ..glm.likelihood import GLMLikelihood, stack_factors, unit_scores
 from ..glm.rows import RowModel
-from ..glm.source import Source, add
+from ..glm.source import Observations, Source, add
 from ..protocol import (
     Curvature,
     Dispersion,
@@ -30,13 +30,15 @@ from ..protocol import (
 )
 from .block import ABSORBED_LENGTH, Block, edge_error
 from .equations import NormalEquations
-from .factors import WithinMatrix
+from .factors import Factors, WithinMatrix
 from .source import AbsorbedRows, BlockSource
 
 T = TypeVar("T")
 
 # Beyond this many levels besides the first factor's, REML takes the factors as orthogonal.
 _MOST_LEVELS_FOR_REML = 500
+# Beyond this many, the variances of predictions are refused.
+_MOST_LEVELS_FOR_VARIANCES = 4000
 
 
 class AbsorbedLikelihood(Likelihood):
@@ -122,12 +124,7 @@ class AbsorbedLikelihood(Likelihood):
 
     def unit_scores(self, params: Array) -> UnitScores:
         """Return the scores with the design within levels, as the Frisch-Waugh theorem has it."""
-        source = self.source
-        assert isinstance(source, AbsorbedRows)
-        rows = source.plain
-        shift = source.factors.spread(self.effects(params))
-        with_effects = rows._replace(offset=shift if rows.offset is None else shift + rows.offset)
-        units = unit_scores(with_effects, self.row_model, params)
+        units = unit_scores(self._with_effects(params), self.row_model, params)
         return units._replace(design=self.within(params, observed=True))
 
     # The absorbed effects, for data in memory
@@ -144,12 +141,39 @@ class AbsorbedLikelihood(Likelihood):
         means = source.by_level(given_design_means, self.row_model, params, observed)
         return WithinMatrix(source.plain.design, source.factors, means)
 
+    def effect_equations(self, params: Array, observed: bool) -> NormalEquations:
+        """Return the information of all the effects, for given coefficients."""
+        source = self.source
+        assert isinstance(source, AbsorbedRows)
+        rows = self._with_effects(params).take(source.used)
+        with np.errstate(all="ignore"):
+            terms = self.row_model.working_terms(rows, params, Curvature.GRAM, observed)
+        weights = np.ones(len(source.used)) if terms.weight is None else terms.weight
+        return NormalEquations(source.factors.take(source.used), weights)
+
+    def effect_variances(self, params: Array, observed: bool, rows: Factors) -> Array:
+        """Return the variance of these rows' effects for given coefficients, at a scale of 1."""
+        equations = self.effect_equations(params, observed)
+        if not equations.can_invert(_MOST_LEVELS_FOR_VARIANCES):
+            raise NotImplementedError(
+                "This needs the variance of each row's absorbed effects, which is out of reach "
+                f"when the factors besides the largest have over {_MOST_LEVELS_FOR_VARIANCES:,} "
+                "levels. predict, effect and conf_int do not need it."
+            )
+        return equations.variances(rows)
+
+    def _with_effects(self, params: Array) -> Observations:
+        """Return all the rows in their given order, with the best effects in their offset."""
+        assert isinstance(self.source, AbsorbedRows)
+        rows = self.source.plain
+        shift = self.source.factors.spread(self.effects(params))
+        return rows._replace(offset=shift if rows.offset is None else shift + rows.offset)
+
     @cached_property
     def absorbed_columns(self) -> Array:
         """The positions of the columns of which the factors leave nothing."""
-        information = self.expand_at_start(Curvature.GRAM).information
-        assert information is not None
-        return np.flatnonzero((information.diagonal() == 0) & (self._column_lengths > 0))
+        varies = self.source.reduce(_varying_columns, np.logical_or)
+        return np.flatnonzero(~varies & (self._column_lengths > 0))
 
     def given_effects(self, params: Array) -> GLMLikelihood:
         """Return the GLM with the best effects for `params` in its offset."""
@@ -278,6 +302,10 @@ def given_design_means(block: Block, model: RowModel, params: Array, observed: b
 
 def _squares(block: Block) -> Array:
     return block.squares
+
+
+def _varying_columns(block: Block) -> Array:
+    return block.varies
 
 
 def _count_at_limit(

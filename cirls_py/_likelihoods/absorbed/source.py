@@ -121,7 +121,7 @@ def limits(rows: Observations, factors: Factors, derivatives: FamilyDerivatives)
     y = rows.endog[used]
     least, greatest = derivatives.means
     found = np.zeros(len(rows.endog), dtype=np.int8)
-    at_end = (y <= least) | (y >= greatest)
+    at_end = (y == least) | (y == greatest)
     if not at_end.any():
         return found
     model = RowModel(derivatives, typical=1.0, unit=1.0)

@@ -81,6 +81,13 @@ def unfitted(family: Family) -> Family:
     return family._at(None) if isinstance(family, EstimatedFamily) else family
 
 
+def starting_derivatives(family: Family) -> FamilyDerivatives:
+    """Return the derivatives, at the first value of a parameter that is yet to be estimated."""
+    if isinstance(family, EstimatedFamily):
+        family = family._at(family._parameter_or_first())
+    return derivatives_of(family)
+
+
 def derivatives_of(family: Family) -> FamilyDerivatives:
     """Return the derivatives of a family's deviance; the three commonest have closed forms.
 

@@ -4,21 +4,27 @@ from __future__ import annotations
 
 import inspect
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.families import Family
 from statsmodels.regression.linear_model import WLS
 
 from ..._constraints import ModelTerms
 from ..._data.prediction import PredictionRows
 from ..._design.matrix import for_many_passes
-from ..._inference.sandwich import choose_sandwich
-from ..._inference.settings import checked_settings
+from ..._inference.sandwich import Sandwich, choose_sandwich
+from ..._inference.settings import Settings, checked_settings
 from ..._model import ConstrainedModel
+from ..._procedure import Outcome
 from ..._results.glm import ConstrainedGLMResults, ConstrainedGLMResultsWrapper
 from ..._utils.typing import Array
 from ..._validation.options import checked_options, checked_start, unknown_keyword
+from ..absorbed.arguments import absorbed_factors
+from ..absorbed.bias import Strata, formula_strata, small_strata_warnings, with_warnings
+from ..absorbed.likelihood import AbsorbedLikelihood
+from ..protocol import Likelihood
 from .arguments import require_log_link
 from .derivatives import FamilyDerivatives
 from .family import EstimatedFamily, derivatives_of, scale_rule, unfitted
@@ -50,6 +56,10 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
     penalty : array_like, item or list, optional
         A matrix P, for a fit that minimises ``deviance + params @ P @ params``; `roughness`,
         `ridge`, `lasso` and `fuse`.
+    absorb : array_like or list, optional
+        A label for each row, or a list of such factors; with a formula also a column's name, or
+        ``"a:b"`` for combinations. Each level has a free effect that is no coefficient, and these
+        include the intercept. The results' `absorbed` has them.
 
     Examples
     --------
@@ -57,6 +67,15 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
     >>> model.fit().params
     array([1. , 2.5, 2.5])
     """
+
+    def __new__(cls, *args: Any, absorb: Any = None, **kwargs: Any) -> Self:
+        if not absorbed_factors(absorb):
+            return super().__new__(cls)
+        from ..absorbed.model import AbsorbedGLM  # a subclass of this one
+
+        if cls not in (ConstrainedGLM, AbsorbedGLM):
+            raise TypeError(f"absorb needs ConstrainedGLM itself, not its subclass {cls.__name__}.")
+        return cast(Self, super().__new__(AbsorbedGLM))
 
     def __init__(
         self,
@@ -74,6 +93,7 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
         lb: Any = None,
         ub: Any = None,
         penalty: Any = None,
+        absorb: Any = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(
@@ -171,19 +191,18 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
         if use_t is None:
             use_t = sandwich is not None and sandwich.wants_t
 
-        rows = rows._replace(design=for_many_passes(rows.design))
-        likelihood = GLMLikelihood(rows, unfitted(self.family))
+        likelihood = self._likelihood_of(unfitted(self.family))
         outcome = self._solve(likelihood, options._replace(seed=settings.seed), start, rule)
-        assert isinstance(outcome.objective.likelihood, GLMLikelihood)
-        self.family = outcome.objective.likelihood.family
+        fitted = outcome.objective.likelihood
+        assert isinstance(fitted, GLMLikelihood | AbsorbedLikelihood)
+        outcome = with_warnings(outcome, small_strata_warnings(self, self._strata(fitted)))
+        self.family = fitted.family
         self.scaletype = rule
         self.scale = outcome.estimate.scale
         self._last_params = outcome.estimate.params
         for name in ("mu", "weights"):
             self.__dict__.pop(name, None)
-        # A twin keeps this fit's family when the model is fitted again.
-        model = self._twin() if isinstance(self.family, EstimatedFamily) else self
-        results = ConstrainedGLMResults(model, outcome, sandwich, bool(use_t), settings)
+        results = self._results(outcome, sandwich, bool(use_t), settings)
         if kwargs.get("attach_wls"):
             results.results_wls = self._working_regression(results)
         return ConstrainedGLMResultsWrapper(results)
@@ -259,9 +278,24 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
         frequency = self.freq_weights if self._has_freq_weights else None
         return Observations(self._design, self.endog, offset, prior, frequency)
 
-    def _likelihood(self) -> GLMLikelihood:
-        """Return the likelihood, at the family's parameter of the latest fit."""
-        return GLMLikelihood(self._all_rows(), self.family)
+    def _likelihood(self) -> Likelihood:
+        """Return the likelihood, at the alpha of the latest fit."""
+        return self._likelihood_of(self.family)
+
+    def _likelihood_of(self, family: Family) -> Likelihood:
+        rows = self._all_rows()
+        return GLMLikelihood(rows._replace(design=for_many_passes(rows.design)), family)
+
+    def _strata(self, likelihood: Likelihood) -> Strata | None:
+        """Return the factor whose levels may be too small for their effects."""
+        return formula_strata(self)
+
+    def _results(
+        self, outcome: Outcome, sandwich: Sandwich | None, use_t: bool, settings: Settings
+    ) -> ConstrainedGLMResults:
+        # A twin keeps this fit's family when the model is fitted again.
+        model = self._twin() if isinstance(self.family, EstimatedFamily) else self
+        return ConstrainedGLMResults(model, outcome, sandwich, use_t, settings)
 
     def _prediction_rows(
         self, exog: Any, transform: bool = True, exposure: Any = None, offset: Any = None

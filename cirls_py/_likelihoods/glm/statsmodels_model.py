@@ -22,6 +22,7 @@ from ..._design.matrix import CompactMatrix, DenseMatrix
 from ..._formula.names import caller_scopes
 from ..._saving.states import stamped
 from ..._utils.typing import Array
+from ..absorbed.arguments import absorbed_factors
 from . import arguments
 from .response import WeightedResponse, read_response
 from .statsmodels_data import ArrayData, HoldsDesign, LabelledData
@@ -103,6 +104,7 @@ class CheckedGLM(CompactGLM):
         **kwargs: Any,
     ) -> None:
         origin = kwargs.pop("_origin", None)
+        labels = kwargs.pop("_labels", None)
         self.hasconst = kwargs.pop("hasconst", None)
         numbers = {
             "offset": offset,
@@ -115,7 +117,9 @@ class CheckedGLM(CompactGLM):
         if kwargs:
             arguments.reject_keywords(type(self), kwargs)
         self.family = arguments.own_family(family)
-        dataset = Dataset.from_arrays(endog, exog, numbers=numbers, missing=missing, origin=origin)
+        dataset = Dataset.from_arrays(
+            endog, exog, numbers=numbers, labels=labels, missing=missing, origin=origin
+        )
         self._adopt(dataset)
         if origin is not None:
             self.formula = origin.table.formula.text
@@ -224,6 +228,7 @@ class CheckedGLM(CompactGLM):
         *args, **kwargs
             The model's other arguments. ``offset``, ``exposure``, ``freq_weights`` and
             ``var_weights`` may be names of columns, or have a value for every row of ``data``.
+            ``absorb`` may name columns too, and the design then has no intercept.
             ``missing`` defaults to ``"drop"``. ``eval_env`` says where to find variables: a
             depth in the call stack, a dict, or -1 for nowhere.
 
@@ -245,16 +250,20 @@ class CheckedGLM(CompactGLM):
                 raise TypeError(f"from_formula() got multiple values for argument {name!r}.")
             kwargs[name] = value
         scopes = caller_scopes(kwargs.pop("eval_env", None))
+        absorbed = absorbed_factors(kwargs.get("absorb"))
         arrays = read_table(
             formula,
             data,
             scopes,
             numbers={name: kwargs.get(name) for name in _EXTRAS},
-            labels={},
+            labels=absorbed,
             subset=subset,
             drop_cols=drop_cols,
             drop=checks.drops_missing(kwargs.pop("missing", "drop")),
+            intercept=not absorbed,
         )
+        if absorbed:
+            kwargs["absorb"] = list(arrays.labels.values())
         return cls(arrays.endog, arrays.exog, _origin=arrays.origin, **(kwargs | arrays.numbers))
 
     @cached_property

@@ -1,0 +1,65 @@
+"""A fit with absorbed factors, and what it says about columns of which they leave nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..._fit.estimate import Scale
+from ..._fit.irls import Options
+from ..._polyhedron import Polyhedron
+from ..._procedure import Outcome, fit_model
+from ..._smoothing.penalty import Penalty
+from ..._terms.lookup import ModelTerms
+from ..._utils.errors import ConstraintError, listing
+from ..._utils.typing import Array
+from .bias import with_warnings
+from .likelihood import AbsorbedLikelihood
+
+WHY_NO_CONSTRAINT = (
+    "each level of an absorbed factor has a free effect that is no coefficient, and the effects "
+    "include the intercept. To constrain or penalise a factor, take it out of absorb and write it "
+    "as columns, such as C(...) in a formula."
+)
+
+
+def fit_absorbed(
+    likelihood: AbsorbedLikelihood,
+    polyhedron: Polyhedron,
+    penalties: Sequence[Penalty],
+    options: Options,
+    start: Array | None,
+    scale: Scale,
+    terms: Callable[[], ModelTerms],
+) -> Outcome:
+    """Do as `fit_model`, and name the absorbed columns in a warning."""
+    absorbed = likelihood.absorbed_columns
+    messages = []
+    if len(absorbed):
+        _refuse_constrained_terms(terms(), polyhedron, absorbed)
+        names = listing([polyhedron.names[j] for j in absorbed], 50)
+        messages = [
+            f"The absorbed factors leave no variation in {names}, so the data say nothing about "
+            "such a coefficient. Drop it from the model, or absorb a coarser factor."
+        ]
+
+    def defects() -> list[str]:
+        found = [*messages, *terms().defects()]
+        return found or ["Some combination of them is absorbed, or is zero. Drop one of them."]
+
+    outcome = fit_model(likelihood, polyhedron, penalties, options, start, scale, defects)
+    # A penalty or an equality can identify such a coefficient, and then the fit gives no warning.
+    said = " ".join(outcome.estimate.diagnostics)
+    return with_warnings(outcome, [message for message in messages if message not in said])
+
+
+def _refuse_constrained_terms(terms: ModelTerms, polyhedron: Polyhedron, absorbed: Array) -> None:
+    constrained = polyhedron.C[polyhedron.restricts].any(axis=0)
+    for term in terms.terms:
+        columns = list(term.columns)
+        if np.isin(columns, absorbed).all() and constrained[columns].any():
+            raise ConstraintError(
+                f"{term.name} is constrained, but the absorbed factors leave no variation in it, "
+                f"so a constraint on it restricts nothing: {WHY_NO_CONSTRAINT}"
+            )

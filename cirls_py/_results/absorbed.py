@@ -1,0 +1,189 @@
+"""The results of a GLM with absorbed factors: those of the fit with indicators, or a refusal."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.generalized_linear_model import GLM
+
+from .._inference.sandwich import Sandwich
+from .._inference.settings import Settings
+from .._likelihoods.absorbed.likelihood import AbsorbedLikelihood
+from .._likelihoods.absorbed.notes import absorbed_notes
+from .._likelihoods.glm.source import Observations
+from .._likelihoods.glm.statsmodels_model import predict_rows
+from .._procedure import Outcome
+from .._utils.typing import Array
+from .cache import by_row, statistic
+from .glm import ConstrainedGLMResults, ConstrainedGLMResultsWrapper
+
+if TYPE_CHECKING:
+    from .._likelihoods.absorbed.model import AbsorbedGLM
+
+
+def _residuals(name: str) -> by_row:
+    """Wrap statsmodels' residuals, which are 0 for a row that is fitted exactly at infinity."""
+
+    def compute(self: AbsorbedResults) -> Array:
+        values = getattr(ConstrainedGLMResults, name).compute(self._with_inner_means())
+        return np.where(self.model._limits != 0, 0.0, np.where(np.isnan(self.mu), np.nan, values))
+
+    compute.__doc__ = getattr(ConstrainedGLMResults, name).__doc__
+    return by_row(compute)
+
+
+def _total(name: str) -> statistic[float]:
+    """Wrap one of statsmodels' sums over the rows."""
+
+    def compute(self: AbsorbedResults) -> float:
+        return getattr(ConstrainedGLMResults, name).compute(self._with_inner_means())
+
+    compute.__doc__ = getattr(ConstrainedGLMResults, name).__doc__
+    return statistic(compute)
+
+
+def _refused(name: str, reason: str) -> Callable[..., NoReturn]:
+    def method(self: AbsorbedResults, *args: Any, **kwargs: Any) -> NoReturn:
+        raise NotImplementedError(f"{name} is not available with absorb. {reason}")
+
+    method.__doc__ = f"Refuse, with absorbed factors. {reason}"
+    return method
+
+
+class AbsorbedResults(ConstrainedGLMResults):
+    """`ConstrainedGLMResults` with the effects of absorbed factors in every fitted value."""
+
+    model: AbsorbedGLM
+    _model_name = "ConstrainedGLM"
+
+    def __init__(
+        self,
+        model: AbsorbedGLM,
+        outcome: Outcome,
+        sandwich: Sandwich | None,
+        use_t: bool,
+        settings: Settings,
+    ) -> None:
+        """The model must be the results' own twin, since it takes this fit's effects."""
+        model._keep_effects(outcome)
+        super().__init__(model, outcome, sandwich, use_t, settings)
+        self._rank_of_effects = self._likelihood().source.rank
+
+    @property
+    def absorbed(self) -> dict[str, pd.Series]:
+        """The effect of each level on the scale of the link, for each absorbed factor.
+
+        A level with no events has the effect ``-inf``, and one with only events ``inf``. The first
+        factor holds the constant: each other's first level is 0, in each connected component.
+        """
+        return self.model._absorbed.by_label(self.model._level_effects.values)
+
+    # Sums over the rows
+
+    resid_anscombe = _residuals("resid_anscombe")
+    resid_anscombe_scaled = _residuals("resid_anscombe_scaled")
+    resid_anscombe_unscaled = _residuals("resid_anscombe_unscaled")
+    resid_deviance = _residuals("resid_deviance")
+    resid_pearson = _residuals("resid_pearson")
+    resid_response = _residuals("resid_response")
+    resid_working = _residuals("resid_working")
+    deviance = _total("deviance")
+    pearson_chi2 = _total("pearson_chi2")
+
+    def llf_scaled(self, scale: float | None = None) -> float:
+        """Return the log-likelihood at a scale, by default the fit's."""
+        return super(AbsorbedResults, self._with_inner_means()).llf_scaled(scale)
+
+    def _with_inner_means(self) -> AbsorbedResults:
+        """Return a copy for statsmodels' formulas, which need a valid mean even at no weight."""
+        in_fit = self.model.freq_weights > 0
+        inner = self.mu
+        if not in_fit.all():
+            is_usable = in_fit | ((self.model._limits == 0) & np.isfinite(inner))
+            inner = np.where(is_usable, inner, inner[in_fit].mean())
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _cache={"mu": inner, "fittedvalues": inner})
+        return other
+
+    def _null_rows(self) -> Observations:
+        return self.model._given_rows()
+
+    # Predictions
+
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        exposure: Any = None,
+        offset: Any = None,
+        *args: Any,
+        absorb: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Predict at the model's own rows or at new ones, with their absorbed effects.
+
+        New rows need the factors' columns, or else their labels in `absorb`.
+        """
+        rows = self.model._prediction_rows(exog, transform, exposure, offset, absorb)
+        values = predict_rows(rows, self.params, self.family, *args, **kwargs)
+        return values if rows.labels is None or exog is None else pd.Series(values, rows.labels)
+
+    get_prediction = _refused("get_prediction", "Use predict.")
+
+    def get_distribution(
+        self,
+        exog: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        *args: Any,
+        absorb: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Return the response's distribution at the fitted means, as in statsmodels."""
+        rows = self.model._prediction_rows(exog, True, exposure, offset, absorb)
+        plain = object.__new__(GLM)  # at new rows its method needs nothing but a family
+        plain.family = self.family
+        linear = rows.predictor(self.params)
+        return plain.get_distribution(linear, self.scale, 1.0, None, None, *args, **kwargs)
+
+    # Leverage, and the members that statsmodels computes from the design alone
+
+    def get_hat_matrix_diag(self, observed: bool = True) -> Array:
+        """Return each row's leverage, its levels' share included; 0 for a row left out."""
+        _, weights = self._row_terms(self.params, observed)
+        return self.model._given_rows().weighted(weights) * self._face_variances(observed)
+
+    def _face_variances(self, observed: bool) -> Array:
+        """Return each linear predictor's variance at a scale of 1, with the binding rows held."""
+        likelihood = self._likelihood()
+        within = likelihood.within(self.params, observed)
+        of_effects = likelihood.effect_variances(self.params, observed, within.factors)
+        return within.row_variances(self._uncertainty.face_factor(observed)) + of_effects
+
+    get_influence = _refused("get_influence", "Use get_hat_matrix_diag.")
+    get_margeff = _refused(
+        "get_margeff", "It would leave out the absorbed effects; use marginal_effect(name)."
+    )
+    score_test = _refused("score_test", "Fit the larger model, and use compare_lr_test.")
+    plot_added_variable = _refused(
+        "plot_added_variable", "It refits without the factors; use plot_partial_residuals."
+    )
+    plot_ceres_residuals = _refused(
+        "plot_ceres_residuals", "It refits without the factors; use plot_partial_residuals."
+    )
+
+    def uncons(self) -> Any:
+        """Return the fit without constraints; the absorbed factors and a penalty still apply."""
+        return ConstrainedGLMResultsWrapper(self._without_constraints())
+
+    def _likelihood(self) -> AbsorbedLikelihood:  # type: ignore[override]
+        likelihood = self._fit_data().objective.likelihood
+        assert isinstance(likelihood, AbsorbedLikelihood)
+        return likelihood
+
+    def _model_notes(self) -> list[str]:
+        notes = absorbed_notes(self.absorbed, self._rank_of_effects, self.model._rows_at_limit)
+        return [*notes, *super()._model_notes()]
