@@ -104,7 +104,7 @@ def test_reml_chooses_the_same_weight(kind):
 def test_robust_covariances_equal_statsmodels(kind, cov_type, cov_kwds):
     response, family = FAMILIES[kind]
     robust = {"cov_type": cov_type, "cov_kwds": cov_kwds}
-    ours = cirls.glm(f"{response} ~ x + z", DATA, family, absorb=["a", "b"]).fit(**robust)
+    ours = cirls.glm(f"{response} ~ x + z", DATA, family=family, absorb=["a", "b"]).fit(**robust)
     theirs = smf.glm(f"{response} ~ x + z + C(a) + C(b)", DATA, family=family)
     expected = theirs.fit(tol=1e-13, **robust).cov_params().loc[["x", "z"], ["x", "z"]]
     assert_allclose(ours.cov_params(), expected, 1e-5)
@@ -114,7 +114,7 @@ def test_robust_covariances_equal_statsmodels(kind, cov_type, cov_kwds):
 @pytest.mark.filterwarnings("ignore:There are only")
 def test_jackknife_equals_refits(groups):
     def fit(data, **options):
-        return cirls.glm("count ~ x + z", data, F.Poisson(), absorb="a").fit(**options)
+        return cirls.glm("count ~ x + z", data, family=F.Poisson(), absorb="a").fit(**options)
 
     ours = fit(DATA, cov_type="cluster-jk", cov_kwds={"groups": DATA[groups]})
     refits = np.array([fit(DATA[DATA[groups] != g]).params for g in DATA[groups].unique()])
@@ -126,11 +126,11 @@ def test_combinations_arrays_and_missing_labels():
     data = DATA.assign(cell=DATA.b.astype(str) + DATA.c.astype(str), b=DATA.b.where(DATA.z < 2))
     complete = data.dropna()
     theirs = smf.glm("count ~ x + z + C(cell)", complete, family=F.Poisson()).fit()
-    assert_same_fit(cirls.glm("count ~ x + z", data, F.Poisson(), absorb="b:c").fit(), theirs)
+    assert_same_fit(cirls.glm("count ~ x + z", data, family=F.Poisson(), absorb="b:c").fit(), theirs)
     y, X = complete["count"], complete[["x", "z"]]
     for absorb in (complete.cell, list(complete.cell), [complete.cell.to_numpy()]):
-        assert_same_fit(cirls.ConstrainedGLM(y, X, F.Poisson(), absorb=absorb).fit(), theirs)
-    two = cirls.ConstrainedGLM(y, X, F.Poisson(), absorb=complete[["a", "c"]]).fit()
+        assert_same_fit(cirls.ConstrainedGLM(y, X, family=F.Poisson(), absorb=absorb).fit(), theirs)
+    two = cirls.ConstrainedGLM(y, X, family=F.Poisson(), absorb=complete[["a", "c"]]).fit()
     assert list(two.absorbed) == ["a", "c"]
     assert two.df_resid == len(y) - 2 - 12 - 2
 
@@ -140,7 +140,7 @@ def test_blocks_a_pilot_fit_and_a_sparse_design():
     levels = rng.integers(3000, size=30_000)
     X = rng.normal(size=(30_000, 24)) * (rng.random((30_000, 24)) < 0.1)
     y = rng.poisson(np.exp(0.2 * X[:, 0] + rng.normal(size=3000)[levels]))
-    dense = cirls.ConstrainedGLM(y, X, F.Poisson(), absorb=levels).fit()
+    dense = cirls.ConstrainedGLM(y, X, family=F.Poisson(), absorb=levels).fit()
     assert len(dense._likelihood().source.blocks) > 2
     residuals = y - dense.fittedvalues
     assert_allclose(residuals @ X, 0, atol=1e-6)
@@ -154,8 +154,8 @@ def test_blocks_a_pilot_fit_and_a_sparse_design():
 
 def test_columns_that_vary_little_within_levels_keep_their_digits():
     data = DATA.assign(far=DATA.x + 1e7 * (1 + DATA.a + DATA.b))
-    near = cirls.glm("count ~ x + z", data, F.Poisson(), absorb=["a", "b"]).fit()
-    far = cirls.glm("count ~ far + z", data, F.Poisson(), absorb=["a", "b"]).fit()
+    near = cirls.glm("count ~ x + z", data, family=F.Poisson(), absorb=["a", "b"]).fit()
+    far = cirls.glm("count ~ far + z", data, family=F.Poisson(), absorb=["a", "b"]).fit()
     assert_allclose([far.params, far.bse], [near.params, near.bse], 1e-6)
 
 
@@ -195,7 +195,7 @@ def test_a_long_chain_of_levels_is_solved():
 def test_levels_without_events_leave_the_fit_and_the_scale(absorb):
     data = DATA.assign(count=DATA["count"].where(DATA.a > 2, 0))
     robust = {"cov_type": "cluster", "cov_kwds": {"groups": data.cluster}}
-    model = cirls.glm("count ~ x + z", data, F.Poisson(), absorb=absorb)
+    model = cirls.glm("count ~ x + z", data, family=F.Poisson(), absorb=absorb)
     ours = model.fit(scale="X2")
     kept = data[data.a > 2]
     formula = "count ~ x + z + " + " + ".join(f"C({name})" for name in absorb)
@@ -217,7 +217,7 @@ def test_binary_levels_are_left_out_in_turn():
     data = DATA.copy()
     data.loc[data.b == 0, "binary"] = 1.0
     data.loc[data.a == 0, "binary"] = 0.0  # only then does b = 0 have nothing but events
-    ours = cirls.glm("binary ~ x", data, F.Binomial(), absorb=["a", "b"]).fit()
+    ours = cirls.glm("binary ~ x", data, family=F.Binomial(), absorb=["a", "b"]).fit()
     kept = data[(data.a > 0) & (data.b > 0)]
     theirs = smf.glm("binary ~ x + C(a) + C(b)", kept, family=F.Binomial()).fit()
     assert_allclose([ours.params["x"], ours.llf], [theirs.params["x"], theirs.llf], 1e-7)
@@ -230,16 +230,15 @@ def test_rows_that_several_factors_separate_together():
     two = DATA[(DATA.a < 6) | (DATA.b >= 3)].copy()
     joining = (two.a < 6) & (two.b >= 3)
     two.loc[joining, "count"] = 0
-    ours = cirls.glm("count ~ x", two, F.Poisson(), absorb=["a", "b"]).fit()
+    ours = cirls.glm("count ~ x", two, family=F.Poisson(), absorb=["a", "b"]).fit()
     assert ours.nobs == (~joining).sum()
     # No two of these factors separate the rows with a + b + c = 2.
     three = DATA.assign(a=DATA.a % 2, b=DATA.b % 2, c=DATA.c % 2)
     three = three[three.a + three.b + three.c > 0]
     total = three.a + three.b + three.c
     three = three.assign(count=three["count"].where(total == 1, 0))[total < 3]
-    three = three.assign(b=1 - three.b)
-    ours = cirls.glm("count ~ x", three, F.Poisson(), absorb=["a", "b", "c"]).fit()
-    kept = three[three.a + 1 - three.b + three.c == 1]
+    ours = cirls.glm("count ~ x", three, family=F.Poisson(), absorb=["a", "b", "c"]).fit()
+    kept = three[three.a + three.b + three.c == 1]
     theirs = smf.glm("count ~ x + C(a) + C(c)", kept, family=F.Poisson()).fit()
     assert_allclose([ours.params["x"], ours.df_resid], [theirs.params["x"], theirs.df_resid], 1e-7)
 
@@ -248,9 +247,9 @@ def test_rows_that_several_factors_separate_together():
 def test_separation_of_a_coefficient_is_reported(absorb):
     data = DATA.assign(count=DATA["count"].where(DATA.dose < 3, 0))
     with pytest.warns(PerfectSeparationWarning, match=r"infinity: C\(dose\)\[T.3\]\."):
-        ours = cirls.glm("count ~ x + C(dose)", data, F.Poisson(), absorb=absorb).fit(scale="X2")
+        ours = cirls.glm("count ~ x + C(dose)", data, family=F.Poisson(), absorb=absorb).fit(scale="X2")
     kept = data[data.dose < 3]
-    rest = cirls.glm("count ~ x + C(dose)", kept, F.Poisson(), absorb=absorb).fit(scale="X2")
+    rest = cirls.glm("count ~ x + C(dose)", kept, family=F.Poisson(), absorb=absorb).fit(scale="X2")
     assert_allclose(ours.params[rest.params.index], rest.params, atol=1e-5)
     assert_allclose(ours.scale, rest.scale, 1e-5)
 
@@ -262,21 +261,21 @@ def test_separation_of_a_coefficient_is_reported(absorb):
 def test_an_absorbed_column_is_named(absorb):
     data = DATA.assign(age=np.sqrt(DATA.a) + (0.1 * DATA.b if len(absorb) > 1 else 0))
     with pytest.warns(CollinearityWarning, match="leave no variation in age,") as caught:
-        ours = cirls.glm("count ~ x + age", data, F.Poisson(), absorb=absorb).fit()
+        ours = cirls.glm("count ~ x + age", data, family=F.Poisson(), absorb=absorb).fit()
     assert len(caught) == 1
-    without = cirls.glm("count ~ x", data, F.Poisson(), absorb=absorb).fit()
+    without = cirls.glm("count ~ x", data, family=F.Poisson(), absorb=absorb).fit()
     assert_allclose([ours.bse["x"], ours.df_resid], [without.bse["x"], without.df_resid], 1e-7)
     assert np.isnan(ours.bse["age"])
     with pytest.warns(UserWarning, match="leave no variation in age,"):
         penalty = cirls.ridge("age", lam=1.0)
-        cirls.glm("count ~ x + age", data, F.Poisson(), absorb=absorb, penalty=penalty).fit()
+        cirls.glm("count ~ x + age", data, family=F.Poisson(), absorb=absorb, penalty=penalty).fit()
 
 
 def test_an_absorbed_combination_of_columns_is_not_identified():
     data = DATA.assign(cohort=2000.3 + np.sqrt(DATA.a) + 0.7 * DATA.b - DATA.z)
     with pytest.warns(CollinearityWarning, match="not identified: z, cohort.*is absorbed"):
-        ours = cirls.glm("count ~ x + z + cohort", data, F.Poisson(), absorb=["a", "b"]).fit()
-    without = cirls.glm("count ~ x + z", data, F.Poisson(), absorb=["a", "b"]).fit()
+        ours = cirls.glm("count ~ x + z + cohort", data, family=F.Poisson(), absorb=["a", "b"]).fit()
+    without = cirls.glm("count ~ x + z", data, family=F.Poisson(), absorb=["a", "b"]).fit()
     assert_allclose([ours.bse["x"], ours.df_resid], [without.bse["x"], without.df_resid], 1e-6)
 
 
@@ -310,13 +309,13 @@ def test_a_constraint_on_an_absorbed_factor_says_why_not(formula, stated):
 )
 def test_bad_input(formula, absorb, error, message):
     with pytest.raises(error, match=message):
-        cirls.glm(formula, DATA, F.Poisson(), absorb=absorb)
+        cirls.glm(formula, DATA, family=F.Poisson(), absorb=absorb)
 
 
 def test_an_optimum_on_the_edge_of_the_domain_is_refused():
     data = DATA.assign(count=DATA["count"].where(DATA.a > 0, 0))
     with pytest.raises(ValueError, match="boundary.*Identity link"):
-        cirls.glm("count ~ x", data, F.Poisson(F.links.Identity()), absorb="a").fit()
+        cirls.glm("count ~ x", data, family=F.Poisson(F.links.Identity()), absorb="a").fit()
 
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
@@ -331,9 +330,9 @@ def test_an_optimum_on_the_edge_of_the_domain_is_refused():
 )
 def test_small_strata_are_biased(response, family, message, absorbed):
     if absorbed:
-        model = cirls.glm(f"{response} ~ x", DATA, family, absorb="cluster")
+        model = cirls.glm(f"{response} ~ x", DATA, family=family, absorb="cluster")
     else:
-        model = cirls.glm(f"{response} ~ x + C(cluster)", DATA, family)
+        model = cirls.glm(f"{response} ~ x + C(cluster)", DATA, family=family)
     with pytest.warns(UserWarning, match=message):
         results = model.fit()
     assert "small strata" in " ".join(str(results.summary()).split())
@@ -341,6 +340,6 @@ def test_small_strata_are_biased(response, family, message, absorbed):
 
 def test_strata_with_many_trials_or_a_penalty_are_not_small():
     data = DATA.assign(hits=10 * DATA.binary + 1, misses=5)
-    assert cirls.glm("hits + misses ~ x", data, F.Binomial(), absorb="cluster").fit().converged
+    assert cirls.glm("hits + misses ~ x", data, family=F.Binomial(), absorb="cluster").fit().converged
     penalty = cirls.ridge("cluster", lam=3.0)
-    assert cirls.glm("binary ~ x + C(cluster)", data, F.Binomial(), penalty=penalty).fit().converged
+    assert cirls.glm("binary ~ x + C(cluster)", data, family=F.Binomial(), penalty=penalty).fit().converged
