@@ -45,7 +45,9 @@ class DaskSandwich(Sandwich):
         else:
             totals = self.source.run(Job(_cluster_totals, _added, state, takes_groups=True))
             squares = Squares.of(totals.to_numpy(), constrained)
-        return self.combined([squares], likelihood.nobs, constrained.shape[1])
+        return self.combined(
+            [squares], likelihood.nobs, likelihood.df_eliminated, constrained.shape[1]
+        )
 
 
 def dask_keywords(cov_type: object, cov_kwds: object) -> dict[str, Any] | None:

@@ -124,29 +124,36 @@ class Sandwich:
             return self._scaled(Meat(squares.matrix * correction, squares.wishart_df(directions)))
         units = objective.likelihood.unit_scores(params)
         scores = WhitenedScores(units, normal.factor, constrained)
+        nobs = units.frequency.sum()
+        eliminated = objective.likelihood.df_eliminated
         if self.has_lags:
-            return self._scaled(self._lagged(scores, units.frequency, directions))
+            return self._scaled(self._lagged(scores, units.frequency, eliminated, directions))
         if self.kind in BY_ROW_KINDS:
-            return self.combined([scores.by_row()], units.frequency.sum(), directions)
+            return self.combined([scores.by_row()], nobs, eliminated, directions)
         ways = list(self.keywords["groups"].reshape(len(units.frequency), -1).T)
         if len(ways) == 2:
             ways.append(pd.factorize(ways[0] * len(units.frequency) + ways[1])[0])
-        return self.combined(list(map(scores.by_cluster, ways)), units.frequency.sum(), directions)
+        return self.combined(list(map(scores.by_cluster, ways)), nobs, eliminated, directions)
 
-    def combined(self, ways: Sequence[Squares], nobs: float, directions: int) -> Meat:
+    def combined(
+        self, ways: Sequence[Squares], nobs: float, eliminated: float, directions: int
+    ) -> Meat:
         """Return the meat of rows, of clusters, or of two ways of clustering and their crossing."""
         corrects = self.kind == "cluster" and self.described["use_correction"]
         width = len(ways[0].matrix)
+        fitted = width + eliminated
         matrix = np.zeros((width, width))
         for sign, squares in zip((1, 1, -1), ways):
-            correction = _cluster_correction(nobs, width, squares.count) if corrects else 1.0
+            correction = _cluster_correction(nobs, fitted, squares.count) if corrects else 1.0
             matrix += sign * correction * squares.matrix
         return self._scaled(Meat(matrix, min(way.wishart_df(directions) for way in ways)))
 
     def _scaled(self, meat: Meat) -> Meat:
         return meat._replace(matrix=meat.matrix * self.keywords.get("scaling_factor", 1.0))
 
-    def _lagged(self, scores: WhitenedScores, frequency: Array, directions: int) -> Meat:
+    def _lagged(
+        self, scores: WhitenedScores, frequency: Array, eliminated: float, directions: int
+    ) -> Meat:
         rows = _rows_in_use(self.cov_type, frequency)
         periods = (
             self.keywords["time"][rows] if self.kind in _GROUPSUM_KINDS else np.arange(len(rows))
@@ -168,7 +175,7 @@ class Sandwich:
         squares = scores.by_period(rows, periods, kernel, panels)
 
         rule = self.described["use_correction"]
-        width = len(squares.matrix)
+        width = len(squares.matrix) + eliminated
         correction = 1.0
         if rule == "hac" or (rule and self.kind == "hac"):
             correction = len(rows) / (len(rows) - width) if len(rows) > width else nan
@@ -211,7 +218,7 @@ class GivenSandwich(Sandwich):
         return Meat(directions.T @ self.whitened @ directions, nan)
 
 
-def _cluster_correction(nobs: float, width: int, groups: float) -> float:
+def _cluster_correction(nobs: float, width: float, groups: float) -> float:
     """Return statsmodels' factor for a small sample."""
     if nobs <= width or groups < 2:
         return nan

@@ -126,7 +126,9 @@ def test_combinations_arrays_and_missing_labels():
     data = DATA.assign(cell=DATA.b.astype(str) + DATA.c.astype(str), b=DATA.b.where(DATA.z < 2))
     complete = data.dropna()
     theirs = smf.glm("count ~ x + z + C(cell)", complete, family=F.Poisson()).fit()
-    assert_same_fit(cirls.glm("count ~ x + z", data, family=F.Poisson(), absorb="b:c").fit(), theirs)
+    assert_same_fit(
+        cirls.glm("count ~ x + z", data, family=F.Poisson(), absorb="b:c").fit(), theirs
+    )
     y, X = complete["count"], complete[["x", "z"]]
     for absorb in (complete.cell, list(complete.cell), [complete.cell.to_numpy()]):
         assert_same_fit(cirls.ConstrainedGLM(y, X, family=F.Poisson(), absorb=absorb).fit(), theirs)
@@ -247,7 +249,9 @@ def test_rows_that_several_factors_separate_together():
 def test_separation_of_a_coefficient_is_reported(absorb):
     data = DATA.assign(count=DATA["count"].where(DATA.dose < 3, 0))
     with pytest.warns(PerfectSeparationWarning, match=r"infinity: C\(dose\)\[T.3\]\."):
-        ours = cirls.glm("count ~ x + C(dose)", data, family=F.Poisson(), absorb=absorb).fit(scale="X2")
+        ours = cirls.glm("count ~ x + C(dose)", data, family=F.Poisson(), absorb=absorb).fit(
+            scale="X2"
+        )
     kept = data[data.dose < 3]
     rest = cirls.glm("count ~ x + C(dose)", kept, family=F.Poisson(), absorb=absorb).fit(scale="X2")
     assert_allclose(ours.params[rest.params.index], rest.params, atol=1e-5)
@@ -274,7 +278,9 @@ def test_an_absorbed_column_is_named(absorb):
 def test_an_absorbed_combination_of_columns_is_not_identified():
     data = DATA.assign(cohort=2000.3 + np.sqrt(DATA.a) + 0.7 * DATA.b - DATA.z)
     with pytest.warns(CollinearityWarning, match="not identified: z, cohort.*is absorbed"):
-        ours = cirls.glm("count ~ x + z + cohort", data, family=F.Poisson(), absorb=["a", "b"]).fit()
+        ours = cirls.glm(
+            "count ~ x + z + cohort", data, family=F.Poisson(), absorb=["a", "b"]
+        ).fit()
     without = cirls.glm("count ~ x + z", data, family=F.Poisson(), absorb=["a", "b"]).fit()
     assert_allclose([ours.bse["x"], ours.df_resid], [without.bse["x"], without.df_resid], 1e-6)
 
@@ -340,6 +346,12 @@ def test_small_strata_are_biased(response, family, message, absorbed):
 
 def test_strata_with_many_trials_or_a_penalty_are_not_small():
     data = DATA.assign(hits=10 * DATA.binary + 1, misses=5)
-    assert cirls.glm("hits + misses ~ x", data, family=F.Binomial(), absorb="cluster").fit().converged
+    assert (
+        cirls.glm("hits + misses ~ x", data, family=F.Binomial(), absorb="cluster").fit().converged
+    )
     penalty = cirls.ridge("cluster", lam=3.0)
-    assert cirls.glm("binary ~ x + C(cluster)", data, family=F.Binomial(), penalty=penalty).fit().converged
+    assert (
+        cirls.glm("binary ~ x + C(cluster)", data, family=F.Binomial(), penalty=penalty)
+        .fit()
+        .converged
+    )
