@@ -75,7 +75,8 @@ def assemble(interactions: Sequence[Interaction], complete: Array) -> DesignMatr
     interactions = [part for part in interactions if part.width]
     ends = np.cumsum([0, *(part.width for part in interactions)]).tolist()
     shape = count, ends[-1]
-    if math.prod(shape) > _FEWEST_BLOCK_NUMBERS:
+    has_codes = any(x.codes is not None for part in interactions for x in part.operands)
+    if has_codes and math.prod(shape) > _FEWEST_BLOCK_NUMBERS:
         # Two blocks of this many levels have a two-way table no larger than a column.
         most = math.isqrt(count)
         blocks = [_block(part, first, count, most) for part, first in zip(interactions, ends)]

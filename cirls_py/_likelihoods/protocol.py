@@ -364,6 +364,10 @@ class Likelihood(ABC):
             "have. Use cov_type='nonrobust'."
         )
 
+    def adds_over(self, groups: Array) -> bool:
+        """Say whether the deviance is the sum of those of these groups' `subset`s."""
+        return self.additive
+
     def subset(self, rows: Array) -> Likelihood:
         """Return the likelihood of the rows at these positions, for the jackknife."""
         raise NotImplementedError(

@@ -159,8 +159,9 @@ class AbsorbedResults(ConstrainedGLMResults):
     def _face_variances(self, observed: bool) -> Array:
         """Return each linear predictor's variance at a scale of 1, with the binding rows held."""
         likelihood = self._likelihood()
-        within = likelihood.within(self.params, observed)
-        of_effects = likelihood.effect_variances(self.params, observed, within.factors)
+        state = likelihood.row_model, self.params, observed
+        within = likelihood.rows.within(*state)
+        of_effects = likelihood.rows.equations(*state).variances(within.factors)
         return within.row_variances(self._uncertainty.face_factor(observed)) + of_effects
 
     get_influence = _refused("get_influence", "Use get_hat_matrix_diag.")

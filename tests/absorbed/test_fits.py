@@ -315,7 +315,7 @@ def test_a_constraint_on_an_absorbed_factor_says_why_not(formula, stated):
 )
 def test_bad_input(formula, absorb, error, message):
     with pytest.raises(error, match=message):
-        cirls.glm(formula, DATA, family=F.Poisson(), absorb=absorb)
+        cirls.glm(formula, DATA, family=F.Poisson(), absorb=absorb).fit()
 
 
 def test_an_optimum_on_the_edge_of_the_domain_is_refused():

@@ -42,13 +42,14 @@ def jackknife_moves(
     order = np.argsort(groups, kind="stable")
     clusters = np.split(order, np.searchsorted(groups[order], np.arange(groups.max() + 1)))[1:]
     whole = likelihood.expand(params, Curvature.GRAM, observed=True)
+    additive = likelihood.adds_over(groups)
     moves = np.empty((len(clusters), factor.shape[1]))
     lost = np.zeros(len(params), dtype=bool)
     penalised = objective.expand(params, Curvature.NONE)
     score = penalised.score @ factor
     with progress(len(clusters), "Leaving out each cluster", "cluster") as bar:
         for cluster, rows in enumerate(clusters):
-            own_score, own_information = _share_of(likelihood, whole, rows, len(groups))
+            own_score, own_information = _share_of(likelihood, whole, rows, len(groups), additive)
             shares, directions = np.linalg.eigh(factor.T @ own_information @ factor)
             kept = 1 - shares > _LEAST_INFORMATION
             lost |= row_lengths(factor @ directions[:, ~kept]) > _LOST_SHARE * row_lengths(factor)
@@ -81,10 +82,10 @@ def jackknife_moves(
 
 
 def _share_of(
-    likelihood: Likelihood, whole: Expansion, rows: Array, count: int
+    likelihood: Likelihood, whole: Expansion, rows: Array, count: int, additive: bool
 ) -> tuple[Array, Array]:
     """Return the score and the information that are lost with some of `count` rows."""
-    if likelihood.additive:
+    if additive:
         own = likelihood.subset(rows).expand(whole.params, Curvature.GRAM, observed=True)
         assert own.information is not None
         return own.score, own.information

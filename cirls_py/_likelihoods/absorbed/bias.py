@@ -6,6 +6,7 @@ in T - 1, however many strata there are. A negative binomial's alpha is too smal
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from ..._procedure import Outcome
+from ..._smoothing.penalty import Penalty, quadratic_penalties
 from ..._utils.errors import warn
 from ..._utils.typing import Array
 from ..glm.negative_binomial import NegativeBinomial
@@ -29,23 +31,34 @@ _FEWEST_STRATA = 20
 
 
 class Strata(NamedTuple):
-    """`count` free effects of the factors called `name`, in the `rows` that inform the others."""
+    """`count` free effects of the factors called `name`, and their informative `observations`."""
 
     name: str
     count: float
-    rows: Array
+    observations: float
 
 
-def can_be_biased(model: ConstrainedGLM) -> bool:
-    if isinstance(model.family, NegativeBinomial):
-        return not model._penalties  # under a penalty, REML allows for the strata
-    return isinstance(model.family, families.Binomial)
+def observations(model: ConstrainedGLM, rows: Array) -> float:
+    """Count the observations in the marked rows; for a binomial family, the trials."""
+    sizes = model.freq_weights * model.n_trials
+    is_binomial = isinstance(model.family, families.Binomial)
+    if is_binomial and np.array_equal(model.var_weights, model.var_weights.round()):
+        sizes = sizes * model.var_weights  # whole numbers count trials
+    return float(sizes[rows].sum())
+
+
+def _can_be_biased(family: families.Family, penalties: Sequence[Penalty]) -> bool:
+    if isinstance(family, NegativeBinomial):
+        return not quadratic_penalties(penalties)  # under those, REML allows for the strata
+    return isinstance(family, families.Binomial)
 
 
 def formula_strata(model: ConstrainedGLM) -> Strata | None:
     """Return the largest factor in the formula that is free of constraints and penalties."""
     width = len(model._polyhedron.names)
-    if width <= _FEWEST_STRATA or not can_be_biased(model) or model._dataset.formula is None:
+    if width <= _FEWEST_STRATA or model._dataset.formula is None:
+        return None
+    if not _can_be_biased(model.family, model._penalties):
         return None
     held = model._polyhedron.C[model._polyhedron.restricts].any(axis=0)
     for penalty in model._penalties:
@@ -69,21 +82,20 @@ def formula_strata(model: ConstrainedGLM) -> Strata | None:
     values, codes = np.unique(rows.design.matvec(mixture).round(9), return_inverse=True)
     at_limit = limits(rows, Factors([codes], [len(values)]), model._derivatives) != 0
     informative = ~at_limit & (model.freq_weights > 0)
-    return Strata(largest.name, len(np.unique(codes[informative])), informative)
+    count = len(np.unique(codes[informative]))
+    return Strata(largest.name, count, observations(model, informative))
 
 
-def small_strata_warnings(model: ConstrainedGLM, strata: Strata | None) -> list[str]:
-    if strata is None or strata.count < _FEWEST_STRATA or not can_be_biased(model):
+def small_strata_warnings(
+    family: families.Family, penalties: Sequence[Penalty], strata: Strata | None
+) -> list[str]:
+    if strata is None or strata.count < _FEWEST_STRATA or not _can_be_biased(family, penalties):
         return []
-    is_binary = isinstance(model.family, families.Binomial)
-    sizes = model.freq_weights * model.n_trials
-    if is_binary and np.array_equal(model.var_weights, model.var_weights.round()):
-        sizes = sizes * model.var_weights  # whole numbers count trials
-    size = sizes[strata.rows].sum() / strata.count
+    size = strata.observations / strata.count
     if size >= _SMALL_STRATUM:
         return []
     found = f"The model has a free effect for every {size:.3g} observations, in {strata.name}"
-    if is_binary:
+    if isinstance(family, families.Binomial):
         return [
             f"{found}. With a binary outcome, such small strata bias the coefficients away from "
             f"zero, by roughly {1 / max(size - 1, 1):.0%}, however many they are. Use "

@@ -117,9 +117,7 @@ class Block:
         return self._with_effects(self.required_effects(model, params))
 
     def _with_effects(self, effects: Array) -> Observations:
-        shift = self.factors.spread(effects)
-        offset = self.rows.offset
-        return self.rows._replace(offset=shift if offset is None else shift + offset)
+        return with_added_offset(self.rows, self.factors.spread(effects))
 
     @np.errstate(all="ignore")
     def expand(
@@ -165,6 +163,10 @@ class Block:
         information = None if kind is Curvature.NONE else gram - (between + between.T) / 2
         return deviance, design.rmatvec(score) - level_scores @ means, information
 
+    def equations(self, model: RowModel, params: Array, observed: bool) -> NormalEquations:
+        """Return the information of the best effects, for given coefficients."""
+        return working_equations(self.fitted(model, params), self.factors, model, params, observed)
+
     def within(self, equations: NormalEquations) -> WithinMatrix:
         """Return the design less its means under the equations' weights, to full precision."""
         design = self.rows.design
@@ -178,6 +180,19 @@ class Block:
         if start is not None and not np.isfinite(start).all():
             start = None
         return equations.solve(sums, allowed, start=start)
+
+
+@np.errstate(all="ignore")
+def working_equations(
+    rows: Observations, factors: Factors, model: RowModel, params: Array, observed: bool
+) -> NormalEquations:
+    """Return the information of the effects, for rows that have them in their offset."""
+    weights = model.working_terms(rows, params, Curvature.GRAM, observed).weight
+    return NormalEquations(factors, np.ones(len(rows.endog)) if weights is None else weights)
+
+
+def with_added_offset(rows: Observations, shift: Array) -> Observations:
+    return rows._replace(offset=shift if rows.offset is None else shift + rows.offset)
 
 
 def edge_error(model: RowModel) -> ValueError:

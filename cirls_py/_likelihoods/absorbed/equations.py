@@ -30,6 +30,7 @@ _MOST_STEPS = 20_000
 # The most numbers in a factor (200 MB), and the most products in forming the reduced matrix.
 _MOST_NUMBERS = 25_000_000
 _MOST_PRODUCTS = 2e9
+_MOST_LEVELS_FOR_VARIANCES = 4000
 # A pivot of the reduced matrix, scaled by the diagonal of A, that is below this is zero.
 _ZERO_PIVOT = 1e-11
 
@@ -84,7 +85,7 @@ class NormalEquations:
         return np.concatenate([first, others])
 
     def can_invert(self, most_levels: int) -> bool:
-        """Say whether `rank` and `variances` are within reach."""
+        """Say whether the other factors have so few levels, and `rank` is within reach."""
         if len(self.factors) == 1:
             return True
         return np.count_nonzero(self._other_totals) <= most_levels and self._reduced is not None
@@ -98,6 +99,12 @@ class NormalEquations:
         variances = self.inverse[rows.codes[0]]
         if len(rows) == 1:
             return variances
+        if not self.can_invert(_MOST_LEVELS_FOR_VARIANCES):
+            raise NotImplementedError(
+                "This needs the variance of each row's absorbed effects, which is out of reach "
+                f"when the factors besides the largest have over {_MOST_LEVELS_FOR_VARIANCES:,} "
+                "levels. predict, effect and conf_int do not need it."
+            )
         levels, upper = self._pivoted
         root = np.zeros((len(self._other_totals), len(levels)))
         root[levels] = solve_triangular(upper, np.eye(len(levels)))

@@ -15,30 +15,36 @@ from statsmodels.genmod import families
 from ..._design.matrix import DenseMatrix, dense_chunks
 from ..._utils.linalg import triangular_factor
 from ..._utils.typing import Array
+from ..folds import NEVER_HELD_OUT, deal, folds_of
 from ..glm import recession
-from ..glm.likelihood import GLMLikelihood, stack_factors, unit_scores
+from ..glm.likelihood import GLMLikelihood, stack_factors
 from ..glm.rows import RowModel
-from ..glm.source import Observations, Source, add
+from ..glm.source import Source, add
 from ..protocol import (
     Curvature,
     Dispersion,
     EdgeCounts,
     EventCounts,
     Expansion,
+    Fold,
     Likelihood,
     UnitScores,
 )
 from .block import ABSORBED_LENGTH, Block, edge_error
-from .equations import NormalEquations
-from .factors import Factors, WithinMatrix
 from .source import AbsorbedRows, BlockSource
 
 T = TypeVar("T")
 
 # Beyond this many levels besides the first factor's, REML takes the factors as orthogonal.
 _MOST_LEVELS_FOR_REML = 500
-# Beyond this many, the variances of predictions are refused.
-_MOST_LEVELS_FOR_VARIANCES = 4000
+_FEWEST_LEVELS_IN_FOLD = 10
+
+
+class _Columns(NamedTuple):
+    """Each column's sum of squares, and the number of blocks in which it varies within a level."""
+
+    squares: Array
+    blocks_varying: Array
 
 
 class AbsorbedLikelihood(Likelihood):
@@ -85,9 +91,31 @@ class AbsorbedLikelihood(Likelihood):
         return None if sample is None else AbsorbedLikelihood(sample, self.family)
 
     def subset(self, rows: Array) -> AbsorbedLikelihood:
-        assert isinstance(self.source, AbsorbedRows)
-        source = self.source.subset(rows, self.row_model.derivatives)
-        return AbsorbedLikelihood(source, self.family)
+        return AbsorbedLikelihood(self.rows.subset(rows, self.row_model.derivatives), self.family)
+
+    def adds_over(self, groups: Array) -> bool:
+        """Say whether every level lies within one group."""
+        used = self.rows.used
+        factors = self.rows.factors.take(used)
+        for codes, size in zip(factors.codes, factors.sizes):
+            group_of_level = np.empty(size, dtype=groups.dtype)
+            group_of_level[codes] = groups[used]
+            if (group_of_level[codes] != groups[used]).any():
+                return False
+        return True
+
+    def folds(self, count: int, rng: np.random.Generator) -> list[Fold]:
+        """Deal the largest factor's whole levels, or the rows if those are few."""
+        if not isinstance(self.source, AbsorbedRows):
+            return self._glm.folds(count, rng)  # which says why not
+        used = self.rows.used
+        levels, units = np.unique(self.rows.factors.codes[0][used], return_inverse=True)
+        fold_of_row = np.full(len(self.rows.plain.endog), NEVER_HELD_OUT)
+        if len(levels) >= _FEWEST_LEVELS_IN_FOLD * count:
+            fold_of_row[used] = deal(len(levels), count, rng)[units]
+        else:
+            fold_of_row[used] = deal(len(used), count, rng, units)
+        return folds_of(self, fold_of_row, count)
 
     def log_det_slopes(self, params: Array, moves: Array, covariance: Array) -> Array:
         """Count the effects' share too: REML integrates them out, as it would indicators."""
@@ -123,57 +151,18 @@ class AbsorbedLikelihood(Likelihood):
         return self._on(self.source.plain).count_events(by_column)
 
     def unit_scores(self, params: Array) -> UnitScores:
-        """Return the scores with the design within levels, as the Frisch-Waugh theorem has it."""
-        units = unit_scores(self._with_effects(params), self.row_model, params)
-        return units._replace(design=self.within(params, observed=True))
+        return self.rows.unit_scores(self.row_model, params)
 
-    # The absorbed effects, for data in memory
-
-    def effects(self, params: Array) -> Array:
-        """Return the best effect of every level; one without rows has an arbitrary finite value."""
+    @property
+    def rows(self) -> AbsorbedRows:
+        """The source, for data in memory."""
         assert isinstance(self.source, AbsorbedRows)
-        return self.source.by_level(given_design_effects, self.row_model, params)
-
-    def within(self, params: Array, observed: bool) -> WithinMatrix:
-        """Return the whole design less its means by level, under the working weights."""
-        source = self.source
-        assert isinstance(source, AbsorbedRows)
-        means = source.by_level(given_design_means, self.row_model, params, observed)
-        return WithinMatrix(source.plain.design, source.factors, means)
-
-    def effect_equations(self, params: Array, observed: bool) -> NormalEquations:
-        """Return the information of all the effects, for given coefficients."""
-        source = self.source
-        assert isinstance(source, AbsorbedRows)
-        rows = self._with_effects(params).take(source.used)
-        with np.errstate(all="ignore"):
-            terms = self.row_model.working_terms(rows, params, Curvature.GRAM, observed)
-        weights = np.ones(len(source.used)) if terms.weight is None else terms.weight
-        return NormalEquations(source.factors.take(source.used), weights)
-
-    def effect_variances(self, params: Array, observed: bool, rows: Factors) -> Array:
-        """Return the variance of these rows' effects for given coefficients, at a scale of 1."""
-        equations = self.effect_equations(params, observed)
-        if not equations.can_invert(_MOST_LEVELS_FOR_VARIANCES):
-            raise NotImplementedError(
-                "This needs the variance of each row's absorbed effects, which is out of reach "
-                f"when the factors besides the largest have over {_MOST_LEVELS_FOR_VARIANCES:,} "
-                "levels. predict, effect and conf_int do not need it."
-            )
-        return equations.variances(rows)
-
-    def _with_effects(self, params: Array) -> Observations:
-        """Return all the rows in their given order, with the best effects in their offset."""
-        assert isinstance(self.source, AbsorbedRows)
-        rows = self.source.plain
-        shift = self.source.factors.spread(self.effects(params))
-        return rows._replace(offset=shift if rows.offset is None else shift + rows.offset)
+        return self.source
 
     @cached_property
     def absorbed_columns(self) -> Array:
         """The positions of the columns of which the factors leave nothing."""
-        varies = self.source.reduce(_varying_columns, np.logical_or)
-        return np.flatnonzero(~varies & (self._column_lengths > 0))
+        return np.flatnonzero((self._columns.blocks_varying == 0) & (self._columns.squares > 0))
 
     def given_effects(self, params: Array) -> GLMLikelihood:
         """Return the GLM with the best effects for `params` in its offset."""
@@ -190,8 +179,8 @@ class AbsorbedLikelihood(Likelihood):
         return glm
 
     @cached_property
-    def _column_lengths(self) -> Array:
-        return np.sqrt(self.source.reduce(_squares, operator.add))
+    def _columns(self) -> _Columns:
+        return _Columns(*self.source.reduce(_column_totals, add))
 
     def _expand(self, params: Array | None, kind: Curvature, observed: bool) -> Expansion:
         combine = stack_factors if kind is Curvature.QR else add
@@ -200,7 +189,7 @@ class AbsorbedLikelihood(Likelihood):
         deviance += self._glm.deviance_constant
         origin = np.zeros(self.width) if params is None else params
         if kind is Curvature.QR:
-            factor = _with_exact_dependences(curvature, self._column_lengths)
+            factor = _with_exact_dependences(curvature, np.sqrt(self._columns.squares))
             return Expansion(origin, deviance, score, factor=factor)
         return Expansion(origin, deviance, score, information=curvature)
 
@@ -264,7 +253,7 @@ def _on_linearised_rows(
 ) -> T:
     rows = block.fitted(model, params)
     factors = block.factors
-    equations = working_equations(block, model, params, observed=False)
+    equations = block.equations(model, params, observed=False)
     within = block.within(equations)
     if equations.can_invert(_MOST_LEVELS_FOR_REML):
         errors = np.sqrt(equations.variances(factors))
@@ -280,32 +269,8 @@ def _on_linearised_rows(
     return reduce(combine, map(on_chunk, dense_chunks(within.shape)))
 
 
-@np.errstate(all="ignore")
-def working_equations(
-    block: Block, model: RowModel, params: Array, observed: bool
-) -> NormalEquations:
-    rows = block.fitted(model, params)
-    observed = observed and not model.derivatives.canonical
-    weights = model.working_terms(rows, params, Curvature.GRAM, observed).weight
-    return NormalEquations(block.factors, np.ones(len(rows.endog)) if weights is None else weights)
-
-
-def given_design_effects(block: Block, model: RowModel, params: Array) -> Array:
-    """Return a block's best effects beside the design as it was given."""
-    return block.required_effects(model, params) - block.centres @ params
-
-
-def given_design_means(block: Block, model: RowModel, params: Array, observed: bool) -> Array:
-    """Return the means by level of the design as it was given."""
-    return block.centres + block.within(working_equations(block, model, params, observed)).means
-
-
-def _squares(block: Block) -> Array:
-    return block.squares
-
-
-def _varying_columns(block: Block) -> Array:
-    return block.varies
+def _column_totals(block: Block) -> tuple[Array, Array]:
+    return block.squares, block.varies.astype(int)
 
 
 def _count_at_limit(

@@ -30,7 +30,8 @@ from ..glm.statsmodels_model import predict_rows
 from ..penalised import Penalised
 from ..protocol import Likelihood
 from .arguments import absorbed_factors
-from .bias import Strata
+from .bias import Strata, observations
+from .block import with_added_offset
 from .fitting import WHY_NO_CONSTRAINT, fit_absorbed
 from .levels import AbsorbedLabels, LevelEffects
 from .likelihood import AbsorbedLikelihood
@@ -104,11 +105,6 @@ class AbsorbedGLM(ConstrainedGLM):
         self.iweights = self.freq_weights * self.var_weights
         self.wnobs = self.freq_weights.sum()
         self._has_freq_weights = True
-        if not self.wnobs:
-            raise NoRowsError(
-                "No absorbed level carries information, since in each the response is always at "
-                "one end of its range. Absorb a coarser factor."
-            )
 
     def _read_stated(self, constraints: Any, Cmat: Any, lb: Any, ub: Any, penalty: Any) -> None:
         try:
@@ -129,10 +125,16 @@ class AbsorbedGLM(ConstrainedGLM):
     # Fitting
 
     def _likelihood_of(self, family: families.Family) -> AbsorbedLikelihood:
-        rows = AbsorbedRows(
-            self._given_rows(), self._absorbed.factors, starting_derivatives(family)
-        )
-        return AbsorbedLikelihood(rows, family)
+        if not self.wnobs:
+            raise NoRowsError(
+                "No absorbed level carries information, since in each the response is always at "
+                "one end of its range. Absorb a coarser factor."
+            )
+        return AbsorbedLikelihood(self._blocks(family), family)
+
+    def _blocks(self, family: families.Family) -> AbsorbedRows:
+        derivatives = starting_derivatives(family)
+        return AbsorbedRows(self._given_rows(), self._absorbed.factors, derivatives)
 
     def _solve(
         self, likelihood: Likelihood, options: Options, start: Array | None, scale: Scale
@@ -144,7 +146,7 @@ class AbsorbedGLM(ConstrainedGLM):
 
     def _strata(self, likelihood: Likelihood) -> Strata:
         name = " and ".join(self._absorbed.names)
-        return Strata(name, likelihood.df_eliminated, self.freq_weights > 0)
+        return Strata(name, likelihood.df_eliminated, observations(self, self.freq_weights > 0))
 
     def _results(
         self, outcome: Outcome, sandwich: Sandwich | None, use_t: bool, settings: Settings
@@ -159,7 +161,7 @@ class AbsorbedGLM(ConstrainedGLM):
         self.family = likelihood.family
         self.scale = outcome.estimate.scale
         self._last_params = outcome.estimate.params
-        self._effects = likelihood.effects(self._last_params)
+        self._effects = likelihood.rows.effects(likelihood.row_model, self._last_params)
         for name in ("mu", "weights", "_level_effects"):
             vars(self).pop(name, None)
 
@@ -189,10 +191,7 @@ class AbsorbedGLM(ConstrainedGLM):
     def _all_rows(self) -> Observations:
         """Return the rows with the effects of the latest fit in their offset."""
         rows = self._given_rows()
-        if self._effects is None:
-            return rows
-        effects = self._own_effects()
-        return rows._replace(offset=effects if rows.offset is None else effects + rows.offset)
+        return rows if self._effects is None else with_added_offset(rows, self._own_effects())
 
     def _own_effects(self) -> Array:
         assert self._effects is not None

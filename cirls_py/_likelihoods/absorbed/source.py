@@ -12,11 +12,14 @@ from scipy import sparse
 
 from ..._utils.typing import Array
 from ..glm.derivatives import FamilyDerivatives
+from ..glm.likelihood import unit_scores
 from ..glm.rows import RowModel
 from ..glm.source import Observations, Source
-from .block import Block
+from ..protocol import UnitScores
+from .block import Block, with_added_offset, working_equations
 from .connections import Rank, rank_of, rows_at_limit
-from .factors import Factors
+from .equations import NormalEquations
+from .factors import Factors, WithinMatrix
 
 T = TypeVar("T")
 
@@ -49,7 +52,6 @@ class AbsorbedRows:
         self.plain = rows
         self.factors = factors
         self.used = np.arange(len(rows.endog)) if rows.prior is None else np.flatnonzero(rows.prior)
-        self.levels: list[slice] = []
         self.blocks: list[Block] = []
         model = _rough_model(rows, derivatives)
         for positions, levels in self._cut():
@@ -57,7 +59,6 @@ class AbsorbedRows:
             own = factors.take(positions)
             if len(factors) == 1:
                 own = Factors([own.codes[0] - levels.start], [levels.stop - levels.start])
-            self.levels.append(levels)
             self.blocks.append(Block(part, own, part.weighted(model.starting_weight(part.endog))))
 
     @cached_property
@@ -73,7 +74,6 @@ class AbsorbedRows:
             return None
         sample = copy.copy(self)
         sample.blocks = self.blocks[stride // 2 :: stride]
-        sample.levels = self.levels[stride // 2 :: stride]
         return sample
 
     def subset(self, positions: Array, derivatives: FamilyDerivatives) -> AbsorbedRows:
@@ -90,9 +90,36 @@ class AbsorbedRows:
         )
         return AbsorbedRows(rows, factors, derivatives)
 
-    def by_level(self, function: Callable[..., Array], *args: object) -> Array:
-        """Join the values for each level that ``function(block, *args)`` returns."""
-        return np.concatenate([function(block, *args) for block in self.blocks])
+    def effects(self, model: RowModel, params: Array) -> Array:
+        """Return the best effect of every level; one without rows has an arbitrary finite value."""
+        return np.concatenate(
+            [
+                block.required_effects(model, params) - block.centres @ params
+                for block in self.blocks
+            ]
+        )
+
+    def fitted(self, model: RowModel, params: Array) -> Observations:
+        """Return all the rows in their given order, with the best effects in their offset."""
+        return with_added_offset(self.plain, self.factors.spread(self.effects(model, params)))
+
+    def within(self, model: RowModel, params: Array, observed: bool) -> WithinMatrix:
+        """Return the whole design less its means by level, under the working weights."""
+        means = [
+            block.centres + block.within(block.equations(model, params, observed)).means
+            for block in self.blocks
+        ]
+        return WithinMatrix(self.plain.design, self.factors, np.concatenate(means))
+
+    def equations(self, model: RowModel, params: Array, observed: bool) -> NormalEquations:
+        """Return the information of all the effects, for given coefficients."""
+        rows = self.fitted(model, params).take(self.used)
+        return working_equations(rows, self.factors.take(self.used), model, params, observed)
+
+    def unit_scores(self, model: RowModel, params: Array) -> UnitScores:
+        """Return the scores with the design within levels, as the Frisch-Waugh theorem has it."""
+        units = unit_scores(self.fitted(model, params), model, params)
+        return units._replace(design=self.within(model, params, observed=True))
 
     def _cut(self) -> Iterator[tuple[Array, slice]]:
         """Yield each block's rows, in the order of the first factor, and its run of levels."""

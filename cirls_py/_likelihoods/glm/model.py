@@ -195,7 +195,8 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
         outcome = self._solve(likelihood, options._replace(seed=settings.seed), start, rule)
         fitted = outcome.objective.likelihood
         assert isinstance(fitted, GLMLikelihood | AbsorbedLikelihood)
-        outcome = with_warnings(outcome, small_strata_warnings(self, self._strata(fitted)))
+        biases = small_strata_warnings(self.family, self._penalties, self._strata(fitted))
+        outcome = with_warnings(outcome, biases)
         self.family = fitted.family
         self.scaletype = rule
         self.scale = outcome.estimate.scale
