@@ -1,6 +1,7 @@
 """Constrained fits on Dask arrays and DataFrames, which may be larger than memory."""
 
 import inspect
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ except ImportError as error:
 from ._constraints import StatedPenalties, build_penalties, build_polyhedron
 from ._constraints.build import flatten
 from ._constraints.items import Lasso, PenaltyItem
+from ._dask.absorbed import AbsorbedDistributedResults, AbsorbedSource, one_factor
 from ._dask.factors import Factors, coefficient_names, find_factors, model_terms
 from ._dask.model import DistributedModel
 from ._dask.partitions import COLLECTIONS, FRAMES, GROUPS, partitions
@@ -28,9 +30,13 @@ from ._data.checks import drops_missing
 from ._data.convert import column_names
 from ._design.properties import default_names
 from ._inference.settings import checked_settings
+from ._likelihoods.absorbed.bias import small_strata_warnings, with_warnings
+from ._likelihoods.absorbed.fitting import explaining_absorbed, fit_absorbed
+from ._likelihoods.absorbed.likelihood import AbsorbedLikelihood
 from ._likelihoods.glm.arguments import own_family
 from ._likelihoods.glm.family import scale_rule, unfitted
 from ._likelihoods.glm.likelihood import GLMLikelihood
+from ._likelihoods.protocol import Likelihood
 from ._polyhedron import Polyhedron
 from ._procedure import fit_model
 from ._utils.typing import Array
@@ -54,6 +60,7 @@ def fit(
     lb: Any = None,
     ub: Any = None,
     penalty: Any = None,
+    absorb: Any = None,
     start_params: Any = None,
     maxiter: int = 100,
     tol: float = 1e-8,
@@ -93,6 +100,9 @@ def fit(
     cov_type, cov_kwds
         "HC0" to "HC3", or "cluster" with ``{"groups": column}``, where the column has the same
         partitions as `exog`.
+    absorb : Dask Series or array, optional
+        The labels of one factor to absorb, as in `ConstrainedGLM`; `exog` then has no intercept.
+        Each level must lie in one partition, as after ``data.shuffle(on="stratum")``.
     start_params, maxiter, tol, scale, use_t, qp_solver, qp_pars, trace, nsim, seed, ci_method
         As in `ConstrainedGLM.fit`.
 
@@ -132,25 +142,31 @@ def fit(
     robust = dask_keywords(cov_type or "nonrobust", cov_kwds)
     if robust is not None and GROUPS in robust:
         given[GROUPS] = robust[GROUPS]
+    if absorb is not None:
+        given["absorb"] = one_factor(absorb)
     parts = partitions(given)[0]
     factors = find_factors(exog._meta, intercept=True)
     settings = checked_settings(nsim, seed, ci_method, width)
 
-    def first_pass(factors: Factors) -> tuple[DaskSource, GLMLikelihood, Survey]:
+    def first_pass(factors: Factors) -> tuple[DaskSource, Likelihood, Survey]:
         extra = sum(len(positions) - 1 for _, positions in factors.values())
-        source = DaskSource(parts, width + extra, factors, family, missing)
+        kind = DaskSource if absorb is None else AbsorbedSource
+        source = kind(parts, width + extra, factors, family, missing)
         return source, *source.surveyed(unfitted(family))
 
     def read(names: list[Any]) -> tuple[Polyhedron, StatedPenalties, Array | None]:
         terms = model_terms(names, factors, family)
-        rows = build_polyhedron(terms, Cmat, lb, ub, constraints)
-        return rows, build_penalties(terms, penalty), checked_start(start_params, terms.names)
+        name = getattr(given.get("absorb"), "name", None)
+        with nullcontext() if absorb is None else explaining_absorbed([str(name)]):
+            rows = build_polyhedron(terms, Cmat, lb, ub, constraints)
+            return rows, build_penalties(terms, penalty), checked_start(start_params, terms.names)
 
     # A mistake in the constraints is reported before any pass, unless the coefficients' names
     # depend on there being a constant column, which the first pass finds.
     early = read(columns) if columns and not factors else None
     source, likelihood, survey = first_pass(factors)
-    if factors and not survey.extremes[0, np.equal(*survey.extremes)].any():
+    has_constant = absorb is not None or survey.extremes[0, np.equal(*survey.extremes)].any()
+    if factors and not has_constant:
         factors = find_factors(exog._meta, intercept=False)
         source, likelihood, survey = first_pass(factors)
     constants = np.flatnonzero(np.equal(*survey.extremes)).tolist()
@@ -162,9 +178,16 @@ def fit(
         stated = build_penalties(terms, penalty)
     sandwich = None if robust is None else dask_sandwich(str(cov_type), robust, source)
 
-    defects = model_terms(names, factors, family, survey.level_weights).defects
-    outcome = fit_model(likelihood, polyhedron, stated.penalties, options, start, rule, defects)
-    assert isinstance(outcome.objective.likelihood, GLMLikelihood)
+    terms = model_terms(names, factors, family, survey.level_weights)
+    problem = polyhedron, stated.penalties, options, start, rule
+    if isinstance(source, AbsorbedSource):
+        assert isinstance(likelihood, AbsorbedLikelihood)
+        outcome = fit_absorbed(likelihood, *problem, lambda: terms)
+        biases = small_strata_warnings(family, stated.penalties, source.levels.strata)
+        outcome = with_warnings(outcome, biases)
+    else:
+        outcome = fit_model(likelihood, *problem, terms.defects)
+    assert isinstance(outcome.objective.likelihood, GLMLikelihood | AbsorbedLikelihood)
     model = DistributedModel(
         polyhedron,
         outcome.objective.likelihood.family,
@@ -177,7 +200,10 @@ def fit(
         extremes=survey.extremes,
     )
     statistics = source.statistics(outcome, survey)
-    return DistributedResults(model, outcome, sandwich, bool(use_t), settings, statistics)
+    found = model, outcome, sandwich, bool(use_t), settings, statistics
+    if isinstance(source, AbsorbedSource):
+        return AbsorbedDistributedResults(*found, source)
+    return DistributedResults(*found)
 
 
 def _refuse(keywords: dict[str, Any]) -> None:

@@ -76,7 +76,7 @@ def map_frames(function: Any, frames: dict[str, Any], fixed: dict[str, Any], met
 
 def _checked(values: Any, name: str) -> Any:
     """Return a Dask collection of whole rows, or a scalar."""
-    if isinstance(values, dd.Series) and name == GROUPS:  # labels may be of any type
+    if isinstance(values, dd.Series) and name in (GROUPS, "absorb"):  # labels may be of any type
         return values
     if isinstance(values, FRAMES):
         table = values.to_frame(name) if isinstance(values, dd.Series) else values

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,15 +12,19 @@ import pandas as pd
 from .._inference.approximation import Approximation
 from .._inference.robust.meat import Meat, Squares, WhitenedScores
 from .._inference.sandwich import BY_ROW_KINDS, Sandwich, checked_keywords, choose_sandwich
-from .._likelihoods.glm.likelihood import GLMLikelihood, unit_scores
+from .._likelihoods.absorbed.likelihood import AbsorbedLikelihood
+from .._likelihoods.glm.likelihood import GLMLikelihood
 from .._likelihoods.glm.model import ConstrainedGLM
 from .._likelihoods.glm.rows import RowModel
 from .._likelihoods.penalised import Penalised
+from .._likelihoods.protocol import UnitScores
 from .._utils.limits import require_fits
 from .._utils.typing import Array
 from .source import DaskSource, Job
 
 _GROUPS = "cov_kwds['groups']"
+
+_Scores = Callable[[ConstrainedGLM, RowModel, Array], UnitScores]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +42,8 @@ class DaskSandwich(Sandwich):
         names: Sequence[str],
     ) -> Meat:
         likelihood = objective.likelihood
-        assert isinstance(likelihood, GLMLikelihood)
-        state = (likelihood.row_model, params, normal.factor)
+        assert isinstance(likelihood, GLMLikelihood | AbsorbedLikelihood)
+        state = (self.source.unit_scores, likelihood.row_model, params, normal.factor)
         if self.clusters is None:
             squares = self.source.run(Job(_row_squares, Squares.plus, (*state, constrained)))
         else:
@@ -83,9 +87,14 @@ def dask_sandwich(cov_type: str, keywords: dict[str, Any], source: DaskSource) -
 
 
 def _row_squares(
-    model: ConstrainedGLM, row_model: RowModel, params: Array, factor: Array, constrained: Array
+    model: ConstrainedGLM,
+    scores_of: _Scores,
+    row_model: RowModel,
+    params: Array,
+    factor: Array,
+    constrained: Array,
 ) -> Squares:
-    units = unit_scores(model._all_rows(), row_model, params)
+    units = scores_of(model, row_model, params)
     return WhitenedScores(units, factor, constrained).by_row()
 
 
@@ -101,12 +110,19 @@ def _united(first: pd.Index, second: pd.Index) -> pd.Index:
 
 
 def _cluster_totals(
-    model: ConstrainedGLM, groups: Array, row_model: RowModel, params: Array, factor: Array
+    model: ConstrainedGLM,
+    groups: Array,
+    scores_of: _Scores,
+    row_model: RowModel,
+    params: Array,
+    factor: Array,
 ) -> pd.DataFrame:
     used = model.freq_weights > 0
-    design, scores, frequency = unit_scores(model._all_rows().take(used), row_model, params)
+    design, scores, frequency = scores_of(model, row_model, params)
     codes, labels = pd.factorize(groups[used])
-    return pd.DataFrame(design.group_sums(scores * frequency, codes, len(labels)) @ factor, labels)
+    design = design if used.all() else design.take(used)
+    totals = design.group_sums((scores * frequency)[used], codes, len(labels))
+    return pd.DataFrame(totals @ factor, labels)
 
 
 def _added(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:

@@ -16,11 +16,12 @@ from statsmodels.genmod import families
 
 from .._data.checks import NoRowsError
 from .._design.matrix import DenseMatrix
-from .._likelihoods.glm.likelihood import GLMLikelihood
+from .._likelihoods.absorbed.likelihood import AbsorbedLikelihood
+from .._likelihoods.glm.likelihood import GLMLikelihood, unit_scores
 from .._likelihoods.glm.model import ConstrainedGLM
 from .._likelihoods.glm.rows import RowModel
 from .._likelihoods.glm.source import Observations
-from .._likelihoods.protocol import Curvature, Expansion
+from .._likelihoods.protocol import Curvature, Expansion, Likelihood, UnitScores
 from .._procedure import Outcome
 from .._results.balance import Totals
 from .._utils.typing import Array
@@ -86,10 +87,13 @@ class DaskSource:
         self._count: int | None = None
 
     def reduce(self, function: Callable[..., T], combine: Callable[[T, T], T], *args: Any) -> T:
-        # The constrained and the unconstrained fit ask some of the same questions.
-        key = function, *(x.tobytes() if isinstance(x, np.ndarray) else x for x in args)
+        return self.remembered(Job(_reduce, combine, (function, combine, *args)))
+
+    def remembered(self, job: Job) -> Any:
+        """Do as `run`. The constrained and the unconstrained fit ask some of the same questions."""
+        key = job.function, *(x.tobytes() if isinstance(x, np.ndarray) else x for x in job.args)
         if key not in self._answers:
-            self._answers[key] = self.run(Job(_reduce, combine, (function, combine, *args)))
+            self._answers[key] = self.run(job)
             if len(self._answers) > _REMEMBERED_PASSES:
                 del self._answers[next(iter(self._answers))]
         return copy.deepcopy(self._answers[key])
@@ -98,21 +102,34 @@ class DaskSource:
         """Return the sample of the first pass, whose size is bounded whatever the `stride`."""
         return self._sample
 
-    def surveyed(self, family: families.Family) -> tuple[GLMLikelihood, Survey]:
+    def surveyed(self, family: families.Family) -> tuple[Likelihood, Survey]:
         """Make the first pass, which checks every row and gathers the sample."""
         quota = min(_SAMPLE_ROWS, _SAMPLE_NUMBERS // self.width) // len(self._parts)
         extra_job = Job(_survey, _merge_surveys, (max(quota, 1), self._factors))
-        likelihood, survey = self._during(lambda: _FewPasses(self, family), extra_job)
+        likelihood, survey = self._first_pass(family, extra_job)
         designs, *columns = zip(*survey.sample)
         stacked = DenseMatrix(np.concatenate([part.toarray() for part in designs]))
         vectors = (None if x[0] is None else np.concatenate(x) for x in columns)
         self._sample = Observations._make((stacked, *vectors))
         return likelihood, survey._replace(sample=[])
 
+    def _first_pass(self, family: families.Family, survey: Job) -> tuple[Likelihood, Survey]:
+        return self._during(lambda: _FewPasses(self, family), survey)
+
+    @staticmethod
+    def fitted_rows(model: ConstrainedGLM, row_model: RowModel, params: Array) -> Observations:
+        """Return a partition's rows, whose predictor at `params` is the fitted one."""
+        return model._all_rows()
+
+    @staticmethod
+    def unit_scores(model: ConstrainedGLM, row_model: RowModel, params: Array) -> UnitScores:
+        """Return the scores of a partition's rows."""
+        return unit_scores(model._all_rows(), row_model, params)
+
     def statistics(self, outcome: Outcome, survey: Survey) -> Statistics:
         """Return what the results report of the rows, in one pass."""
         likelihood = outcome.objective.likelihood
-        assert isinstance(likelihood, GLMLikelihood)
+        assert isinstance(likelihood, GLMLikelihood | AbsorbedLikelihood)
         params = outcome.estimate.params
         scale = outcome.estimate.scale
         # statsmodels reports a Gaussian likelihood with the scale profiled out.
@@ -121,7 +138,7 @@ class DaskSource:
             and getattr(likelihood.family.link, "power", 0) == 1
         ):
             scale = likelihood.dispersion(params).deviance / survey.wnobs or scale
-        state = likelihood.family, likelihood.row_model, params, scale
+        state = self.fitted_rows, likelihood.family, likelihood.row_model, params, scale
         extra_job = Job(_loglike_and_totals, np.add, state)
         dispersion, sums = self._during(lambda: likelihood.dispersion(params), extra_job)
         llf, *totals = sums.tolist()
@@ -236,7 +253,8 @@ def _survey(model: ConstrainedGLM, quota: int, factors: Factors) -> Survey:
     sample = rows.take(np.arange(0, count, stride))
     # The weights make up for large partitions being thinned more than small ones.
     prior = np.ones(len(sample.endog)) if sample.prior is None else sample.prior
-    sample = sample._replace(prior=prior * (count / len(prior)))
+    frequency = model.freq_weights[::stride].copy()
+    sample = sample._replace(prior=prior * (count / len(prior)), frequency=frequency)
     exposure = getattr(model, "exposure", None)
     sizes = rows.prior if exposure is None else model.freq_weights * np.exp(exposure)
     totals = level_totals(rows.design, factors, np.ones(count) if sizes is None else sizes)
@@ -253,6 +271,7 @@ def _merge_surveys(a: Survey, b: Survey) -> Survey:
 @np.errstate(all="ignore")
 def _loglike_and_totals(
     model: ConstrainedGLM,
+    fitted_rows: Callable[[ConstrainedGLM, RowModel, Array], Observations],
     family: Any,
     row_model: RowModel,
     params: Array,
@@ -260,7 +279,8 @@ def _loglike_and_totals(
 ) -> Array:
     if not isinstance(family, families.Binomial):  # whose trials are this partition's
         model.family = family
-    mean = model.family.fitted(row_model.predictor(model._all_rows(), params))
+    rows = fitted_rows(model, row_model, params)
+    mean = model.family.fitted(row_model.predictor(rows, params))
     each = model.family.loglike_obs(model.endog, mean, model.var_weights, scale)
     used = model.freq_weights > 0
     totals = Totals.of(np.where(used, mean, 0.0), model.endog, model.iweights * model.n_trials)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -11,6 +12,8 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from .._inference.sandwich import Sandwich
 from .._inference.settings import Settings
+from .._likelihoods.absorbed.equations import NormalEquations
+from .._likelihoods.absorbed.factors import Factors, WithinMatrix
 from .._likelihoods.absorbed.likelihood import AbsorbedLikelihood
 from .._likelihoods.absorbed.notes import absorbed_notes
 from .._likelihoods.glm.source import Observations
@@ -19,9 +22,13 @@ from .._procedure import Outcome
 from .._utils.typing import Array
 from .cache import by_row, statistic
 from .glm import ConstrainedGLMResults, ConstrainedGLMResultsWrapper
+from .prediction import Prediction, linearised, predicted_means
 
 if TYPE_CHECKING:
     from .._likelihoods.absorbed.model import AbsorbedGLM
+
+# A linear predictor whose mean is at its limit to within rounding.
+_FAR = 40.0
 
 
 def _residuals(name: str) -> by_row:
@@ -43,6 +50,13 @@ def _total(name: str) -> statistic[float]:
 
     compute.__doc__ = getattr(ConstrainedGLMResults, name).__doc__
     return statistic(compute)
+
+
+def _with_variances(prediction: Prediction, variances: Array) -> Prediction:
+    """Add independent errors to the linear predictors, given their variances at a scale of 1."""
+    before = 0.0 if prediction._spread is None else prediction._spread**2
+    scale = prediction._uncertainty.approximation().scale
+    return replace(prediction, _spread=np.sqrt(before + scale * variances))
 
 
 def _refused(name: str, reason: str) -> Callable[..., NoReturn]:
@@ -131,7 +145,81 @@ class AbsorbedResults(ConstrainedGLMResults):
         values = predict_rows(rows, self.params, self.family, *args, **kwargs)
         return values if rows.labels is None or exog is None else pd.Series(values, rows.labels)
 
-    get_prediction = _refused("get_prediction", "Use predict.")
+    def get_prediction(
+        self,
+        exog: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        transform: bool = True,
+        which: str | None = None,
+        average: bool = False,
+        agg_weights: Any = None,
+        row_labels: Any = None,
+        *,
+        absorb: Any = None,
+    ) -> Prediction:
+        """Predict with standard errors and intervals, which allow for the absorbed effects.
+
+        A linear predictor is the sum of two independent parts: the coefficients times the row less
+        its levels' means, and the predictor at those means.
+        """
+        if which not in (None, "mean", "linear", "var_unscaled"):
+            raise ValueError(f"which must be 'mean', 'linear' or 'var_unscaled', not {which!r}.")
+        if self._uncertainty.sandwich is not None:
+            raise NotImplementedError(
+                "get_prediction is not available with absorb and a robust covariance: a level has "
+                "too few clusters or rows for a robust variance of its own effect. Use predict and "
+                "effect, or the default cov_type."
+            )
+        likelihood = self._likelihood()
+        state = likelihood.row_model, self.params, False
+        means = likelihood.rows.within(*state).means
+        equations = likelihood.rows.equations(*state)
+
+        rows = self.model._prediction_rows(exog, transform, exposure, offset, absorb)
+        levels = self.model._levels_of(exog, absorb, rows)
+        rows = rows._replace(
+            design=WithinMatrix(rows.design, levels, means),
+            offset=rows.offset + levels.spread(means @ self.params),
+            labels=rows.labels if row_labels is None else row_labels,
+        )
+        linear = Prediction.at(rows, self._uncertainty, self.use_t)
+        derivatives = self.model._derivatives
+        if average:
+            weights = np.broadcast_to(1.0 if agg_weights is None else agg_weights, len(rows.offset))
+            return self._average(linear, which or "mean", weights, levels, equations)
+        variances = np.where(np.isfinite(rows.offset), equations.variances(levels), np.nan)
+        # A row with no exposure has a mean of 0 for certain, unlike a level with no events.
+        is_known = np.isfinite(levels.spread(self.model._level_effects.values))
+        variances[np.isneginf(rows.offset) & is_known] = 0.0
+        linear = _with_variances(linear, variances)
+        if which in (None, "mean"):
+            return predicted_means(linear, derivatives, self._noise(exog is None), which)
+        return linearised(linear, derivatives, which, None)
+
+    def _average(
+        self,
+        linear: Prediction,
+        which: str,
+        weights: Array,
+        levels: Factors,
+        equations: NormalEquations,
+    ) -> Prediction:
+        """Return the average of some predictions. A mean at its limit counts as known."""
+        derivatives = self.model._derivatives
+        if which != "linear":
+            shift = linear._shift
+            linear = replace(linear, _shift=np.where(np.isinf(shift), np.sign(shift) * _FAR, shift))
+        slopes = np.ones(len(weights))
+        if which != "linear":
+            slopes = linearised(linear, derivatives, which, None).link.inverse_deriv(
+                linear.predicted
+            )
+        average = linearised(linear, derivatives, which, weights)
+        if not np.isfinite(average.predicted).all():
+            return average
+        gradient = levels.sums(slopes * weights / len(weights))
+        return _with_variances(average, np.array([equations.variance(gradient)]))
 
     def get_distribution(
         self,
@@ -180,7 +268,7 @@ class AbsorbedResults(ConstrainedGLMResults):
         """Return the fit without constraints; the absorbed factors and a penalty still apply."""
         return ConstrainedGLMResultsWrapper(self._without_constraints())
 
-    def _likelihood(self) -> AbsorbedLikelihood:  # type: ignore[override]
+    def _likelihood(self) -> AbsorbedLikelihood:
         likelihood = self._fit_data().objective.likelihood
         assert isinstance(likelihood, AbsorbedLikelihood)
         return likelihood

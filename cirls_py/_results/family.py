@@ -8,6 +8,7 @@ from statsmodels.genmod import families
 
 from .._inference.sandwich import Sandwich
 from .._inference.settings import Settings
+from .._likelihoods.absorbed.likelihood import AbsorbedLikelihood
 from .._likelihoods.glm.family import COUNT_FAMILIES, EstimatedFamily
 from .._likelihoods.glm.likelihood import GLMLikelihood
 from .._likelihoods.protocol import Nuisance
@@ -104,9 +105,9 @@ class FamilyResults(ConstrainedResults):
             raise ValueError("qaic is for the binomial, Poisson and negative binomial families.")
         return self._llf * self.scale if self._scale_divides_llf else self._llf
 
-    def _likelihood(self) -> GLMLikelihood:
+    def _likelihood(self) -> GLMLikelihood | AbsorbedLikelihood:
         likelihood = super()._likelihood()
-        assert isinstance(likelihood, GLMLikelihood)
+        assert isinstance(likelihood, GLMLikelihood | AbsorbedLikelihood)
         return likelihood
 
     def _header(self) -> Header:

@@ -55,7 +55,7 @@ class Prediction:
     # The domain of the linear predictor.
     _limits: tuple[float, float] = (-np.inf, np.inf)
     _linearised: bool = False
-    # The standard deviation that unseen levels add to each linear predictor.
+    # The standard deviation that unseen levels or absorbed effects add to each linear predictor.
     _spread: Array | None = None
     _noise: Noise | None = None
 
@@ -90,7 +90,8 @@ class Prediction:
     @cached_property
     def se(self) -> Array:
         if self.link is not None:
-            return self.linpred.se * np.abs(self.link.inverse_deriv(self.linpred.predicted))
+            with np.errstate(invalid="ignore"):  # an infinite predictor has no standard error
+                return self.linpred.se * np.abs(self.link.inverse_deriv(self.linpred.predicted))
         se = self._by_distinct_row(lambda rows, _: self._uncertainty.deviations(rows))
         return se if self._spread is None else np.hypot(se, self._spread)
 
@@ -202,7 +203,10 @@ class Prediction:
                 "linear predictor or of the variance."
             )
         limits = self.conf_int(method, alpha)
-        limits[self._shift == -np.inf] = 0.0  # no exposure
+        no_exposure = self._shift == -np.inf
+        if self._spread is not None:
+            no_exposure &= ~np.isnan(self._spread)
+        limits[no_exposure] = 0.0
         return self._noise.intervals(self.predicted, limits, alpha, self._use_t, weights)
 
     def _wald(self, value: Any) -> Array:

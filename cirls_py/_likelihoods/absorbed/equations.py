@@ -31,6 +31,8 @@ _MOST_STEPS = 20_000
 _MOST_NUMBERS = 25_000_000
 _MOST_PRODUCTS = 2e9
 _MOST_LEVELS_FOR_VARIANCES = 4000
+# The squared residual for one variance, as a share of the gradient's squared length.
+_VARIANCE_RESIDUAL = 1e-14
 # A pivot of the reduced matrix, scaled by the diagonal of A, that is below this is zero.
 _ZERO_PIVOT = 1e-11
 
@@ -93,6 +95,11 @@ class NormalEquations:
     def rank(self) -> int:
         first = int(np.count_nonzero(self.inverse[: self._split]))
         return first if len(self.factors) == 1 else first + len(self._pivoted[0])
+
+    def variance(self, gradient: Array) -> float:
+        """Return ``gradient @ inv(A) @ gradient``, for a sum of effects that is identified."""
+        size = gradient**2 @ self.inverse
+        return float(gradient @ self.solve(gradient, _VARIANCE_RESIDUAL * size))
 
     def variances(self, rows: Factors) -> Array:
         """Return ``d @ inv(A) @ d`` for the indicators d of each row, if its sum is identified."""

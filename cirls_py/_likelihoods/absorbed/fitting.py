@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from ..._utils.typing import Array
 from .bias import with_warnings
 from .likelihood import AbsorbedLikelihood
 
-WHY_NO_CONSTRAINT = (
+_WHY_NO_CONSTRAINT = (
     "each level of an absorbed factor has a free effect that is no coefficient, and the effects "
     "include the intercept. To constrain or penalise a factor, take it out of absorb and write it "
     "as columns, such as C(...) in a formula."
@@ -54,6 +56,18 @@ def fit_absorbed(
     return with_warnings(outcome, [message for message in messages if message not in said])
 
 
+@contextmanager
+def explaining_absorbed(names: Sequence[str]) -> Iterator[None]:
+    """Say why a constraint fails, if its error quotes one of these factors or the intercept."""
+    try:
+        yield
+    except ConstraintError as error:
+        for name in (*names, "Intercept"):
+            if re.search(rf"'(C\()?{re.escape(name)}['\[),]", str(error)):
+                raise ConstraintError(f"{name!r} is absorbed: {_WHY_NO_CONSTRAINT}") from None
+        raise
+
+
 def _refuse_constrained_terms(terms: ModelTerms, polyhedron: Polyhedron, absorbed: Array) -> None:
     constrained = polyhedron.C[polyhedron.restricts].any(axis=0)
     for term in terms.terms:
@@ -61,5 +75,5 @@ def _refuse_constrained_terms(terms: ModelTerms, polyhedron: Polyhedron, absorbe
         if np.isin(columns, absorbed).all() and constrained[columns].any():
             raise ConstraintError(
                 f"{term.name} is constrained, but the absorbed factors leave no variation in it, "
-                f"so a constraint on it restricts nothing: {WHY_NO_CONSTRAINT}"
+                f"so a constraint on it restricts nothing: {_WHY_NO_CONSTRAINT}"
             )

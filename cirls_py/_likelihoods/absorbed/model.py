@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NoReturn, Self
@@ -21,9 +20,8 @@ from ..._inference.settings import Settings
 from ..._polyhedron import Polyhedron
 from ..._procedure import Outcome
 from ..._results.absorbed import AbsorbedResults
-from ..._utils.errors import ConstraintError
 from ..._utils.typing import Array
-from ..glm.family import starting_derivatives
+from ..glm.family import starting_derivatives, unfitted
 from ..glm.model import ConstrainedGLM
 from ..glm.source import Observations
 from ..glm.statsmodels_model import predict_rows
@@ -32,7 +30,8 @@ from ..protocol import Likelihood
 from .arguments import absorbed_factors
 from .bias import Strata, observations
 from .block import with_added_offset
-from .fitting import WHY_NO_CONSTRAINT, fit_absorbed
+from .factors import Factors
+from .fitting import explaining_absorbed, fit_absorbed
 from .levels import AbsorbedLabels, LevelEffects
 from .likelihood import AbsorbedLikelihood
 from .source import AbsorbedRows, limits
@@ -107,16 +106,12 @@ class AbsorbedGLM(ConstrainedGLM):
         self._has_freq_weights = True
 
     def _read_stated(self, constraints: Any, Cmat: Any, lb: Any, ub: Any, penalty: Any) -> None:
-        try:
+        columns = [name for factor in self._absorbed.labels for name in factor.columns]
+        in_formula = () if self._dataset.formula is None else self._dataset.formula.columns
+        with explaining_absorbed(
+            [x for x in self._absorbed.names + columns if x not in in_formula]
+        ):
             super()._read_stated(constraints, Cmat, lb, ub, penalty)
-        except ConstraintError as error:
-            columns = [name for factor in self._absorbed.labels for name in factor.columns]
-            in_formula = () if self._dataset.formula is None else self._dataset.formula.columns
-            for name in (*self._absorbed.names, *columns, "Intercept"):
-                is_named = re.search(rf"(?:'|'C\(){re.escape(name)}['\[),]", str(error))
-                if is_named and name not in in_formula:
-                    raise ConstraintError(f"{name!r} is absorbed: {WHY_NO_CONSTRAINT}") from None
-            raise
 
     @property
     def _absorbed(self) -> AbsorbedLabels:
@@ -130,10 +125,10 @@ class AbsorbedGLM(ConstrainedGLM):
                 "No absorbed level carries information, since in each the response is always at "
                 "one end of its range. Absorb a coarser factor."
             )
-        return AbsorbedLikelihood(self._blocks(family), family)
+        return AbsorbedLikelihood(self._blocks(), family)
 
-    def _blocks(self, family: families.Family) -> AbsorbedRows:
-        derivatives = starting_derivatives(family)
+    def _blocks(self) -> AbsorbedRows:
+        derivatives = starting_derivatives(unfitted(self.family))
         return AbsorbedRows(self._given_rows(), self._absorbed.factors, derivatives)
 
     def _solve(
@@ -220,8 +215,14 @@ class AbsorbedGLM(ConstrainedGLM):
         rows = super()._prediction_rows(exog, transform, exposure, offset)
         if exog is None and absorb is None:
             return rows._replace(offset=rows.offset + self._own_effects())
-        levels = self._absorbed.locate(exog, absorb, len(rows.offset), rows.labels)
-        return rows._replace(offset=rows.offset + self._level_effects.in_rows(levels))
+        effects = self._level_effects.in_rows(self._levels_of(exog, absorb, rows))
+        return rows._replace(offset=rows.offset + effects)
+
+    def _levels_of(self, exog: Any, absorb: Any, rows: PredictionRows) -> Factors:
+        """Return the levels of a prediction's rows, with -1 for a missing label."""
+        if exog is None and absorb is None:
+            return self._absorbed.factors
+        return self._absorbed.locate(exog, absorb, len(rows.offset), rows.labels)
 
     def _without_data(self) -> Self:
         if self._has_data and self._effects is not None:

@@ -132,7 +132,7 @@ class AbsorbedRows:
         if len(self.factors) > 1:
             yield order, slice(0, self.factors.level_count)
             return
-        length = _CHUNKS_IN_BLOCK * (self.plain.design.chunks()[0].stop or len(order))
+        length = _CHUNKS_IN_BLOCK * (self.plain.design.chunks()[0].stop or len(self.plain.endog))
         inner_ends = np.searchsorted(table.indptr, np.arange(length, len(order), length))
         inner_ends = np.unique(inner_ends[table.indptr[inner_ends] < len(order)]).tolist()
         for first, last in zip([0, *inner_ends], [*inner_ends, size]):
