@@ -15,18 +15,29 @@ import cirls_py as cirls
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
+# These pages show an example script, which `test_examples` runs.
+STUDIES = sorted((ROOT / "docs").glob("study-*.md"))
+
 
 def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p) and p not in STUDIES], ids=lambda page: page.name
+)
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "manual"}
     for number, block in enumerate(blocks(page)):
         exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
     assert len(namespace) > 2
+
+
+@pytest.mark.parametrize("page", STUDIES, ids=lambda page: page.name)
+def test_a_study_shows_its_whole_script(page):
+    script = (ROOT / re.search(r"examples/\w+\.py", page.read_text())[0]).read_text()
+    assert "\n".join(blocks(page)) == script[script.index("import numpy") :]
 
 
 def test_links_lead_to_files():

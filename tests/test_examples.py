@@ -4,6 +4,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -68,26 +69,27 @@ def shows_dose_response(res, curve, **_):
     assert distance(curve.fitted, curve.true) < distance(curve.observed, curve.true)
 
 
-def shows_insurance_rating(res, relativities, policies, **_):
-    power, bonus = (relativities.effect[name] for name in ("power", "claim_free"))
-    free = res.uncons().params
-    assert np.diff(power).min() > -1e-12 > np.diff(free.filter(like="power"), prepend=0).min()
-    assert np.diff(bonus).max() < 1e-12 < np.diff(free.filter(like="claim_free")).max()
-    assert_allclose(relativities.weight["power"].sum(), policies.years.sum())
-    assert_allclose(res.fittedvalues.sum(), policies.claims.sum())
+def shows_tariff(res, tariff, training, lift, **_):
+    rows = {name: part.set_index("level").relativity for name, part in tariff.groupby("variable")}
+    assert_allclose(rows["age"].max(), 2)
+    steps = np.exp(np.diff(np.log(rows["claim_free"])))
+    assert steps.min() > 0.85 - 1e-9 and steps.max() < 1
+    groups = rows["vehicle_group"].round(8)
+    assert groups.is_monotonic_increasing and 3 <= groups.nunique() <= 5
+    quote = pd.DataFrame({"age": [45], "claim_free": 0, "vehicle_group": 1, "area": "town"})
+    balance = (training.years @ training.premium) / (training.years @ res.fittedvalues)
+    assert_allclose(rows["base"], balance * res.predict(quote))
+    assert lift.actual.is_monotonic_increasing and lift.actual[5] > 3 * lift.actual[1]
+    assert Path("tariff.png").stat().st_size > 0
 
 
-def shows_tariff(res, relativities, policies, local_risk, quotes, **_):
-    for name in ("bonus_malus", "power"):
-        assert np.diff(relativities.relativity[name]).min() > -1e-12
-        assert_allclose(relativities.years[name].sum(), policies.years.sum())
-    bonus = relativities.loc["bonus_malus"]
-    truth = (bonus.index.to_numpy(float) / 50) ** 0.8
-    assert ((bonus.lower <= truth) & (truth <= bonus.upper)).mean() > 0.8
-    assert np.corrcoef(relativities.relativity["postcode"], local_risk)[0, 1] > 0.7
-    everywhere = quotes.iloc[[0] * 200].assign(postcode=range(200))
-    assert_allclose(res.predict(quotes)[2], stats.gmean(res.predict(everywhere)))
-    assert len(Path("relativities.csv").read_text().splitlines()) == len(relativities) + 1
+def shows_marketing_mix(table, truth, worth, **_):
+    returns = np.array([truth[name][4:].sum() for name in table.index]) / table.spend
+    assert returns.between(table.lower, table.upper).all() and table.lower["radio"] == 0
+    more_tv = 100 * (np.exp(-50 / 60) - np.exp(-60 / 60)) * (0.6 ** np.arange(5)).sum()
+    more_search = 90 * (np.exp(-25 / 40) - np.exp(-35 / 40)) * (0.3 ** np.arange(5)).sum()
+    assert worth["lower"] < 1 < more_tv / more_search < worth["upper"]
+    assert Path("marketing_mix.png").stat().st_size > 0
 
 
 def shows_compositional(res, shares, moisture, change, **_):
