@@ -12,6 +12,7 @@ import numpy as np
 
 from .._bases.piecewise import CANCELLATION, cancelled, minus
 from .._polyhedron import Polyhedron
+from .._terms.curves import Continuous
 from .._terms.effects import Effect, JointEffect
 from .._terms.finding import by_levels, find_shown_effect, skipping, warn_of_lags_left_out
 from .._terms.lookup import ModelTerms
@@ -105,6 +106,11 @@ class _Table:
                 )
         self.effect = by_levels(effect) if item.skip else effect
         self.kept = skipping(effect, item.skip)
+        is_estimated = isinstance(item.ref, str) and item.ref in ("min", "max")
+        if is_estimated and isinstance(self.effect.margin, Continuous):
+            raise ConstraintError(
+                f"ref={item.ref!r} is known only after the fit. Give limits a value of {self.name}."
+            )
         self.reference = self.effect.reference(item.ref)
         effect.mark_shaped()
         warn_of_lags_left_out([effect])

@@ -75,14 +75,13 @@ def shape_rows(terms: ModelTerms, items: Sequence[Shape]) -> list[Polyhedron]:
     """Return each item's rows, less those that other shapes' rows imply."""
     effects: dict[tuple[Hashable, ...], Effect] = {}
     requests: list[_Request] = []
-    group = np.arange(len(terms.names))  # columns that shapes link share a number
     for place, item in enumerate(items):
         for word in item.shapes:
             found = _shaped_effect(terms, item, SHAPES[word].order)
             effect = effects.setdefault(found.identity, found)
             requests.append(_Request(place, effect, word, item.on))
-            group[np.isin(group, group[list(effect.columns)])] = group[effect.columns[0]]
-    linked: dict[int, list[_Request]] = {}
+
+    signed = []
     parts = [Polyhedron.whole_space(len(terms.names)) for _ in items]
     for request in requests:
         kind = SHAPES[request.word]
@@ -90,8 +89,8 @@ def shape_rows(terms: ModelTerms, items: Sequence[Shape]) -> list[Polyhedron]:
             steps = turn_rows(request.effect, kind, request.on)
             parts[request.item] = parts[request.item].stack(steps)
         else:
-            linked.setdefault(group[request.effect.columns[0]], []).append(request)
-    for members in linked.values():
+            signed.append(request)
+    for members in _sharing_coefficients(signed, len(terms.names)):
         for request, rows in zip(members, _reduced(members)):
             parts[request.item] = parts[request.item].stack(rows)
     for effect, on in dict.fromkeys((each.effect, each.on) for each in requests if each.order > 0):
@@ -99,6 +98,18 @@ def shape_rows(terms: ModelTerms, items: Sequence[Shape]) -> list[Polyhedron]:
     _warn_of_falling_link(terms.link, requests)
     warn_of_lags_left_out(effects.values())
     return parts
+
+
+def _sharing_coefficients(requests: Sequence[_Request], width: int) -> list[list[_Request]]:
+    """Group the requests that share coefficients, directly or through others."""
+    component = np.arange(width)
+    for request in requests:
+        joined = component[list(request.effect.columns)]
+        component[np.isin(component, joined)] = joined[0]
+    groups: dict[int, list[_Request]] = {}
+    for request in requests:
+        groups.setdefault(component[request.effect.columns[0]], []).append(request)
+    return list(groups.values())
 
 
 def _shaped_effect(terms: ModelTerms, item: Shape, order: int) -> Effect:

@@ -166,6 +166,7 @@ def test_bounds_under_sum_coding_warn_of_the_last_level():
         (lambda: limits("x", 1.1, exp=True, ref=4), "near 4.* is 1 whatever"),
         (lambda: [limits("g", {"b": 1}, {"d": 0.5}), shape("g", "inc")], "(?s)at d.*from b to c"),
         (lambda: [limits("g", {"c": 1}), limits("g", step=(0, 0.2))], "(?s)at c.*from a to b"),
+        (lambda: limits("x", 0, ref="min"), "only after the fit"),
         (lambda: limits("g", [0, 1]), "Series or dict by level"),
         (lambda: limits("g", pd.Series({"b": np.nan})), r"lb\['b'\].*expected a number"),
         (lambda: limits("g", step=0.1), "not a range"),

@@ -159,3 +159,21 @@ def test_an_unknown_keyword_is_named_with_its_remedy(make):
         make("x", cov_type="HC0")
     with pytest.raises(TypeError, match="takes no weights"):
         make("x", freq_weights="s")
+
+
+@every_model
+def test_limits_skip_and_cross_bases(make):
+    skipped = DATA.g.cat.categories[1]
+    items = [
+        cirls.limits("g", 0.95, 1.05, exp=True, skip=skipped),
+        cirls.shape("x", "pos", "dec", along="lag"),
+    ]
+    results = make("g + crossbasis(x, 2, dict(df=2), time=np.arange(len(x)))", constraints=items)
+    results = results.fit()
+    ratios = results.effect("g", exp=True).effect
+    assert ratios.drop(skipped).between(0.95 - 1e-9, 1.05 + 1e-9).all()
+    assert np.isclose(ratios.to_numpy()[:, None], [0.95, 1.05]).any()
+    surface = (results.contrast("x", lag="each") @ results.params).unstack().to_numpy()
+    assert surface.min() > -1e-9 and np.diff(surface).max() < 1e-9
+    window = results.effect("x", DATA.x.max(), lag=slice(0, 1)).effect
+    assert_allclose(window, surface[-1, :2].sum(), atol=1e-9)
