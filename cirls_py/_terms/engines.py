@@ -42,24 +42,6 @@ class FittedFormula:
             rows = np.flatnonzero(used) if rows is None else rows[used]
         return cls(table.formula.spec, table.frame, rows, table.operand)
 
-    @classmethod
-    def from_statsmodels(cls, model: Any) -> FittedFormula | None:
-        """Return the formula of a statsmodels model, if it has one."""
-        data = getattr(model, "data", None)
-        spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
-        if data is None or spec is None:
-            return None
-        if getattr(data, "frame", None) is None:
-            return cls(spec, None, None)
-        frame = pd.DataFrame(data.frame)
-        labels = data.row_labels
-        if labels is None or len(labels) == len(frame):
-            return cls(spec, frame, None)
-        if frame.index.is_unique:
-            return cls(spec, frame, frame.index.get_indexer(labels))
-        rows = np.delete(np.arange(len(frame)), getattr(data, "missing_row_idx", []))
-        return cls(spec, frame if len(rows) == len(labels) else None, rows)
-
     @cached_property
     def terms(self) -> list[Term]:
         """The terms, with the positions of their columns among the formula's own."""

@@ -55,13 +55,6 @@ class ModelTerms:
             return cls(names, dataset.design, link=link)
         return cls(names, dataset.design, FittedFormula.from_table(dataset.table, used), link)
 
-    @classmethod
-    def from_statsmodels(cls, model: Any, names: Sequence[Hashable]) -> ModelTerms:
-        """Describe the coefficients `names` of a statsmodels model, by its formula if any."""
-        link = getattr(getattr(model, "family", None), "link", None)
-        formula = FittedFormula.from_statsmodels(model)
-        return cls([str(name) for name in names], formula=formula, link=link)
-
     @cached_property
     def terms(self) -> list[Term]:
         if self.formula is None:

@@ -1,5 +1,7 @@
 """Terms of models with no intercept, with further coefficients, or from statsmodels."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,9 +58,9 @@ def test_no_intercept_and_further_coefficients(formula):
     ],
 )
 def test_terms_of_a_statsmodels_model(model):
-    model = model()
-    assert_like_the_glm(ModelTerms.from_statsmodels(model, model.exog_names))
-    assert_like_the_glm(ModelTerms.from_statsmodels(model, ["inflation", *model.exog_names]))
+    with warnings.catch_warnings(action="ignore"):
+        source = model().fit()
+    assert_like_the_glm(cirls.constrain(source).model._terms())
 
 
 def test_a_shape_uses_the_levels_that_the_fit_found():
