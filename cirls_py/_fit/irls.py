@@ -276,7 +276,10 @@ class _Newton:
         if there.deviance <= self.here.deviance * (1 + _SETTLING_RISE) + allowed_rise:
             return True
         # A point that was slightly outside its bounds can have a lower deviance than any inside.
-        return there.deviance < inf and not self.stepper.polyhedron.contains(self.here.params)
+        # A large rise is a step that rounding has ruined, and would loosen the certificate too.
+        size = self.objective.likelihood.size
+        is_modest = there.deviance <= 2 * self.here.deviance + _SETTLING_RISE * size
+        return is_modest and not self.stepper.polyhedron.contains(self.here.params)
 
     def _finish(self) -> Fit:
         stepper = self.stepper

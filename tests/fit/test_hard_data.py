@@ -1,5 +1,8 @@
 """Units, conditioning, rank, degenerate constraints, limited domains, separation and weights."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -266,3 +269,19 @@ def test_binomial_counts_equal_expanded_rows(solver):
         for data in ((counts, X), (ones, X[rows]))
     )
     assert_same_inference(grouped, expanded)
+
+
+def test_a_step_that_rounding_has_ruined_is_not_certified(solver):
+    """A spline that falls and then rises fits these rows with coefficients in the millions."""
+    case = json.loads((Path(__file__).parents[1] / "reference/nearly-separated.json").read_text())
+    steps = np.diff(np.eye(9)[:8], axis=0)
+    steps[0, 0] = 0
+    lb = [-np.inf] * 5 + [0, 0]
+    ub = [0] * 4 + [np.inf] * 3
+    family = sm.families.Binomial()
+    model = cirls.ConstrainedGLM(case["y"], case["X"], family, Cmat=steps, lb=lb, ub=ub)
+    with pytest.warns(ConvergenceWarning):
+        results = model.fit(qp_solver=solver)
+    assert not results.converged
+    signed = (2 * model.endog - 1) * (model.exog @ results.params)
+    assert 2 * np.logaddexp(0, -signed).sum() < 13  # the deviance, whose infimum is about 12
