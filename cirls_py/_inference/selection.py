@@ -86,6 +86,14 @@ class AfterSelection(Uncertainty):
     def truncated(self, variant: Variant = USUAL) -> TruncatedNormal:
         return self._source.truncated(variant)
 
+    @property
+    def turning_steps(self) -> list[range]:  # type: ignore[override]
+        return self._source.turning_steps
+
+    @property
+    def as_fitted(self) -> Uncertainty:  # type: ignore[override]
+        return self._source.as_fitted if self.polyhedron.turns else self
+
     def is_contradicted(self) -> bool:
         return self._source.is_contradicted()
 

@@ -216,7 +216,7 @@ class Uncertainty:
         if not turns:
             return []
         normal = self.approximation()
-        if self._is_too_rough(min(len(self.polyhedron), normal.factor.shape[1])):
+        if self.is_too_rough(min(len(self.polyhedron), normal.factor.shape[1])):
             return [range(turn.steps) for turn in turns]
         wider = normal.for_intervals or normal
         return plausible_steps(wider, self.polyhedron, self.estimate.turning)
@@ -262,9 +262,10 @@ class Uncertainty:
         A kernel's bias does not show in the data, and does not fall with their number. Where no
         inequality is near, the two profiles agree and the marginal one is the cheaper.
         """
-        return self.sandwich is not None and self._is_too_rough(self.truncated().near_rank)
+        return self.sandwich is not None and self.is_too_rough(self.truncated().near_rank)
 
-    def _is_too_rough(self, directions: int) -> bool:
+    def is_too_rough(self, directions: int) -> bool:
+        """Say whether the covariance is a sandwich too rough to invert in so many directions."""
         if self.sandwich is None:
             return False
         if not directions or self.sandwich.has_lags:
@@ -477,7 +478,7 @@ class Uncertainty:
         return Simulation(self.truncated(), self.settings.nsim, self.settings.seed)
 
     @cached_property
-    def _truncated_for_intervals(self) -> TruncatedNormal:
+    def truncated_for_intervals(self) -> TruncatedNormal:
         usual = self.truncated()
         wider = usual.normal.for_intervals
         return usual if wider is None else TruncatedNormal(wider, self.plausible, usual.estimate)
@@ -487,7 +488,7 @@ class Uncertainty:
         key = (name, bool(use_t))
         if key not in self._methods:
             self._methods[key] = METHODS[name](
-                self._truncated_for_intervals,
+                self.truncated_for_intervals,
                 self.reference(use_t),
                 self.settings.seed,
                 self.is_marginal,

@@ -1,6 +1,6 @@
 """The results of any constrained model, gathered from their subjects."""
 
-from .effects import EffectResults
+from .extrema import ExtremumResults
 from .hypotheses import HypothesisResults
 from .likelihood_ratio import LikelihoodRatioResults
 from .ratio import RatioResults
@@ -8,7 +8,7 @@ from .summary import SummaryResults
 
 
 class ConstrainedResults(
-    SummaryResults, EffectResults, HypothesisResults, LikelihoodRatioResults, RatioResults
+    SummaryResults, ExtremumResults, HypothesisResults, LikelihoodRatioResults, RatioResults
 ):
     """An estimate under constraints, with inference that respects them.
 

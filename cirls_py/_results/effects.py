@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._terms.lookup import ModelTerms
-from .._terms.table import EffectRows, HasTerms, effect_rows
+from .._terms.table import EffectRows, HasTerms
 from .._utils.errors import quiet
 from .._utils.typing import Array
 from . import plots
@@ -60,7 +60,8 @@ class EffectResults(ConstraintResults, HasTerms):
             this and `ref` are dicts by name, or pairs.
         ref : scalar, optional
             By default a factor's reference level, or the low end of the range. A block, and a
-            spline that holds the model's constant, are given as they are.
+            spline that holds the model's constant, are given as they are. "min" and "max" stand for
+            the `at` of `argmin` and `argmax`, which the intervals then take as known.
         exp : bool, default False
             Give `effect`, `lower` and `upper` as ratios: relativities, relative risks or odds
             ratios. `se` stays on the link scale.
@@ -95,7 +96,7 @@ class EffectResults(ConstraintResults, HasTerms):
         1        2.5     2.0
         2        2.5     2.0
         """
-        table = effect_rows(self._terms(), name, at, ref, lag, cumulative)
+        table = self._effect_rows(name, at, ref, lag, cumulative)
         rows = table.rows().reshape(len(table.index), -1)
         fit = self if constrained else self._without_constraints()
         estimates = fit._estimates(rows, alpha, method, simultaneous)
@@ -139,7 +140,7 @@ class EffectResults(ConstraintResults, HasTerms):
         -------
         matplotlib.figure.Figure
         """
-        table = effect_rows(self._terms(), name, at, ref, lag, cumulative)
+        table = self._effect_rows(name, at, ref, lag, cumulative)
         label = self._effect_label(table, exp)
         scaled = _ratios if exp else np.asarray
         no_effect = 1.0 if exp else 0.0
@@ -173,6 +174,9 @@ class EffectResults(ConstraintResults, HasTerms):
         if not self.model._has_data:
             raise ValueError("A term's effect needs the model's data, which were removed.")
         return self.model._terms()
+
+    def _fitted_params(self) -> Array:
+        return self._estimate.params
 
     def _row_weights(self) -> Array | None:
         """Return the exposure or the weight of each row in use, for a factor's `weight`."""

@@ -86,7 +86,7 @@ class Continuous:
         require_rising(low, high, on, strictly=True)
         return low, high
 
-    def _within(self, on: Range) -> Array:
+    def within(self, on: Range) -> Array:
         """Return the two ends of the part of the variable's range that is `on`."""
         whole = self.axis.low, self.axis.high
         ends = np.clip(self._ends(on), *whole)
@@ -128,7 +128,7 @@ class Curve(Continuous):
     def conditions(self, order: int, on: Range) -> Functionals:
         if order == 2 and self.axis.chain_rule is None:
             return observed(self.layout, self.name, self.variable).conditions(order, on)
-        start, stop = (self._snapped(end, order) for end in self.axis.forward(self._within(on)))
+        start, stop = (self._snapped(end, order) for end in self.axis.forward(self.within(on)))
         low, high = sorted([start, stop])
         if low == high:
             return Functionals(self.pieces([]), [])
@@ -151,7 +151,7 @@ class Curve(Continuous):
         return self._placed(C[rising], places[rising])
 
     def outline(self, on: Range, through: Points | None) -> Functionals:
-        low, high = sorted(self.axis.forward(self._within(on)))
+        low, high = sorted(self.axis.forward(self.within(on)))
         fine = self.pieces.subdivided(low, high, _OUTLINE_POINTS)
         # The coefficient at the end of a stretch is the value there.
         cuts = [low, high]
@@ -163,7 +163,7 @@ class Curve(Continuous):
         return self._placed(*_joined(*stretches, self._isolated_ends(low, high)))
 
     def steps(self, on: Range) -> Functionals:
-        ends = self._within(on)
+        ends = self.within(on)
         low, high = sorted(self.axis.forward(ends))
         self._refuse_jumps(low, high, "its slope cannot be limited")
         if self.axis.is_identity:
@@ -271,7 +271,7 @@ class Observed(Continuous):
         return self.conditions(1, on)
 
     def _rows_within(self, on: Range) -> Array:
-        low, high = self._within(on)
+        low, high = self.within(on)
         return self._informative(np.flatnonzero((low <= self.x) & (self.x <= high)))
 
     def corners(self) -> Functionals:

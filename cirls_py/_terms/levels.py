@@ -62,7 +62,7 @@ class Levels:
         heights, places = self.outline(on, None)
         if self.absolute:
             return Functionals(heights, places)
-        first = self._occupied[0]
+        first = self.occupied[0]
         places = [f"{place} relative to {self.texts[first]}" for place in places]
         return Functionals(minus(heights, self.values[first]), places)
 
@@ -98,8 +98,8 @@ class Levels:
 
     def reference(self) -> Points:
         """Return the level that the coding leaves out, or else the first, of those with rows."""
-        left_out = [row for row in self._occupied if not self.values[row].any()]
-        return self._points((left_out or self._occupied)[:1])
+        left_out = [row for row in self.occupied if not self.values[row].any()]
+        return self._points((left_out or self.occupied)[:1])
 
     def without(self, skipped: Iterable[Any]) -> Levels:
         """Return the margin of the other levels, which may have an order where all have none."""
@@ -146,7 +146,7 @@ class Levels:
         return [level for level in self.levels if isinstance(level, str)]
 
     @cached_property
-    def _occupied(self) -> list[int]:
+    def occupied(self) -> list[int]:
         """The rows of the levels that occur in the data."""
         if self.factor is None:
             return list(range(len(self.levels)))

@@ -22,6 +22,7 @@ from .lagged import LaggedEffect
 from .levels import Levels
 from .lookup import ModelTerms
 from .margins import Functionals, Points, as_list
+from .trace import resolved_reference
 
 
 class HasTerms(ABC):
@@ -61,7 +62,16 @@ class HasTerms(ABC):
         >>> model.contrast("dose", at=3, ref=1).to_numpy()
         array([[0., 2., 8.]])
         """
-        return effect_rows(self._terms(), name, at, ref, lag, cumulative).contrast()
+        return self._effect_rows(name, at, ref, lag, cumulative).contrast()
+
+    def _effect_rows(
+        self, name: Any, at: Any = None, ref: Any = None, lag: Any = None, cumulative: bool = False
+    ) -> EffectRows:
+        return effect_rows(self._terms(), name, at, ref, lag, cumulative, self._fitted_params())
+
+    def _fitted_params(self) -> Array | None:
+        """Return the estimate, if there is one, for a reference of "min" or "max"."""
+        return None
 
 
 def effect_rows(
@@ -71,10 +81,12 @@ def effect_rows(
     ref: Any = None,
     lag: Any = None,
     cumulative: bool = False,
+    params: Array | None = None,
 ) -> EffectRows:
     """Return the table that the arguments of the results' `effect` ask for."""
     effect = find_shown_effect(terms, as_target(name, "effect"), at, ref)
     warn_of_lags_left_out([effect])
+    ref = resolved_reference(effect, ref, params)
     return EffectRows.of(effect, at, ref, lag, bool(cumulative))
 
 
