@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ from ._validation.numbers import as_floats
 
 __all__ = ["ConstrainedGLMClassifier", "ConstrainedGLMRegressor"]
 
-Matrix = np.ndarray | sparse.csr_array | sparse.csr_matrix
+Matrix: TypeAlias = np.ndarray | sparse.csr_array | sparse.csr_matrix
 
 _STATED = ("constraints", "Cmat", "lb", "ub", "penalty")
 _SELECTORS = "sklearn.feature_selection"
@@ -72,7 +72,7 @@ class _Estimator(BaseEstimator):
 
     @coef_.setter
     def coef_(self, values: Array) -> None:
-        vars(self)["coef_"] = values
+        self.__dict__["coef_"] = values
 
     def _sizes_by_column(self) -> Array:
         """Return for each column of `X` the length of the coefficients that involve it."""

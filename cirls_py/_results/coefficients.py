@@ -174,8 +174,8 @@ class CoefficientResults(ResultsCore):
         column = np.asarray(column)
         return covariance[np.ix_(column, column)] if column.ndim else covariance[column, column]
 
-    def _label_covariance(self, covariance: Array) -> Any:
-        return self._label_square(covariance)
+    def _label_covariance(self, values: Array) -> Any:
+        return self._label_square(values)
 
     def _positions(self, parm: Any) -> Array:
         """Return the positions of coefficients given by position, name or term; by default all."""
@@ -185,7 +185,7 @@ class CoefficientResults(ResultsCore):
         if isinstance(parm, float):
             raise TypeError(f"parm picks coefficients; for a level, write level={parm}.")
         terms = self.model._terms()
-        chosen: list[int] = []
+        chosen: list[int | np.integer] = []
         for key in [parm] if isinstance(parm, str | int | np.integer) else parm:
             chosen += terms.columns(key) if isinstance(key, str) else [key]
         return positions.take(np.array(chosen, dtype=int))

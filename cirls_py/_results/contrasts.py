@@ -27,7 +27,8 @@ def read_hypotheses(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
         given = pd.DataFrame(np.eye(len(keys)), columns=keys), list(given.values())
     elif hasattr(given, "constants"):  # patsy's LinearConstraint
         given = given.coefs, given.constants
-    rows, values = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
+    is_pair = isinstance(given, tuple) and len(given) == 2
+    rows, values = given if is_pair else (given, None)
     values = aligned_bounds(rows, values, None, "q")[0]
     R = np.atleast_2d(as_finite(Names(names).arrange(rows, "r_matrix", zeros=True), "r_matrix"))
     q = as_finite(0.0 if values is None else values, "q").ravel()
@@ -50,8 +51,11 @@ class Contrasts(ContrastResults):
     def __init__(
         self, uncertainty: Uncertainty, rows: Array, values: Array, use_t: bool, method: str | None
     ) -> None:
-        self._uncertainty, self._rows, self._values = uncertainty, rows, values
-        self._use_t, self._method = use_t, method
+        self._uncertainty = uncertainty
+        self._rows = rows
+        self._values = values
+        self._use_t = use_t
+        self._method = method
         self.effect = rows @ uncertainty.estimate.params
         self.df_denom = uncertainty.df(True)
         self.distribution = "t" if use_t else "norm"

@@ -57,9 +57,9 @@ class _Coefficients(NamedTuple):
     def of(cls, results: Any) -> _Coefficients:
         if not isinstance(results, CriteriaResults):
             model = results.model
-            design = None if model.exog is None else DenseMatrix(model.exog)
+            dense = None if model.exog is None else DenseMatrix(model.exog)
             no_rows = np.empty((0, len(results.params)))
-            return cls(list(map(str, model.exog_names)), results.params, design, no_rows)
+            return cls(list(map(str, model.exog_names)), results.params, dense, no_rows)
         design = results.model._terms().design if results.model._has_data else None
         polyhedron = results._uncertainty.polyhedron
         equalities = polyhedron.C[polyhedron.is_equality]
@@ -140,28 +140,30 @@ class LikelihoodRatioResults(CriteriaResults):
         return float(reference.tail(test.statistic * statistic / rise, test.df))
 
     def _penalised_test(self, hypothesis: _Hypothesis | None) -> LikelihoodRatioTest:
-        """Test on the penalised deviance, at this fit's weights."""
+        """Test on the penalised deviance, at this fit's weights and without any lasso."""
         if hypothesis is None or not len(hypothesis.rows):
             raise ValueError(
                 "Under a penalty, compare_lr_test needs the data, and a restricted model that "
                 "leaves out or simplifies some of this one's terms. Otherwise rank the fits with "
                 "cirls_py.compare(...)."
             )
-        test = self._uncertainty.joint_test(*hypothesis, self._estimates_scale, "likelihood")
-        pvalue = self._uncertainty.reference(self._estimates_scale).tail(test.statistic, test.df)
+        uncertainty = self._uncertainty.unselected
+        test = uncertainty.joint_test(*hypothesis, self._estimates_scale, "likelihood")
+        pvalue = uncertainty.reference(self._estimates_scale).tail(test.statistic, test.df)
         return LikelihoodRatioTest(self._rise_under(hypothesis), float(pvalue), float(test.df))
 
     def _rise_under(self, hypothesis: _Hypothesis) -> float:
         """Return the rise in this model's scaled deviance when it is fitted under a hypothesis."""
-        objective = self._fit_data().objective
+        uncertainty = self._uncertainty.unselected
+        objective = uncertainty.approximator.data.objective
         rows, values = hypothesis
-        polyhedron = self._uncertainty.polyhedron.stack(Polyhedron(rows, values, values))
+        polyhedron = uncertainty.plausible.stack(Polyhedron(rows, values, values))
         try:
             deviance = irls.fit(objective, polyhedron).deviance
         except ConstraintError:
             return np.inf
-        rise = deviance - objective.deviance(self._uncertainty.estimate.params)
-        return max(rise, 0.0) / self._uncertainty.approximation().scale
+        rise = deviance - objective.deviance(uncertainty.estimate.params)
+        return max(rise, 0.0) / uncertainty.approximation().scale
 
     def _hypothesis_of(self, restricted: Candidate) -> _Hypothesis | None:
         """Return what a restricted model says of these coefficients, if that can be found."""

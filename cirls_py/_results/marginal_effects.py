@@ -184,7 +184,7 @@ class Averager:
             )
         curvature = second_derivative(self.link, self.predictor, mean_slopes)
         by_predictor = self.weights * curvature * predictor_slopes
-        return self._effect(direct @ self.params, direct, direct, by_predictor)
+        return self._effect(float(direct @ self.params), direct, direct, by_predictor)
 
     def _differences(self, effect: Effect, margin: Levels) -> AverageEffects:
         """Average each row's mean at each level, less its mean at the reference."""
@@ -237,7 +237,8 @@ class Averager:
 
 def _has_jumps(effect: Effect, margin: Continuous) -> bool:
     if isinstance(margin, Curve):
-        return bool(margin.pieces.jumps(*sorted(margin.axis.ends), at_ends=True).C.any())
+        low, high = sorted(margin.axis.ends)
+        return bool(margin.pieces.jumps(low, high, at_ends=True).C.any())
     return any(factor.levels is not None for factor in effect.own)
 
 

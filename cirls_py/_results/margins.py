@@ -244,7 +244,7 @@ class Margins(DiscreteMargins):
         return (self._range == 0).any(axis=1) & (deviates < FAR)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if "_own" in state:  # formats 1 and 2
             self._effects = Linearisation(self.margeff, state["_rows"])
             self._varies = state["_own"].any(axis=0)

@@ -152,15 +152,15 @@ class _Ratio:
         """Return the delta method's, with the denominator at least its own error from zero."""
         params = self.uncertainty.estimate.params
         factor = self.uncertainty.approximation().factor
-        above = np.linalg.norm(self._hypothesis(value).row @ factor) or abs(self.top.at(params))
+        above = float(np.linalg.norm(self._hypothesis(value).row @ factor))
+        above = above or abs(self.top.at(params))
         below = max(abs(self.bottom.at(params)), float(np.linalg.norm(self.bottom.row @ factor)))
         return float(above / below)
 
     def _hypothesis(self, value: float) -> _Expression:
         """Return what is zero if the ratio has this value."""
-        top, bottom = self.top, self.bottom
-        row = cancelled(top.row - value * bottom.row, np.abs(top.row))
-        return _Expression(row, top.constant - value * bottom.constant)
+        row = cancelled(self.top.row - value * self.bottom.row, np.abs(self.top.row))
+        return _Expression(row, self.top.constant - value * self.bottom.constant)
 
     def _deviate(self, value: float) -> float:
         row, constant = self._hypothesis(value)
@@ -173,7 +173,7 @@ class _Ratio:
         sign of the denominator (Charnes and Cooper 1962).
         """
         both = np.array([self.top.row, self.bottom.row])
-        linked = linked_rows(both, self.uncertainty.polyhedron)
+        linked = linked_rows(both, self.uncertainty.unselected.plausible)
         if not len(linked):
             return -inf, inf
         units = np.append(self.uncertainty.column_lengths, 1.0)

@@ -218,6 +218,7 @@ FLAT = ("z", {})
 WITHOUT_Z = ("C(g)", {"constraints": RISING})
 LINE = ("g + z", {"constraints": "g >= 0"})
 CONVEX = ("C(g) + z", {"constraints": cirls.shape("g", "inc", "cvx")})
+VALLEY = ("C(g) + z", {"constraints": cirls.shape("g", "valley")})
 SMOOTH = {"penalty": cirls.roughness("x")}
 TESTS = {
     **{
@@ -244,6 +245,9 @@ TESTS = {
     ),
     "rising levels against convex ones, a steep line": partial(
         nested, kind="normal", larger=LEVELS, smaller=CONVEX, step=0.5
+    ),
+    "a valley of 8 levels against none": partial(
+        nested, kind="normal", larger=VALLEY, smaller=FLAT
     ),
     "a covariate beside a penalised spline": partial(
         nested, kind="normal", larger=("bs(x, df=8) + z", SMOOTH), smaller=("bs(x, df=8)", SMOOTH)

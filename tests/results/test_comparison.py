@@ -194,3 +194,9 @@ def test_constrained_estimates():
     assert_allclose(free.compare_lr_test(signed), [1, stats.chi2.sf(1, 1), 1])
     with pytest.raises(ValueError, match="given estimates"):
         cirls.compare(free, cirls.constrain([1.0, 3.0], np.eye(2)))
+
+
+def test_a_lasso_is_left_out_of_the_test():
+    larger = fit("poisson", "x + C(g)", penalty=cirls.lasso("g", lam=3.0))
+    expected = fit("poisson", "x + C(g)").compare_lr_test(fit("poisson", "x"))
+    assert_allclose(larger.compare_lr_test(fit("poisson", "x")), expected, 1e-5)

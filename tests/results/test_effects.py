@@ -1,6 +1,7 @@
 """`effect` against predictions and tests of the same contrasts, and the pictures of it."""
 
 import io
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -173,3 +174,27 @@ def test_effects_on_dask_are_those_in_memory(ax):
 def test_errors(terms, name, options, message):
     with pytest.raises(ValueError, match=message):
         fit(terms).effect(name, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"cov_type": "HC0"}, {"scale": "X2", "use_t": True}])
+def test_the_unconstrained_table_is_statsmodels_and_the_pictures(options, ax):
+    model = cirls.glm("y ~ C(k) + x", DATA, family=POISSON, constraints=shape("k", "dec"))
+    result = model.fit(nsim=300, **options)
+    plain = smf.glm("y ~ C(k) + x", DATA, family=POISSON).fit(tol=1e-12, **options)
+    table = result.effect("k", constrained=False, exp=True)
+    expected = np.exp(np.column_stack([plain.params, plain.conf_int()])[1:4])
+    assert_allclose(table[["effect", "lower", "upper"]][1:], expected, 1e-6)
+    assert_allclose(table.se[1:], plain.bse[1:4], 1e-6)
+    with warnings.catch_warnings(action="ignore"):  # the data contradict the shape
+        result.plot_term("k", ax, exp=True)
+    assert any(
+        np.allclose(line.get_ydata(), table.effect)
+        for line in ax.lines
+        if len(line.get_ydata()) == 4
+    )
+    assert (
+        result.effect("k", constrained=False, simultaneous=True).upper[1:] > np.log(table.upper[1:])
+    ).all()
+    result.remove_data()
+    with pytest.raises(ValueError, match="removed"):
+        result.effect("k", constrained=False)

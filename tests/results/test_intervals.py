@@ -254,8 +254,11 @@ def test_a_band_is_the_range_over_the_unconstrained_band_within_the_constraints(
     y = X @ [0, 0.5, 0.2, 1, 0.9, 2] + np.random.default_rng(5).normal(size=48)
     results, plain = ConstrainedGLM(y, X, Cmat=C).fit(use_t=use_t), sm.GLM(y, X).fit()
     rows = np.eye(6)[1:] - np.eye(6)[0]
-    band = results._uncertainty.band(rows, 0.05, use_t, None)
-    free = ConstrainedGLM(y, X).fit(use_t=use_t)._uncertainty.band(rows, 0.05, use_t, None)
+    names = results.model.exog_names
+    band, free = (
+        fit.effect(names, ref="x1", simultaneous=True)[["lower", "upper"]].to_numpy()[1:]
+        for fit in (results, ConstrainedGLM(y, X).fit(use_t=use_t))
+    )
     deviate = np.diff(free)[:, 0] / 2 / plain.t_test(rows).sd
     # Dunnett's two-sided values for five comparisons.
     assert_allclose(deviate, 2.615 if use_t else 2.511, atol=0.03)
@@ -270,6 +273,6 @@ def test_a_band_is_the_range_over_the_unconstrained_band_within_the_constraints(
 
 def test_a_band_has_the_shape_and_the_estimate_when_the_data_contradict_it():
     results = ConstrainedGLM([9.0, -9.0], np.eye(2), Cmat=[-1, 1]).fit(scale=1.0)
-    band = results._uncertainty.band(np.eye(2), 0.05, False, None)
+    band = results.effect(["x1", "x2"], simultaneous=True)[["lower", "upper"]].to_numpy()
     assert (np.diff(band, axis=0) >= -1e-12).all()
     assert (band[:, 0] < 0).all() and (band[:, 1] > 0).all()

@@ -136,12 +136,9 @@ def test_a_separated_comparison_does_not_set_the_scale(ax):
     assert legend(ax)[-1] == "unconstrained (runs off the scale)"
 
 
-def test_without_a_comparison(ax, monkeypatch):
-    def refuse(self):
-        raise ValueError("no such fit")
-
+def test_without_a_comparison(ax):
     result = fit("y ~ x", "x >= 0")
-    monkeypatch.setattr(type(result._uncertainty), "unconstrained", refuse)
+    result.remove_data()
     result.plot_params(ax)
     assert_allclose(solid(ax)[0][0], result.params)
     assert legend(ax)[-1] == "no unconstrained fit"

@@ -71,7 +71,7 @@ def test_a_band_has_the_shape_even_where_the_data_do_not(fall, cov_type):
 
 def test_a_band_does_not_collapse_where_the_data_contradict_the_shape():
     results = ConstrainedGLM([9.0, -9.0], np.eye(2), Cmat=[-1, 1]).fit(scale=1.0)
-    band = results._uncertainty.band(np.eye(2), 0.05, False, None)
+    band = results.effect(["x1", "x2"], simultaneous=True)[["lower", "upper"]].to_numpy()
     assert_allclose(band, np.outer([1, 1], [-1, 1]) * stats.norm.isf(0.025) / 2**0.5)
 
 
