@@ -138,6 +138,17 @@ def effects_index(effect: Effect) -> pd.Index:
     return margin.points().index if isinstance(margin, Levels) else pd.Index([effect.name])
 
 
+class Projection(NamedTuple):
+    """The part of a weighted sum of the linear predictors that absorbed effects take up.
+
+    A change in the coefficients moves the effects so as to cancel it in the sum with these
+    `weights`. For given coefficients, the effects give the sum this standard deviation.
+    """
+
+    weights: Array
+    spread: float
+
+
 @dataclass(frozen=True, eq=False)
 class Averager:
     """The rows over which effects are averaged, with `weights` that add up to 1.
@@ -148,6 +159,8 @@ class Averager:
         The coefficients of the `design`'s columns.
     predictor : ndarray
         The linear predictors, with any offset.
+    through_absorbed : callable or None
+        Says how a weighted sum of the predictors depends on any absorbed effects in them.
     """
 
     design: DesignMatrix
@@ -155,6 +168,7 @@ class Averager:
     predictor: Array
     weights: Array
     link: Link
+    through_absorbed: Callable[[Array], Projection] | None = None
 
     def effects(self, effect: Effect) -> AverageEffects:
         if isinstance(effect.margin, Levels):
@@ -184,12 +198,14 @@ class Averager:
             )
         curvature = second_derivative(self.link, self.predictor, mean_slopes)
         by_predictor = self.weights * curvature * predictor_slopes
-        return self._effect(float(direct @ self.params), direct, direct, by_predictor)
+        gradient = direct + self.design.rmatvec(by_predictor)
+        return self._effect(float(direct @ self.params), direct, gradient, by_predictor)
 
     def _differences(self, effect: Effect, margin: Levels) -> AverageEffects:
         """Average each row's mean at each level, less its mean at the reference."""
         to_reference = Change.of(effect, self.design, margin.reference(), None)
         at_reference = self.predictor - to_reference.effects(self.params)
+        less_reference = replace(to_reference, design=None)
         reference_means = self._means(at_reference, effect)
         reference_slopes = self.link.inverse_deriv(at_reference)
         points = margin.points()
@@ -204,23 +220,23 @@ class Averager:
             slopes = self.link.inverse_deriv(at_level)
             direct = step.group_sums(self.weights * slopes, together, 1)[0]
             by_predictor = self.weights * (slopes - reference_slopes)
-            partial = direct - to_reference.group_sums(by_predictor, together, 1)[0]
-            found.append(self._effect(value, direct, partial, by_predictor))
+            # The product with the design in which every row is at the reference.
+            indirect = self.design.rmatvec(by_predictor)
+            indirect[to_reference.columns] = 0.0
+            indirect -= less_reference.group_sums(by_predictor, together, 1)[0]
+            found.append(self._effect(value, direct, direct + indirect, by_predictor))
         return AverageEffects.stack(found)
 
     def _effect(
-        self, value: float, direct: Array, partial: Array, by_predictor: Array
+        self, value: float, direct: Array, gradient: Array, by_predictor: Array
     ) -> AverageEffects:
-        """Complete a `partial` gradient, taken at fixed fitted predictors, by the chain rule."""
-        gradient = partial + self._through_predictors(by_predictor)
-        fields = value, gradient, direct, by_predictor.sum(), self._spread(by_predictor)
+        """Gather one effect, given its derivative by each row's linear predictor."""
+        spread = 0.0
+        if self.through_absorbed is not None and by_predictor.any():
+            by_rows, spread = self.through_absorbed(by_predictor)
+            gradient = gradient - self.design.rmatvec(by_rows)
+        fields = value, gradient, direct, by_predictor.sum(), spread
         return AverageEffects._make(np.array([field]) for field in fields)
-
-    def _through_predictors(self, by_predictor: Array) -> Array:
-        return self.design.rmatvec(by_predictor)
-
-    def _spread(self, by_predictor: Array) -> float:
-        return 0.0
 
     def _means(self, predictor: Array, effect: Effect) -> Array:
         with np.errstate(all="ignore"):

@@ -23,7 +23,7 @@ NUMBERS = [f"z{j}" for j in range(34)]
 # The rows, and the formula's right side.
 MODELS = {
     "dense, 50,000 × 43": (50_000, f"bs(x, df=5) + C(g // 25) + {' + '.join(NUMBERS)}"),
-    "factors, 200,000 × 304": (200_000, "bs(x, df=5) + C(g) + C(h) + x:C(g // 50)"),
+    "factors, 200,000 × 304": (200_000, "bs(x, df=5) + C(g) + C(h) + x:z0"),
 }
 
 

@@ -187,14 +187,9 @@ def test_the_unconstrained_table_is_statsmodels_and_the_pictures(options, ax):
     assert_allclose(table.se[1:], plain.bse[1:4], 1e-6)
     with warnings.catch_warnings(action="ignore"):  # the data contradict the shape
         result.plot_term("k", ax, exp=True)
-    assert any(
-        np.allclose(line.get_ydata(), table.effect)
-        for line in ax.lines
-        if len(line.get_ydata()) == 4
-    )
-    assert (
-        result.effect("k", constrained=False, simultaneous=True).upper[1:] > np.log(table.upper[1:])
-    ).all()
+    assert_allclose(bars(ax)[1], table[["lower", "upper"]])
+    band = result.effect("k", constrained=False, exp=True, simultaneous=True)
+    assert (band.upper > table.upper)[1:].all()
     result.remove_data()
     with pytest.raises(ValueError, match="removed"):
         result.effect("k", constrained=False)
