@@ -431,7 +431,7 @@ class ConstrainedGLMResults(ReportResults, GLMResults):
         with quiet():  # the notes hold the warnings
             plain = super().summary2(yname, xname, title, alpha, float_format)
         summary = tables.Summary2()
-        vars(summary).update(vars(plain))
+        summary.__dict__.update(vars(plain))
         for note in notes:
             summary.add_text(note)
         return summary
@@ -451,14 +451,14 @@ class ConstrainedGLMResults(ReportResults, GLMResults):
 
     def _row_weights(self) -> Array:
         model = self.model
-        size = np.exp(model.exposure) if model._has_exposure else model.var_weights * model.n_trials
+        size = model._dataset.numbers.get("exposure", model.var_weights * model.n_trials)
         return (model.freq_weights * size)[model.freq_weights > 0]
 
     def remove_data(self) -> None:
         """Drop the data, first computing what summaries, intervals and predictions need."""
         super().remove_data()
         self.family = self.model.family  # a binomial family holds each row's trials
-        vars(self).pop("results_wls", None)
+        self.__dict__.pop("results_wls", None)
 
     def _from_format_2(self, state: dict[str, Any]) -> dict[str, Any]:
         in_model = ("_endog", "_iweights", "_freq_weights", "_var_weights", "_n_trials")

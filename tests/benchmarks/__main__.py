@@ -11,6 +11,7 @@ for name in (
     "smoothing",
     "draws",
     "intervals",
+    "marginal_effects",
     "geometry",
     "shape_regression",
     "distributed",

@@ -290,7 +290,7 @@ class CheckedGLM(CompactGLM):
     def _align_rows(self, values: Any, what: str) -> Array:
         return self._dataset.align(values, what)
 
-    def _plain_glm(self, rank: int | None = None) -> GLM:
+    def _plain_glm(self, rank: float | None = None) -> GLM:
         """Return a plain GLM on the same arrays. Passing the design's rank saves finding it."""
         rank = self._rank if rank is None else rank
         compact = isinstance(self._design, CompactMatrix)
