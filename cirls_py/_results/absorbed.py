@@ -10,19 +10,25 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLM
 
+from .._data.groups import Labels
 from .._inference.sandwich import Sandwich
 from .._inference.settings import Settings
 from .._likelihoods.absorbed.equations import NormalEquations
 from .._likelihoods.absorbed.factors import Factors, WithinMatrix
 from .._likelihoods.absorbed.likelihood import AbsorbedLikelihood
 from .._likelihoods.absorbed.notes import absorbed_notes
+from .._likelihoods.glm.response import read_response
 from .._likelihoods.glm.source import Observations
 from .._likelihoods.glm.statsmodels_model import predict_rows
 from .._procedure import Outcome
 from .._utils.typing import Array
+from .attributable import PredictorSums
 from .cache import by_row, statistic
+from .fitted_rows import FittedRows, group_totals
 from .glm import ConstrainedGLMResults, ConstrainedGLMResultsWrapper
+from .influence import Influence
 from .prediction import Prediction, linearised, predicted_means
+from .rating import AbsorbedFactor
 
 if TYPE_CHECKING:
     from .._likelihoods.absorbed.model import AbsorbedGLM
@@ -252,7 +258,24 @@ class AbsorbedResults(ConstrainedGLMResults):
         of_effects = likelihood.rows.equations(*state).variances(within.factors)
         return within.row_variances(self._uncertainty.face_factor(observed)) + of_effects
 
-    get_influence = _refused("get_influence", "Use get_hat_matrix_diag.")
+    def get_influence(self, observed: bool = True) -> Influence:
+        """Return each row's influence, as in the fit with indicators; 0 for a row left out."""
+        likelihood = self._likelihood()
+        rows = self.model._all_rows()
+        in_fit = self.model.freq_weights > 0
+        scores, weights = self._row_terms(self.params, observed)
+        predictors = np.where(in_fit, rows.predictor(self.params), np.nan)
+        variances = np.where(in_fit, self._face_variances(observed), 0.0)
+        return Influence(
+            self,
+            likelihood.rows.within(likelihood.row_model, self.params, observed),
+            self._uncertainty.face_factor(observed),
+            rows.weighted(scores),
+            np.where(in_fit, self.family.link.inverse_deriv(predictors), 0.0),
+            rows.weighted(weights) * variances,
+            variances,
+        )
+
     get_margeff = _refused(
         "get_margeff", "It would leave out the absorbed effects; use marginal_effect(name)."
     )
@@ -263,6 +286,32 @@ class AbsorbedResults(ConstrainedGLMResults):
     plot_ceres_residuals = _refused(
         "plot_ceres_residuals", "It refits without the factors; use plot_partial_residuals."
     )
+
+    # What the reports leave to a model
+
+    def _predicted_rows(self) -> FittedRows:
+        dataset = self.model._dataset
+        predictor = self.model._all_rows().predictor(self.params)
+        given = read_response(dataset, self.family)
+        prior = given.iweights * given.n_trials
+        return FittedRows.of(dataset, given.endog, predictor, self.mu, prior)
+
+    def _predictor_sums(self, rows: FittedRows, weights: Array, groups: Labels) -> PredictorSums:
+        likelihood = self._likelihood()
+        state = likelihood.row_model, self.params, False
+        within = likelihood.rows.within(*state).take(rows.kept)
+        equations = likelihood.rows.equations(*state)
+        members = pd.Series(groups.codes).groupby(groups.codes).indices.values()
+        variances = [equations.variance(within.factors.take(i).sums(weights[i])) for i in members]
+        errors = np.sqrt(self._uncertainty.approximation().scale * np.array(variances))
+        return PredictorSums(within.group_sums(weights, groups.codes, len(errors)), errors)
+
+    def _absorbed_factors(self) -> list[AbsorbedFactor]:
+        rows = self._predicted_rows()
+        return [
+            AbsorbedFactor(effects, group_totals(labels.take(rows.kept), rows.weight))
+            for effects, labels in zip(self.absorbed.values(), self.model._absorbed.labels)
+        ]
 
     def uncons(self) -> Any:
         """Return the fit without constraints; the absorbed factors and a penalty still apply."""

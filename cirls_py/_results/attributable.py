@@ -6,8 +6,9 @@ any other it is the fitted total less that at the reference.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,17 @@ from .._utils.limits import require_fits
 from .._utils.typing import Array
 from .counterfactual import Change
 from .fitted_rows import FittedRows, group_index, group_totals
-from .linearisation import Linearisation, holding, keeping_signs, sign_ranges
+from .linearisation import Linearisation, holding, keeping_signs, sign_ranges, widened
+
+
+class PredictorSums(NamedTuple):
+    """Weighted sums of the linear predictors, one for each group.
+
+    `errors` are their standard errors at given coefficients, which absorbed effects cause.
+    """
+
+    gradients: Array
+    errors: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +46,7 @@ class Attribution:
 
     rows: FittedRows
     design: DesignMatrix
+    predictor_sums: Callable[[FittedRows, Array, Labels], PredictorSums]
     derivatives: FamilyDerivatives
     uncertainty: Uncertainty
     use_t: bool
@@ -100,9 +112,13 @@ class Attribution:
         direct = change.group_sums(slopes, groups.codes, count)
         # Unless the link is straight, the number also depends on where each row stands on it.
         bend = prior * link.inverse_deriv(fitted) - slopes
-        gradients = direct + self.design.group_sums(bend, groups.codes, count)
-        limits = self._limits(Linearisation(number, gradients))
-        if bend.any():
+        if not bend.any():
+            limits = self._limits(Linearisation(number, direct))
+        else:
+            indirect = self.predictor_sums(self.rows, bend, groups)
+            limits = self._limits(Linearisation(number, direct + indirect.gradients))
+            quantile = self.uncertainty.reference(self.use_t).quantile(self.alpha)
+            limits = widened(limits, number, quantile * indirect.errors)
             limits = self._with_zero_judged_by(direct, number, limits)
         return np.column_stack([number, holding(limits, number)])
 

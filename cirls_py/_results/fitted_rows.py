@@ -10,6 +10,7 @@ import pandas as pd
 from .._data.by_row import read_labels
 from .._data.dataset import Dataset
 from .._data.groups import Labels
+from .._design.matrix import DesignMatrix
 from .._utils.typing import Array
 
 # A table has a row for each of a number's values if they are at most this many.
@@ -47,6 +48,10 @@ class FittedRows(NamedTuple):
     def weight(self) -> Array:
         """Each row's exposure, or else its weight or count."""
         return self.prior * self.exposure
+
+    def of_design(self, design: DesignMatrix) -> DesignMatrix:
+        """Return these rows of a design that has all the dataset's."""
+        return design if self.kept.all() else design.take(self.kept)
 
     def groups(self, by: Any) -> Labels:
         """Read a column's name or values. Missing ones make a last group, so that totals add up."""

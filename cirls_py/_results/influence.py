@@ -43,8 +43,12 @@ class Influence(GLMInfluence):
         scores: Array,
         slopes: Array,
         leverage: Array,
+        variances: Array | None = None,
     ) -> None:
-        """`scores` and `slopes` are the derivatives of each row's likelihood and of its mean."""
+        """`scores` and `slopes` are the derivatives of each row's likelihood and of its mean.
+
+        The linear predictors' `variances` are needed only where the design does not give them.
+        """
         # statsmodels' own constructor would build the dense design.
         self.results = results
         self.nobs, self.k_params = design.shape
@@ -58,6 +62,8 @@ class Influence(GLMInfluence):
         self._face_factor = face_factor
         self._scores = scores
         self._slopes = slopes
+        if variances is not None:
+            self._variances = variances
 
     @cached_property
     def _steps(self) -> Array:

@@ -19,7 +19,6 @@ import numpy as np
 import pandas as pd
 
 from .._bases.piecewise import minus
-from .._design.matrix import DesignMatrix
 from .._terms.curves import Continuous
 from .._terms.effects import Effect, follows_its_variable, has_margin
 from .._terms.factors import Factor
@@ -43,6 +42,13 @@ class Section(NamedTuple):
     variable: str
     levels: Sequence[Any]
     estimate: Array
+    weights: Array
+
+
+class AbsorbedFactor(NamedTuple):
+    """The `effects` of a factor's levels, by label, and their total `weights`."""
+
+    effects: pd.Series
     weights: Array
 
 
@@ -102,26 +108,40 @@ class _RatingVariable:
 
 def sections(
     terms: ModelTerms,
-    design: DesignMatrix,
     weights: Array,
+    absorbed: Sequence[AbsorbedFactor],
     at: Mapping[str, Any] | None,
     ref: Mapping[str, Any] | None,
     estimate: Callable[[Array], Array],
-) -> Iterator[Section]:
-    """Yield the base, each variable and each interaction, on the link scale.
+) -> list[Section]:
+    """Return the base, each variable and each interaction, on the link scale.
 
     `estimate` gives the values and limits of linear functions of the coefficients.
     """
     effects = _effects(terms)
     curves = [effect.name for effect in effects if isinstance(effect.margin, Continuous)]
     at = _by_name(at, "at", curves, "curve")
-    ref = _by_name(ref, "ref", [effect.name for effect in effects], "variable")
+    names = [effect.name for effect in effects] + [str(each.effects.name) for each in absorbed]
+    ref = _by_name(ref, "ref", names, "variable")
     variables = [
         _RatingVariable(effect.name, effect, at.get(effect.name), ref.get(effect.name))
         for effect in effects
     ]
+    found = list(_of_coefficients(terms, variables, weights, estimate))
+    for factor in absorbed:
+        found = _with_absorbed(found, factor, ref.get(str(factor.effects.name)))
+    return found
+
+
+def _of_coefficients(
+    terms: ModelTerms,
+    variables: Sequence[_RatingVariable],
+    weights: Array,
+    estimate: Callable[[Array], Array],
+) -> Iterator[Section]:
+    assert terms.design is not None
     # A column with no variable is a constant.
-    scales = design.take(slice(1)).toarray()[0].copy()
+    scales = terms.design.take(slice(1)).toarray()[0].copy()
     for variable in variables:
         scales[variable.effect.columns] = variable.effect.scales
     base = math.prod((variable.origin for variable in variables), start=scales)
@@ -142,6 +162,31 @@ def sections(
         levels = indices[0] if len(indices) == 1 else pd.MultiIndex.from_product(indices)
         cells = np.ravel_multi_index([variable.codes for variable in together], sizes)
         yield Section(name, list(levels), estimate(rows), np.bincount(cells, weights, len(rows)))
+
+
+def _with_absorbed(found: list[Section], factor: AbsorbedFactor, ref: Any) -> list[Section]:
+    """Add a factor's effects, which have no limits; nor then has the base, which takes one."""
+    effects = factor.effects
+    name = str(effects.name)
+    finite = effects[np.isfinite(effects)]
+    if ref is not None and ref not in finite.index:
+        raise ValueError(f"ref has {ref!r} for {name}, which is no level with a finite effect.")
+    origin = finite.iloc[0] if ref is None else finite[ref]
+    base, *others = found
+
+    def without_limits(values: Array) -> Array:
+        return np.vstack([values, np.full((2, len(values)), np.nan)])
+
+    base = base._replace(estimate=without_limits(base.estimate[0] + origin))
+    changes = effects - origin
+    # A factor that is also in an interaction has rows already, and a policy has one of them.
+    for place, section in enumerate(others):
+        if section.variable == name and set(section.levels) <= set(effects.index):
+            values = section.estimate[0] + changes[list(section.levels)].to_numpy()
+            others[place] = section._replace(estimate=without_limits(values))
+            return [base, *others]
+    estimate = without_limits(changes.to_numpy())
+    return [base, *others, Section(name, list(effects.index), estimate, factor.weights)]
 
 
 def rating_table(found: Sequence[Section], shift: float) -> pd.DataFrame:

@@ -6,14 +6,16 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from .._data.groups import Labels
 from .._inference.settings import checked_alpha
 from .._terms.finding import as_target, find_effect, warn_of_lags_left_out
 from .._terms.lookup import ModelTerms
 from .._utils.typing import Array
 from . import plots, rating
-from .attributable import Attribution
+from .attributable import Attribution, PredictorSums
 from .balance import Totals, balancing_shift, has_relativities
 from .cache import statistic
 from .calibration import calibration
@@ -79,6 +81,7 @@ class ReportResults(FamilyResults):
         attribution = Attribution(
             rows,
             terms.design,
+            self._predictor_sums,
             self.model._derivatives,
             self._uncertainty,
             self.use_t,
@@ -140,12 +143,12 @@ class ReportResults(FamilyResults):
         rows = self._fitted_rows()
         shift = balancing_shift(rows, link) if balance else 0.0
         terms = self._terms_of(rows)
-        assert terms.design is not None
 
         def estimate(functionals: Array) -> Array:
             return self._estimates(functionals, level)
 
-        sections = list(rating.sections(terms, terms.design, rows.weight, at, ref, estimate))
+        absorbed = self._absorbed_factors()
+        sections = rating.sections(terms, rows.weight, absorbed, at, ref, estimate)
         return rating.rating_table(sections, shift)
 
     def calibration(
@@ -178,7 +181,7 @@ class ReportResults(FamilyResults):
         elif by_row:
             raise TypeError(f"calibration takes {next(iter(by_row))!r} only with new data.")
         else:
-            rows = self._fitted_rows()
+            rows = self._predicted_rows()
         return calibration(rows, by, bins, self._factor_names())
 
     def plot_calibration(
@@ -225,18 +228,31 @@ class ReportResults(FamilyResults):
         prior = model.iweights * model.n_trials
         return FittedRows.of(model._dataset, model.endog, predictor, self.mu, prior)
 
+    def _predicted_rows(self) -> FittedRows:
+        """Return the rows fitted, with any that absorbed effects fit exactly."""
+        return self._fitted_rows()
+
+    def _predictor_sums(self, rows: FittedRows, weights: Array, groups: Labels) -> PredictorSums:
+        count = len(groups.levels)
+        design = rows.of_design(self.model._all_rows().design)
+        return PredictorSums(design.group_sums(weights, groups.codes, count), np.zeros(count))
+
+    def _absorbed_factors(self) -> list[rating.AbsorbedFactor]:
+        return []
+
     def _terms_of(self, rows: FittedRows) -> ModelTerms:
         """Return the terms, with the design in these rows alone."""
         terms = self.model._terms()
         assert terms.design is not None
-        return terms if rows.kept.all() else replace(terms, design=terms.design.take(rows.kept))
+        return replace(terms, design=rows.of_design(terms.design))
 
     def _factor_names(self) -> set[str]:
         """Return the columns whose values are a factor's levels."""
+        names = {str(labels.name) for labels in self.model._dataset.labels.values()}
         if not self.model._has_data:
-            return set()
+            return names
         factors = self.model._terms().factors
-        return {str(factor.sole_variable) for factor in factors if factor.is_direct}
+        return names | {str(factor.sole_variable) for factor in factors if factor.is_direct}
 
     @property
     def _weight_name(self) -> str:
