@@ -27,6 +27,7 @@ from .._terms.lagged import LaggedEffect
 from .._terms.levels import Levels
 from .._terms.lookup import ModelTerms
 from .._terms.margins import Points, as_list, crossed
+from .._terms.trace import resolved_reference
 from .._utils.errors import did_you_mean, listing
 from .._utils.limits import require_fits
 from .._utils.typing import Array
@@ -108,6 +109,7 @@ class _RatingVariable:
 
 def sections(
     terms: ModelTerms,
+    params: Array,
     weights: Array,
     absorbed: Sequence[AbsorbedFactor],
     at: Mapping[str, Any] | None,
@@ -123,10 +125,10 @@ def sections(
     at = _by_name(at, "at", curves, "curve")
     names = [effect.name for effect in effects] + [str(each.effects.name) for each in absorbed]
     ref = _by_name(ref, "ref", names, "variable")
-    variables = [
-        _RatingVariable(effect.name, effect, at.get(effect.name), ref.get(effect.name))
-        for effect in effects
-    ]
+    variables = []
+    for effect in effects:
+        reference = resolved_reference(effect, ref.get(effect.name), params)
+        variables.append(_RatingVariable(effect.name, effect, at.get(effect.name), reference))
     found = list(_of_coefficients(terms, variables, weights, estimate))
     for factor in absorbed:
         found = _with_absorbed(found, factor, ref.get(str(factor.effects.name)))

@@ -13,6 +13,7 @@ from .._data.groups import Labels
 from .._inference.settings import checked_alpha
 from .._terms.finding import as_target, find_effect, warn_of_lags_left_out
 from .._terms.lookup import ModelTerms
+from .._terms.trace import resolved_reference
 from .._utils.typing import Array
 from . import plots, rating
 from .attributable import Attribution, PredictorSums
@@ -51,6 +52,7 @@ class ReportResults(FamilyResults):
             A variable, or the columns of a block, which are compared with zero.
         ref : scalar, optional
             As in `effect`: by default a factor's reference level, or the low end of the range.
+            "min" stands for the `at` of `argmin`.
         on : (low, high), optional
             Only values in this range, ends included, count as exposed. None leaves an end open.
         by : str or array_like, optional
@@ -87,7 +89,9 @@ class ReportResults(FamilyResults):
             self.use_t,
             checked_alpha(alpha),
         )
-        return attribution.table(effect, ref, on, by)
+        return attribution.table(
+            effect, resolved_reference(effect, ref, self._estimate.params), on, by
+        )
 
     def rating_table(
         self,
@@ -148,7 +152,9 @@ class ReportResults(FamilyResults):
             return self._estimates(functionals, level)
 
         absorbed = self._absorbed_factors()
-        sections = rating.sections(terms, rows.weight, absorbed, at, ref, estimate)
+        sections = rating.sections(
+            terms, self._estimate.params, rows.weight, absorbed, at, ref, estimate
+        )
         return rating.rating_table(sections, shift)
 
     def calibration(
