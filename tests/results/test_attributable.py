@@ -118,9 +118,9 @@ def test_a_true_zero_is_covered_under_a_shape(family):
     assert (found.number > 1).sum() >= 4 and (found.number_lower == 0).all()
 
 
-def test_against_the_least_effect(data):
+def test_against_the_extreme_of_a_parabola(data):
     res = cirls.glm("y ~ z + I(z**2)", data, family=POISSON, constraints="z = 0").fit()
-    assert_allclose(res.attributable("z", "min"), res.attributable("z", 0), rtol=1e-6)
+    assert_allclose(res.attributable("z", "max"), res.attributable("z", 0), rtol=1e-6)
 
 
 def test_groups_add_up_and_one_with_no_exposure_is_zero(data):
