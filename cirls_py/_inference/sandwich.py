@@ -144,7 +144,7 @@ class Sandwich:
         fitted = width + eliminated
         matrix = np.zeros((width, width))
         for sign, squares in zip((1, 1, -1), ways):
-            correction = _cluster_correction(nobs, fitted, squares.count) if corrects else 1.0
+            correction = _cluster_correction(nobs, fitted, squares.units) if corrects else 1.0
             matrix += sign * correction * squares.matrix
         return self._scaled(Meat(matrix, min(way.wishart_df(directions) for way in ways)))
 

@@ -44,7 +44,8 @@ class Simulation:
         if not self.needed:
             return self.free
         z = self.sample.points
-        spread = np.linalg.qr(z - z.mean(axis=0), mode="r") / sqrt(max(self.nsim - 1, 1))
+        R = np.asarray(np.linalg.qr(z - z.mean(axis=0), mode="r"))
+        spread = R / sqrt(max(self.nsim - 1, 1))
         return np.hstack([self.tied @ spread.T, self.free])
 
     def draws(self, rows: Array | None = None) -> Array:

@@ -138,7 +138,7 @@ def _near_rows(truncated: TruncatedNormal, reference: Reference) -> Array:
     while True:
         rejected = max(Reference().critical(negligible, df), reference.critical(_FAR_STUDENT, df))
         near = ~(squared_slack > rejected)
-        most_df = min(np.count_nonzero(near), len(truncated.mode.x)) + 1
+        most_df = min(int(near.sum()), len(truncated.mode.x)) + 1
         if most_df == df:
             return near
         df = most_df

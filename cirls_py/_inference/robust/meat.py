@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from math import nan
 from typing import NamedTuple
 
@@ -39,16 +40,16 @@ class Squares(NamedTuple):
     matrix: Array
     size: float
     squared_size: float
-    count: float
+    units: float
 
     @classmethod
     def of(cls, scores: Array, constrained: Array) -> Squares:
         """Sum over the rows of `scores`; `constrained` has orthonormal columns."""
         sizes = row_lengths(scores @ constrained) ** 2
-        return cls(scores.T @ scores, sizes.sum(), sizes @ sizes, len(scores))
+        return cls(scores.T @ scores, sizes.sum(), float(sizes @ sizes), len(scores))
 
     def plus(self, other: Squares) -> Squares:
-        return Squares._make(own + more for own, more in zip(self, other))
+        return Squares._make(map(operator.add, self, other))
 
     def wishart_df(self, directions: int) -> float:
         """Return the degrees of freedom of a Wishart matrix whose trace varies as much as this.
@@ -58,7 +59,7 @@ class Squares(NamedTuple):
         if not (directions and self.squared_size):
             return nan
         effective = self.size**2 / self.squared_size * (directions + 2) / directions
-        return float(min(effective, self.count))
+        return float(min(effective, self.units))
 
 
 class WhitenedScores:
@@ -83,7 +84,9 @@ class WhitenedScores:
             matrix = self._by_group(self._scores * np.sqrt(self._frequency), rows, rows).matrix
         sizes = self._row_sizes(self._scores)
         frequency = self._frequency
-        return Squares(matrix, frequency @ sizes, frequency @ sizes**2, frequency.sum())
+        return Squares(
+            matrix, float(frequency @ sizes), float(frequency @ sizes**2), frequency.sum()
+        )
 
     def by_cluster(self, groups: Array) -> Squares:
         """Sum over the clusters' totals. Those of one row need no totals, and are quicker."""
@@ -97,7 +100,7 @@ class WhitenedScores:
         scores = np.where(alone, scores, 0.0)
         matrix = self._factor.T @ self._design.gram(scores**2) @ self._factor
         sizes = self._row_sizes(scores)
-        return squares.plus(Squares(matrix, sizes.sum(), sizes @ sizes, alone.sum()))
+        return squares.plus(Squares(matrix, sizes.sum(), float(sizes @ sizes), alone.sum()))
 
     def by_period(self, rows: Array, periods: Array, kernel: Array, panels: Array) -> Squares:
         """Sum over the periods' totals, and over pairs in one panel with the `kernel`'s weights."""
@@ -143,7 +146,7 @@ class WhitenedScores:
                 matrix += across + across.T
         if not self._whiten_first:
             matrix = factor.T @ matrix @ factor
-        return Squares(matrix, sizes.sum(), sizes @ sizes, count)
+        return Squares(matrix, sizes.sum(), float(sizes @ sizes), count)
 
 
 def _lagged_sums(totals: Array, kernel: Array, panels: Array) -> Array:
