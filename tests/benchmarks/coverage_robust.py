@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 import statsmodels.api as sm
+from scipy import stats
 from scipy.signal import lfilter
 
 import cirls_py as cirls
@@ -124,6 +125,26 @@ def memory(options):
         yield name, f"{100 * np.mean(joint_use):.0f}", *beside(accepted)
 
 
+def threshold(options):
+    """The joint use at its fewest units, in the normal model with a Wishart covariance."""
+    yield "slopes", "units", "total", "one slope", "joint test"
+    for _, count, rng in chosen({f"{m} slopes": m for m in (2, 5, 20, 50)}, options):
+        units = round(15 * count**0.5 * (count + 1))
+        unit = np.eye(count)
+        rows = np.array([np.ones(count), unit[0]])
+        accepted = []
+        for _ in range(2 * options.replicates):
+            covariance = stats.wishart.rvs(units, unit / units, random_state=rng)
+            root = np.linalg.inv(np.linalg.cholesky(covariance))
+            estimate = rng.normal(size=count)
+            fit = cirls.ConstrainedGLM(root @ estimate, root, Cmat=unit).fit(scale=1.0)
+            own = [*fit.t_test(rows).pvalue, fit.wald_test(unit).pvalue]
+            wald = (rows @ estimate) ** 2 / (rows @ covariance @ rows.T).diagonal()
+            other = stats.chi2.sf([*wald, np.square(root @ estimate).sum()], [1, 1, count])
+            accepted.append(np.array([own, other]) > ALPHA)
+        yield str(count), f"{units:,}", *beside(accepted)
+
+
 def on_dask(options):
     """The interval for the total, in a fifth as many samples."""
     import dask.array as da
@@ -185,4 +206,4 @@ def jackknife(options):
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "There are only|The robust covariance|The data contra")
     warnings.filterwarnings("ignore", module="statsmodels")
-    sys.exit(run([memory, on_dask, jackknife], __doc__, replicates=1000))
+    sys.exit(run([memory, threshold, on_dask, jackknife], __doc__, replicates=1000))

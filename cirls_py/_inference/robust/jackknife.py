@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import compress
 from math import sqrt
 
 import numpy as np
@@ -74,7 +75,7 @@ def jackknife_moves(
     if lost.any():
         warn(
             "With one cluster left out, these coefficients have no finite estimate: "
-            f"{listing([names[j] for j in np.flatnonzero(lost).tolist()], 8)}. The jackknife cannot give "
+            f"{listing(list(compress(names, lost)), 8)}. The jackknife cannot give "
             "their uncertainty, so do not rely on it. Merge levels that lie in a single cluster, "
             "or have all their events in one."
         )
