@@ -6,6 +6,8 @@ units, make nearly parallel. This method never whitens. It keeps the caller's ow
 at a time (Nocedal and Wright 2006, section 16.5), and so starts from a backend's answer.
 """
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,12 @@ from scipy.linalg.blas import dtrsv
 from .._polyhedron import Polyhedron
 from .._utils.typing import Array
 from ._basis import NO_ROW, SINGLE_ERROR, Basis, Contradiction, FaceMinimum, cleaned_sum
+from ._problem import complementary_violation
+
+# An entry below this share of its row's largest, in the objective's units, may be rounding.
+_TINY_ENTRY = 1e-13
+# An answer that misses the optimality conditions by this share of its length is not to be trusted.
+_RUINED = 1e-9
 
 
 class _FaceMove(NamedTuple):
@@ -31,7 +39,37 @@ def minimise(
     """Minimise ``|root @ (x - origin) - target|`` over non-zero rows.
 
     The search starts near `guess`, on the rows where `sides` is +1 (at the lower bound) or -1.
+
+    A tiny entry of a row may be meant, as when columns have very different units. But if it is
+    rounding, a pivot on it ruins the basis. So a failed search is repeated without such entries.
     """
+    scale = np.linalg.norm(root, axis=0)
+    sizes = np.abs(rows.C) / scale
+    is_tiny = (sizes > 0) & (sizes < _TINY_ENTRY * sizes.max(axis=1, keepdims=True))
+    if not is_tiny.any():
+        return _search(rows, root, target, origin, guess, sides)
+
+    def is_optimal(face: FaceMinimum) -> bool:
+        residual = target - root @ (face.x - origin)
+        length = np.linalg.norm(face.x * scale) + np.linalg.norm(target)
+        violation = complementary_violation(rows.C @ face.x, rows.lb, rows.ub, face.lagrange)
+        imbalance = (residual @ root + face.lagrange @ rows.C) / scale
+        worst = np.append(violation / sizes.max(axis=1), np.abs(imbalance)).max()
+        return bool(worst <= _RUINED * length)
+
+    cleaned = replace(rows, C=np.where(is_tiny, 0.0, rows.C))
+    with np.errstate(all="ignore"):
+        face = _search(rows, root, target, origin, guess, sides)
+        if not is_optimal(face):
+            with suppress(Contradiction):
+                other = _search(cleaned, root, target, origin, guess, sides)
+                return other if is_optimal(other) else face
+    return face
+
+
+def _search(
+    rows: Polyhedron, root: Array, target: Array, origin: Array, guess: Array, sides: Array
+) -> FaceMinimum:
     scale = np.linalg.norm(root, axis=0)
     try:
         basis = Basis(rows, scale)

@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import cirls_py as cirls
 from cirls_py._polyhedron import Polyhedron
+from cirls_py.qp._core import Minimiser
 from cirls_py.qp._interior import implied_equalities
 
 from ..helpers import BACKENDS, assert_optimal, random_polyhedron
@@ -252,3 +253,16 @@ def test_optional_solvers_are_imported_only_when_used():
         "print({'quadprog', 'osqp', 'dask', 'matplotlib', 'cvxpy'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("seed", [0, 1, 10, 15])
+def test_the_primal_method_is_not_ruined_by_rounding_in_place_of_zeros(seed):
+    rng = np.random.default_rng(seed)
+    down, across = np.diff(np.eye(4), axis=0), np.diff(np.eye(3), axis=0)
+    C = np.vstack([np.kron(down, np.eye(3)), np.kron(np.eye(4), across)])
+    y = rng.normal(size=12)
+    noisy = C + 10 ** rng.uniform(-17, -15) * rng.normal(size=C.shape)
+    minimiser = Minimiser(Polyhedron(noisy, -noisy @ y, np.full(len(C), inf)))
+    minimiser.careful = True
+    move = minimiser.step(None, np.zeros(12), np.zeros(12)).point
+    assert_allclose(move, nnls(C.T, -y)[0] @ C, atol=1e-12)
