@@ -279,10 +279,12 @@ class Factor(ABC):
     @cached_property
     def variables(self) -> dict[str, ast.expr]:
         """The data columns that the code reads, by name."""
-        found = uses(self.tree, self.variable)
-        return {
-            name: path[-1] for name, path in found if not any(map(self._is_option, path, path[1:]))
-        }
+        variables = {}
+        for name, path in uses(self.tree, self.variable):
+            node = path[-1]
+            if isinstance(node, ast.expr) and not any(map(self._is_option, path, path[1:])):
+                variables[name] = node
+        return variables
 
     @property
     def sole_variable(self) -> str | None:
