@@ -13,6 +13,7 @@ from .._design.products import Interaction, Operand, assemble
 from .._formula.operands import FactorCodes, coded
 from .._terms.lookup import ModelTerms
 from .._utils.errors import listing
+from .._utils.limits import require_few_coefficients
 from .._utils.typing import Array
 from .._validation.numbers import as_floats
 
@@ -30,7 +31,14 @@ def find_factors(meta: Any, intercept: bool) -> Factors:
     for name, dtype in pd.DataFrame(meta).dtypes.items():
         width = 1
         if isinstance(dtype, pd.CategoricalDtype):
-            width = len(dtype.categories) - (intercept or bool(factors))
+            width = len(dtype.categories)
+            require_few_coefficients(
+                width,
+                f"Column {name!r} of exog, with one for each category,",
+                "Merge the rare categories, or leave the column out and pass it as absorb=.",
+            )
+            if intercept or factors:
+                width -= 1
             factors[name] = dtype, list(range(first, first + width))
         first += width
     return factors

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -19,6 +19,8 @@ from .matrix import DenseMatrix, DesignMatrix
 _FEWEST_BLOCK_NUMBERS = 2**19
 # A coding with a greater share of nonzero entries, such as Helmert's, multiplies faster dense.
 _SPARSE_SHARE = 0.2
+# A basis at more distinct values than this for each of its columns gains nothing from codes.
+_MOST_VALUES_PER_COLUMN = 4
 
 
 class Operand(NamedTuple):
@@ -34,8 +36,10 @@ class Operand(NamedTuple):
         """Mark the rows that have a value: a missing one is NaN, or has the code -1."""
         if self.codes is not None:
             return self.codes >= 0
-        missing: Any = np.isnan(self.table)
-        return ~(missing[:, 0] if missing.shape[1] == 1 else missing.any(axis=1))
+        missing = np.isnan(self.table)
+        if missing.shape[1] == 1:  # several times as fast as a reduction
+            return ~missing[:, 0]
+        return ~np.asarray(missing.any(axis=1))
 
     def take(self, rows: Array) -> Operand:
         if self.codes is None:
@@ -66,7 +70,8 @@ class Interaction(NamedTuple):
 
 def assemble(interactions: Sequence[Interaction], complete: Array) -> DesignMatrix:
     """Return the interactions' columns side by side, in the rows that are marked `complete`."""
-    if (count := int(np.count_nonzero(complete))) < len(complete):
+    count = int(np.count_nonzero(complete))
+    if count < len(complete):
         rows = np.flatnonzero(complete)
         interactions = [
             part._replace(operands=[operand.take(rows) for operand in part.operands])
@@ -78,9 +83,11 @@ def assemble(interactions: Sequence[Interaction], complete: Array) -> DesignMatr
     has_codes = any(x.codes is not None for part in interactions for x in part.operands)
     if has_codes and math.prod(shape) > _FEWEST_BLOCK_NUMBERS:
         # Two blocks of this many levels have a two-way table no larger than a column.
-        most = math.isqrt(count)
-        blocks = [_block(part, first, count, most) for part, first in zip(interactions, ends)]
-        blocks = list(_merged(blocks, most))
+        most_levels = math.isqrt(count)
+        blocks = [
+            _block(part, first, count, most_levels) for part, first in zip(interactions, ends)
+        ]
+        blocks = list(_merged(blocks, most_levels))
         if 2 * sum(block.depth for block in blocks) <= shape[1]:
             return BlockMatrix(blocks, shape)
     array = np.empty(shape, order="F")
@@ -90,53 +97,70 @@ def assemble(interactions: Sequence[Interaction], complete: Array) -> DesignMatr
 
 
 @np.errstate(invalid="ignore")  # an infinite value is reported by its column's name, later
-def _row_products(arrays: Sequence[Array], scale: float = 1.0) -> Any:
+def _row_products(arrays: Sequence[Array], scale: float = 1.0) -> Array:
+    """Return the products of the arrays' columns, row by row, the first's running fastest."""
+
     def times(fast: Array, slow: Array) -> Array:
         products = slow[:, :, None] * fast[:, None, :]
         return products.reshape(len(fast), fast.shape[1] * slow.shape[1])
 
-    products = reduce(times, arrays) if arrays else 1.0
+    products = reduce(times, arrays) if arrays else np.ones((1, 1))
     return products if scale == 1 else scale * products
 
 
-def _block(part: Interaction, first: int, count: int, most: int) -> ColumnBlock:
+def _block(part: Interaction, first: int, count: int, most_levels: int) -> ColumnBlock:
+    """Return an interaction of `count` rows, whose columns start at `first`, as one block."""
     operands = list(part.operands)
-    if math.prod(len(x.table) for x in operands if x.codes is not None) > most:
-        # A basis at many more values than it has columns would multiply the levels to no gain.
-        operands = [
-            Operand(x.toarray()) if len(x.table) > 4 * x.table.shape[1] else x for x in operands
-        ]
-    coding, codes, levels = sparse.csr_array([[float(part.scale)]]), None, 1
-    for table, own in operands:
-        factor = sparse.identity(table.shape[1]) if own is None else _sparse(table)
-        coding = sparse.csr_array(sparse.kron(factor, coding, format="csr"))
-        if own is not None:
-            codes, levels = own if codes is None else codes + levels * own, levels * len(table)
-    # The rows of a Kronecker product follow the operands; a block has its numbers run fastest.
-    sizes = [table.shape[own is None] for table, own in operands]
-    order = np.argsort([own is not None for _, own in operands], kind="stable")
-    rows = np.arange(coding.shape[0]).reshape(sizes, order="F").transpose(order).ravel("F")
-    numbers = [table for table, own in operands if own is None]
-    if not operands:
-        codes = np.zeros(count, np.intp)
+    if math.prod(len(x.table) for x in operands if x.codes is not None) > most_levels:
+        operands = [Operand(x.toarray()) if _has_many_values(x) else x for x in operands]
+
+    # The block's levels are the combinations of the operands', the first running fastest.
+    codes = None if operands else np.zeros(count, np.intp)
+    levels = 1
+    for operand in operands:
+        if operand.codes is not None:
+            codes = operand.codes if codes is None else codes + levels * operand.codes
+            levels *= len(operand.table)
+    numbers = [operand.table for operand in operands if operand.codes is None]
     values = _row_products(numbers) if numbers else None
-    return ColumnBlock(codes, levels, values, coding[rows], np.arange(first, first + part.width))
+    columns = np.arange(first, first + part.width)
+    return ColumnBlock(codes, levels, values, _coding(operands, part.scale), columns)
 
 
-def _sparse(table: Array) -> Any:
-    rows, columns = np.divmod(places := np.flatnonzero(table != 0), table.shape[1])
+def _has_many_values(operand: Operand) -> bool:
+    values, columns = operand.table.shape
+    return values > _MOST_VALUES_PER_COLUMN * columns
+
+
+def _coding(operands: Sequence[Operand], scale: float) -> sparse.csr_array:
+    """Return the Kronecker product of the coded operands' tables, and identities for the rest."""
+    coding = sparse.csr_array([[float(scale)]])
+    sizes = []
+    for table, codes in operands:
+        factor = sparse.identity(table.shape[1]) if codes is None else _sparse(table)
+        coding = sparse.csr_array(sparse.kron(factor, coding, format="csr"))
+        sizes.append(factor.shape[0])
+    # Its rows follow the order of the operands, but a block has its numbers run fastest.
+    numbers_first = np.argsort([operand.codes is not None for operand in operands], kind="stable")
+    rows = np.arange(coding.shape[0]).reshape(sizes, order="F")
+    return coding[rows.transpose(numbers_first).ravel("F")]
+
+
+def _sparse(table: Array) -> sparse.csr_array:
+    places = np.flatnonzero(table != 0)
+    rows, columns = np.divmod(places, table.shape[1])
     return sparse.csr_array((table.ravel()[places], (rows, columns)), shape=table.shape)
 
 
-def _merged(blocks: Sequence[ColumnBlock], most: int) -> Iterator[ColumnBlock]:
-    """Join the plain numbers into one block, and small factors into a few of up to `most` levels.
+def _merged(blocks: Sequence[ColumnBlock], most_levels: int) -> Iterator[ColumnBlock]:
+    """Join the plain numbers into one block, and small factors into a few of up to `most_levels`.
 
     The cost of ``X'WX`` goes with the square of the number of blocks.
     """
     factors: list[ColumnBlock] = []
     for block in sorted((b for b in blocks if b.values is None), key=lambda b: -b.levels):
         for i, other in enumerate(factors):
-            if block.levels == 1 or other.levels * block.levels <= most:
+            if block.levels == 1 or other.levels * block.levels <= most_levels:
                 factors[i] = _crossed(other, block)
                 break
         else:
@@ -144,21 +168,26 @@ def _merged(blocks: Sequence[ColumnBlock], most: int) -> Iterator[ColumnBlock]:
     slopes = [b for b in blocks if b.values is not None and b.codes is not None]
     for block in (*factors, *slopes):
         values = None if block.values is None else np.array(block.values, order="C")
-        dense = block.coding.nnz > _SPARSE_SHARE * math.prod(block.coding.shape)
-        yield block._replace(
-            values=values, coding=block.coding.toarray() if dense else block.coding
-        )
-    if numbers := [block for block in blocks if block.codes is None]:
-        arrays: list[Any] = [block.values for block in numbers]
-        values = np.ascontiguousarray(np.hstack(arrays))
-        coding = sparse.csr_array(sparse.block_diag([block.coding for block in numbers]))
-        yield ColumnBlock(
-            None, 1, values, coding, np.concatenate([block.columns for block in numbers])
-        )
+        coding = sparse.csr_array(block.coding)
+        is_dense = coding.nnz > _SPARSE_SHARE * math.prod(coding.shape)
+        yield block._replace(values=values, coding=coding.toarray() if is_dense else coding)
+    numbers = [block for block in blocks if block.codes is None]
+    if numbers:
+        yield _side_by_side(numbers)
 
 
-def _crossed(first: Any, second: Any) -> ColumnBlock:
+def _side_by_side(blocks: Sequence[ColumnBlock]) -> ColumnBlock:
+    """Return blocks of plain numbers as one."""
+    values = np.hstack([block.values for block in blocks if block.values is not None])
+    coding = sparse.csr_array(sparse.block_diag([block.coding for block in blocks]))
+    columns = np.concatenate([block.columns for block in blocks])
+    return ColumnBlock(None, 1, np.ascontiguousarray(values), coding, columns)
+
+
+def _crossed(first: ColumnBlock, second: ColumnBlock) -> ColumnBlock:
     """Return two factors as one, whose levels are the pairs of theirs."""
+    assert first.codes is not None
+    assert second.codes is not None
     slow, fast = np.divmod(np.arange(first.levels * second.levels), second.levels)
     coding = sparse.csr_array(sparse.hstack([first.coding[slow], second.coding[fast]]))
     codes = first.codes if second.levels == 1 else first.codes * second.levels + second.codes

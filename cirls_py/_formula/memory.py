@@ -7,10 +7,12 @@ import threading
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from .._utils.errors import quiet, warn
 from .scope import Scope
@@ -38,7 +40,7 @@ class ColumnMemory:
     learned: bool = False
     stand_ins: dict[str, StandIns] = field(default_factory=dict)
     recomputed: dict[str, dict[str, bytes]] = field(default_factory=dict)
-    zones: dict[str, Any] = field(default_factory=dict)
+    zones: dict[str, tzinfo | None] = field(default_factory=dict)
 
     def learn(self, codes: Iterable[str], scope: Scope, columns: Mapping[str, Any]) -> None:
         """Survey the factors with these codes on the columns that they were fitted to."""
@@ -48,8 +50,9 @@ class ColumnMemory:
             for code in codes:
                 self._survey(code, scope, columns)
             for name, column in columns.items():
-                if isinstance(column, pd.Series) and column.dtype.kind == "M":
-                    self.zones[name] = column.dt.tz
+                dates = _held_as_dates(column)
+                if dates is not None:
+                    self.zones[name] = dates.dt.tz
             self.learned = True
 
     def _survey(self, code: str, scope: Scope, columns: Mapping[str, Any]) -> None:
@@ -95,7 +98,16 @@ def _digest(column: Any) -> bytes:
     return hashlib.sha256(hashes.to_numpy().tobytes()).digest()
 
 
-def _in_zone(values: Any, zone: Any, name: str) -> Any:
+def _held_as_dates(column: object) -> pd.Series | None:
+    """Return a column of dates, or of Python's datetimes in one time zone, in a date type."""
+    if not isinstance(column, pd.Series):
+        return None
+    if column.dtype == object and infer_dtype(column) == "datetime":
+        column = column.infer_objects()
+    return column if column.dtype.kind == "M" else None
+
+
+def _in_zone(values: Any, zone: tzinfo | None, name: str) -> Any:
     """Return dates, which may be text, in a time zone. Those without one are local to it."""
     column = pd.Series(values)
     is_zoned = column.dtype.kind == "M" and column.dt.tz is not None

@@ -26,17 +26,19 @@ class Width(NamedTuple):
         return self.columns - 1 if self.is_categorical else self.columns
 
 
-def require_few_levels(code: str, count: int) -> None:
+def require_few_levels(code: str, count: int, is_response: bool) -> None:
     """Refuse a factor that would pass the limit alone."""
-    if count > MAX_COEFFICIENTS:
-        name = categorised(code)
-        require_few_coefficients(
-            count,
-            f"{code}, with one for each of its distinct values,",
-            f"If {name} is a quantity, enter it as a number, as a spline such as "
-            f"ns({name}, df=4), or in bins from pd.cut. If its values are groups, merge the rare "
-            f"ones, or leave the term out and pass absorb={name!r} to cirls.glm.",
-        )
+    if count <= MAX_COEFFICIENTS:
+        return
+    name = categorised(code)
+    remedy = (
+        f"If {name} is a quantity, enter it as a number, as a spline such as ns({name}, df=4), or "
+        "in bins from pd.cut. If its values are groups, merge the rare ones, or leave the term out "
+        f"and pass absorb={name!r} to cirls.glm."
+    )
+    if is_response:
+        remedy = "The response is text or categorical: make it numeric, or merge its levels."
+    require_few_coefficients(count, f"{code}, with one for each of its distinct values,", remedy)
 
 
 def require_small_basis(name: str, args: Sequence[Any], keywords: Mapping[str, Any]) -> None:

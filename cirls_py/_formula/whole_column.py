@@ -111,7 +111,7 @@ class StandIns:
             if text in self.constants:
                 return named(self.constants, text, "constant")
             if text in self.functions and isinstance(node, ast.Call):
-                argument = substituted(node.args[0], stand_in)
+                argument = substituted(_first_argument(node), stand_in)
                 return ast.Call(named(self.functions, text, "function"), [argument], [])
             return None
 
@@ -197,7 +197,7 @@ class Survey:
         return bool(agreements) and all(agreements)
 
     def _bins(self, node: ast.expr) -> Bins | None:
-        if not (isinstance(node, ast.Call) and node.args):
+        if not isinstance(node, ast.Call):
             return None
         function = self._scope.evaluate(node.func, {})
         if function is not pd.cut and function is not pd.qcut:
@@ -247,6 +247,10 @@ class Survey:
             bundled = value if isinstance(value, list | tuple) else ()
             return not any(map(self._is_by_row, [value, *bundled]))
         return value is not None and pd.api.types.is_scalar(value)
+
+
+def _first_argument(call: ast.Call) -> ast.expr:
+    return call.args[0] if call.args else call.keywords[0].value
 
 
 def _runs(columns: Iterable[Any], count: int) -> list[slice]:

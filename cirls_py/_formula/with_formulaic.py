@@ -350,11 +350,12 @@ class _Evaluation:
         widths = dict.fromkeys(self._values, Width(1, is_categorical=False))
         for (code, _), operand in self._numbers.items():
             widths[code] = Width(operand.table.shape[1], is_categorical=False)
+        codes = [[factor.expr for factor in term.factors] for term in terms]
         for code, factor in self.factors.items():
             count = len(factor.found if factor.declared else factor.seen(complete))
-            require_few_levels(code, count)
+            require_few_levels(code, count, is_response=not any(code in term for term in codes))
             widths[code] = Width(count, is_categorical=True)
-        require_few_columns([[factor.expr for factor in term.factors] for term in terms], widths)
+        require_few_columns(codes, widths)
 
     def fitted(self, terms: Iterable[Term], complete: Array) -> ModelSpec:
         """Have formulaic choose the terms' codings and names, from the factors' levels alone."""

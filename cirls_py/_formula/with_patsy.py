@@ -193,6 +193,7 @@ def _side(spec: patsy.DesignInfo, data: _Table, complete: Array) -> Side:
 class Regressor(patsy.EvalFactor):
     """A factor that is evaluated once and kept compact; its transforms skip missing values."""
 
+    is_response = False
     memory: ColumnMemory | None = None  # set by `bind`
 
     def _eval(self, code: str, state: dict[str, Any], data: Mapping[str, Any]) -> Any:
@@ -269,10 +270,10 @@ class Regressor(patsy.EvalFactor):
     ) -> list[Hashable]:
         if box.levels is not None or factor.declared:
             levels = factor.found.tolist() if box.levels is None else list(box.levels)
-            require_few_levels(self.code, len(levels))
+            require_few_levels(self.code, len(levels), self.is_response)
             return levels
         seen = factor.seen(data.usable)
-        require_few_levels(self.code, len(seen))
+        require_few_levels(self.code, len(seen), self.is_response)
         levels = seen.tolist()
         if infer_dtype(levels) == "boolean":
             return [False, True]
@@ -282,6 +283,8 @@ class Regressor(patsy.EvalFactor):
 
 class Response(Regressor):
     """A factor on the left, where patsy would code True as (0, 1) and so model False."""
+
+    is_response = True
 
     def _read(self, value: Any) -> Any:
         is_plain = not isinstance(value, _CategoricalBox | Operand)

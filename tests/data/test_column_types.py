@@ -97,6 +97,18 @@ def test_too_many_columns_are_refused_before_memory_is_spent(term, message):
         tracemalloc.stop()
 
 
+def test_a_response_of_text_is_not_given_a_predictors_remedy():
+    with pytest.raises(ValueError, match="The response is text or categorical"):
+        cirls.glm("g ~ x", LARGE)
+
+
+def test_too_many_categories_on_partitions():
+    dd = pytest.importorskip("dask.dataframe")
+    table = dd.from_pandas(LARGE[["y", "few"]], npartitions=2)
+    with pytest.raises(ValueError, match="'few' of exog.*30,000 coefficients.*absorb="):
+        cirls.distributed.fit(table.y, table[["few"]])
+
+
 def test_too_wide_a_design_is_refused():
     with pytest.raises(ValueError, match="30,000 coefficients, over the limit"):
         cirls.ConstrainedGLM(LARGE.y, sparse.identity(30_000))

@@ -57,7 +57,7 @@ def fit(term, data=DATA, **stated):
         "cr(np.log(x / x.median()), df=3) - 1",
         f"bs({QUOTED} / np.std({QUOTED}), df=4)",
         "C(pd.qcut(x, 5, labels=False))",
-        "C(pd.cut(even, 8))",
+        "C(pd.cut(x=even, bins=8))",
         "C(pd.cut(even, 3, right=False, labels=['low', 'mid', 'high']), Sum)",
         "C(pd.qcut(x - x.mean(), [0, 0.2, 1]))",
         "C(pd.cut(date, 3))",
@@ -229,3 +229,9 @@ def test_a_date_without_a_zone_is_local_to_the_fit(term):
     if not term.startswith("I("):
         effect = res.effect("date", at=naive, ref=naive[4]).effect
         assert_allclose(effect, expected - expected[4], atol=1e-9)
+
+
+def test_so_it_is_after_a_fit_on_pythons_datetimes():
+    data = DATA.assign(date=DATA.date.dt.tz_localize("Asia/Tokyo").astype(object))
+    res = fit("center(date)", data)
+    assert_allclose(res.predict(DATA), res.fittedvalues)
