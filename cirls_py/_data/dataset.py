@@ -12,6 +12,7 @@ import pandas as pd
 from .._design import properties
 from .._design.matrix import DesignMatrix
 from .._formula.formula import Formula
+from .._formula.names import Scopes
 from .._saving.states import stamped, unstamped
 from .._utils.limits import require_few_coefficients
 from .._utils.typing import Array
@@ -80,7 +81,7 @@ class Dataset:
         cls,
         formula: Any,
         data: Any,
-        scopes: list[Mapping[str, Any]],
+        scopes: Scopes,
         *,
         numbers: Mapping[str, Any] | None = None,
         labels: Mapping[str, Any] | None = None,
@@ -152,7 +153,8 @@ class Dataset:
         count, width = design.shape
         if len(response) != count:
             raise ValueError(f"endog has {len(response)} rows, but exog has {count}.")
-        if not count or not (width or (origin and not origin.table.formula.intercept)):
+        needs_column = origin is None or origin.table.formula.intercept
+        if count == 0 or (width == 0 and needs_column):
             raise ValueError(f"The data are empty: exog has {count} rows and {width} columns.")
         require_few_coefficients(width, "The design", "Use fewer columns, or for a factor absorb=.")
         rows = RowSelection(count, _shared_index(endog, exog), by_label)
@@ -282,8 +284,9 @@ def _read_response(endog: Any, categorical: bool) -> tuple[Array, pd.Categorical
     if labels.levels.nlevels > 1:
         raise ValueError(f"The response must be one column, not {labels.levels.nlevels}.")
     levels = labels.levels
-    if levels.dtype.kind == "f" and (np.asarray(levels).round() == levels).all():
-        levels = levels.astype(np.int64) if np.abs(levels).max() < 2**53 else levels
+    are_whole = levels.dtype.kind == "f" and (np.asarray(levels).round() == levels).all()
+    if are_whole and np.abs(levels).max() < 2**53:
+        levels = levels.astype(np.int64)  # a missing value makes floats of integers
     positions = np.where(labels.codes < 0, np.nan, labels.codes)
     return positions[:, None], pd.CategoricalDtype(levels, labels.ordered)
 

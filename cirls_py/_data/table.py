@@ -14,6 +14,7 @@ from statsmodels.genmod.families import Family
 from .._design.matrix import DenseMatrix
 from .._design.products import Operand
 from .._formula.formula import Fitted, Formula
+from .._formula.names import Scopes
 from .._utils.errors import listing
 from .._utils.typing import Array
 from .by_row import named_column, read_labels, read_numbers
@@ -109,7 +110,7 @@ class TableArrays(NamedTuple):
 def read_table(
     text: Any,
     data: Any,
-    scopes: list[Mapping[str, Any]],
+    scopes: Scopes,
     *,
     numbers: Mapping[str, Any],
     labels: Mapping[str, Any],
@@ -127,42 +128,24 @@ def read_table(
     table, others = as_table(data, "data")
     rows = RowSelection(len(table), table.index, has_labels(data))
     if subset is not None:
-        chosen = _chosen(subset, table)
+        chosen = _subset_positions(subset, table)
         table = table.take(chosen)
         rows = rows.select(chosen)
     if len(table) == 0:
         source = "data" if subset is None else "subset"
         raise ValueError(f"The data are empty: {source} has no rows.")
 
-    numbers = {name: named_column(x, name, table) for name, x in numbers.items() if x is not None}
-    labels = {name: x for name, x in labels.items() if x is not None}
     formula = Formula(text, table, [others, *scopes])
     columns = formula.plain_columns(table, formula.columns)
-    if empty := [repr(name) for name, column in columns.items() if column.isna().all()]:
+    empty = [repr(name) for name, column in columns.items() if column.isna().all()]
+    if empty:
         raise ValueError(f"No rows are left: every value of {listing(empty)} is missing.")
-
-    # An argument may also be given for the complete rows alone, and is read once they are known.
-    gaps: dict[str, Array] = {}
-    for name, values in numbers.items():
-        if values.ndim == 0 or len(values) >= len(table):
-            vector = read_numbers(values, name, rows)
-            gaps[_variable_name(values, name)] = np.isnan(vector)
-            if not drop:
-                require_finite(vector, name, rows)
-    for name, values in labels.items():
-        if isinstance(values, str) or np.ndim(values) == 0 or len(values) >= len(table):
-            labels[name] = read_labels(values, name, rows, table)
-            gaps[labels[name].name or name] = labels[name].codes < 0
-            if not drop:
-                require_labelled(labels[name].codes, name, rows)
-    usable = np.ones(len(table), dtype=bool)
-    for gap in gaps.values():
-        usable &= ~gap
+    arguments = _Arguments(numbers, labels, table, rows, drop)
 
     frame = table.copy(deep=not _COPY_ON_WRITE)
     for name, column in columns.items():
         frame[name] = column
-    fitted = formula.fit(frame, usable, drop_cols, intercept, categorical_response)
+    fitted = formula.fit(frame, arguments.present(), drop_cols, intercept, categorical_response)
 
     complete = None
     missing = MissingRows(len(table))
@@ -176,26 +159,83 @@ def read_table(
             )
         complete = complete_positions(fitted.complete)
         rows = rows.select(complete)
-        missing = _count_missing(fitted, columns, gaps)
+        missing = _count_missing(fitted, columns, arguments.gaps)
 
     exog: pd.DataFrame | LabelledDesign = LabelledDesign(fitted.design, fitted.names, rows.index)
     if isinstance(fitted.design, DenseMatrix):
         exog = pd.DataFrame(fitted.design.array, rows.index, fitted.names, copy=False)
-    vectors = {
-        name: pd.Series(read_numbers(x, name, rows), rows.index, name=getattr(x, "name", None))
-        for name, x in numbers.items()
-    }
-    for name, values in labels.items():
-        if not isinstance(values, Labels):
-            labels[name] = read_labels(values, name, rows)
-        elif complete is not None:
-            labels[name] = values.take(complete)
-    source = FormulaTable(formula, frame, complete, _compact(fitted.operands))
     endog = fitted.response.set_axis(rows.index)
-    return TableArrays(endog, exog, vectors, labels, Origin(source, rows, missing))
+    origin = Origin(
+        FormulaTable(formula, frame, complete, _compact(fitted.operands)), rows, missing
+    )
+    return TableArrays(
+        endog, exog, arguments.numbers(rows), arguments.labels(rows, complete), origin
+    )
 
 
-def _variable_name(values: Any, argument: str) -> str:
+class _Arguments:
+    """The numbers and labels that go with a table's rows, and in `gaps` the rows that each lacks.
+
+    One that is shorter than the table is for the complete rows, and is read once they are known.
+    """
+
+    def __init__(
+        self,
+        numbers: Mapping[str, Any],
+        labels: Mapping[str, Any],
+        table: pd.DataFrame,
+        rows: RowSelection,
+        drop: bool,
+    ) -> None:
+        self.gaps: dict[str, Array] = {}
+        self._count = len(table)
+        self._numbers = {
+            name: named_column(x, name, table) for name, x in numbers.items() if x is not None
+        }
+        self._labels = {name: x for name, x in labels.items() if x is not None}
+        for name, values in self._numbers.items():
+            if self._covers_table(values):
+                vector = read_numbers(values, name, rows)
+                self.gaps[_variable_name(values, name)] = np.isnan(vector)
+                if not drop:
+                    require_finite(vector, name, rows)
+        for name, values in self._labels.items():
+            if self._covers_table(values):
+                found = read_labels(values, name, rows, table)
+                self._labels[name] = found
+                self.gaps[found.name or name] = found.codes < 0
+                if not drop:
+                    require_labelled(found.codes, name, rows)
+
+    def _covers_table(self, values: Any) -> bool:
+        return isinstance(values, str) or np.ndim(values) == 0 or len(values) >= self._count
+
+    def present(self) -> Array:
+        """Mark the rows that no argument lacks."""
+        present = np.ones(self._count, dtype=bool)
+        for gap in self.gaps.values():
+            present &= ~gap
+        return present
+
+    def numbers(self, rows: RowSelection) -> dict[str, pd.Series]:
+        """Return the numbers in the complete rows."""
+        return {
+            name: pd.Series(read_numbers(x, name, rows), rows.index, name=getattr(x, "name", None))
+            for name, x in self._numbers.items()
+        }
+
+    def labels(self, rows: RowSelection, complete: Array | None) -> dict[str, Labels]:
+        """Return the labels in the complete rows, whose positions are None if they are all."""
+        found = {}
+        for name, values in self._labels.items():
+            if not isinstance(values, Labels):
+                found[name] = read_labels(values, name, rows)
+            else:
+                found[name] = values if complete is None else values.take(complete)
+        return found
+
+
+def _variable_name(values: object, argument: str) -> str:
     return str(getattr(values, "name", None) or argument)
 
 
@@ -222,7 +262,7 @@ def _compact(operands: Mapping[str, Operand]) -> dict[str, Operand]:
     return kept
 
 
-def _chosen(subset: Any, table: pd.DataFrame) -> Array:
+def _subset_positions(subset: Any, table: pd.DataFrame) -> Array:
     """Return the positions of the rows that statsmodels' ``subset`` selects."""
     if isinstance(subset, Family):
         raise TypeError(

@@ -49,7 +49,7 @@ class Applied(NamedTuple):
     """The design of new data, NaN in the rows that lack a value."""
 
     design: DesignMatrix
-    index: pd.Index  # type: ignore[assignment]
+    index: pd.Index
     unseen: list[UnseenLevels]
 
 

@@ -102,9 +102,9 @@ def _held_as_dates(column: object) -> pd.Series | None:
     """Return a column of dates, or of Python's datetimes in one time zone, in a date type."""
     if not isinstance(column, pd.Series):
         return None
-    if column.dtype == object and infer_dtype(column) == "datetime":
-        column = column.infer_objects()
-    return column if column.dtype.kind == "M" else None
+    are_datetimes = column.dtype == object and infer_dtype(column) == "datetime"
+    typed = column.infer_objects() if are_datetimes else column
+    return typed if typed.dtype.kind == "M" else None
 
 
 def _in_zone(values: Any, zone: tzinfo | None, name: str) -> Any:

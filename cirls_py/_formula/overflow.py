@@ -65,7 +65,8 @@ def _extremes(column: Any) -> Any:
     rows = [0, 0]
     if is_integer(column):
         values = np.asarray(column)
-        rows = sorted([values.argmin(), values.argmax()], key=lambda row: -abs(int(values[row])))
+        ends = [int(values.argmin()), int(values.argmax())]
+        rows = sorted(ends, key=lambda row: -abs(int(values[row])))
     if isinstance(column, pd.Series | pd.DataFrame):
         return column.iloc[rows].reset_index(drop=True)
     return np.asarray(column)[rows]

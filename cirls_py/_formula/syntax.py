@@ -60,7 +60,7 @@ def substituted(tree: ast.expr, substitute: Callable[[ast.expr], ast.expr | None
             return [copied(item) for item in part]
         if not isinstance(part, ast.AST) or isinstance(part, LOCAL_SCOPES):
             return part
-        twin = substitute(part) if isinstance(part, ast.expr) else None
+        twin: ast.AST | None = substitute(part) if isinstance(part, ast.expr) else None
         if twin is None:
             twin = type(part)(**{name: copied(value) for name, value in ast.iter_fields(part)})
         return ast.copy_location(twin, part)

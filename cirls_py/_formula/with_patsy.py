@@ -2,7 +2,6 @@
 
 import ast
 import re
-from collections import ChainMap
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import partial
 from types import SimpleNamespace
@@ -14,6 +13,7 @@ import patsy
 import patsy.builtins
 from pandas.api.types import infer_dtype
 from patsy.categorical import _CategoricalBox, guess_categorical
+from patsy.eval import VarLookupDict
 from patsy.mgcv_cubic_splines import CC, CR, TE
 from patsy.splines import BS
 from patsy.util import SortAnythingKey
@@ -220,7 +220,7 @@ class Regressor(patsy.EvalFactor):
             return super().eval(state, data)
         self.memory.warn_if_recomputed(data)
         dates = self.memory.dates(data)
-        return super().eval(state, ChainMap(dates, data) if dates else data)
+        return super().eval(state, VarLookupDict([dates, data]) if dates else data)
 
     def evaluate(self, state: dict[str, Any], data: _Table, categorical: bool | None) -> Any:
         """Leave the values in `data`; return no rows of them, from which patsy learns the kind."""

@@ -121,15 +121,15 @@ class ArrayData(HoldsDesign, ModelData):
 
     def _dataset_of_format_2(self) -> Dataset:
         """Gather the parts that formats 1 and 2 kept here. The model adds the rest."""
-        formula = vars(self).pop("fitted_formula", None)
-        frame = restored_frame(vars(self).pop("frame", None))
+        formula = self.__dict__.pop("fitted_formula", None)
+        frame = restored_frame(self.__dict__.pop("frame", None))
         return Dataset(
             names=list(self.xnames),
             design=self._design,
             response=self.endog,
             response_names=self.ynames if isinstance(self.ynames, list) else [self.ynames],
             table=None if formula is None else FormulaTable(formula, frame),
-            given_names=vars(self).pop("given_names", None),
+            given_names=self.__dict__.pop("given_names", None),
         )
 
 

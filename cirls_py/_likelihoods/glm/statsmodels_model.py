@@ -91,6 +91,8 @@ class CheckedGLM(CompactGLM):
     ``GLM.__init__`` is not called: it takes up to three SVDs of the design.
     """
 
+    _data_attr: list[str]
+
     def __init__(
         self,
         endog: Any,
@@ -149,7 +151,7 @@ class CheckedGLM(CompactGLM):
         container = ArrayData if rows.index is None else LabelledData
         as_given = response.endog if response.counts is None else response.counts
         self.data = container(dataset, as_given, self.hasconst)
-        vars(self).update(self._bookkeeping())
+        self.__dict__.update(self._bookkeeping())
 
     @property
     def _dataset(self) -> Dataset:
@@ -312,7 +314,7 @@ class CheckedGLM(CompactGLM):
     def _twin(self) -> Self:
         """Return a model on the same arrays, whose attributes can change apart from these."""
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(self.__dict__)
         twin.data = copy.copy(self.data)
         twin.family = copy.copy(self.family)
         return twin
@@ -336,8 +338,8 @@ class CheckedGLM(CompactGLM):
 
     def _complete_dataset_of_format_2(self) -> None:
         """Move to the dataset what formats 1 and 2 kept in the model."""
-        rows = vars(self).pop("_rows")
-        complete = vars(self).pop("_frame_rows")
+        rows = self.__dict__.pop("_rows")
+        complete = self.__dict__.pop("_frame_rows")
         self._data_attr = [x for x in self._data_attr if x not in ("_rows", "_frame_rows")]
         given = [name for name in _EXTRAS if vars(self)[f"_has_{name}"]]
         numbers = {} if rows is None else {name: getattr(self, name) for name in given}
