@@ -1,10 +1,8 @@
 """Constrained fits on Dask arrays and DataFrames, which may be larger than memory."""
 
 import inspect
-from contextlib import nullcontext
 from typing import Any
 
-import numpy as np
 from statsmodels.genmod import families
 
 try:
@@ -16,31 +14,19 @@ except ImportError as error:
         "pip install 'cirls-py[dask]'"
     ) from error
 
-from ._constraints import StatedPenalties, build_penalties, build_polyhedron
 from ._constraints.build import flatten
-from ._constraints.items import Lasso, PenaltyItem
-from ._dask.absorbed import AbsorbedDistributedResults, AbsorbedSource, one_factor
-from ._dask.factors import Factors, coefficient_names, find_factors, model_terms
-from ._dask.model import DistributedModel
-from ._dask.partitions import COLLECTIONS, FRAMES, GROUPS, partitions
+from ._constraints.items import PenaltyItem
+from ._dask.absorbed import one_factor
+from ._dask.fitting import Covariance, DaskFit, Stated
+from ._dask.partitions import COLLECTIONS, GROUPS
 from ._dask.results import DistributedResults
-from ._dask.sandwich import dask_keywords, dask_sandwich
-from ._dask.source import DaskSource, Survey
+from ._dask.sandwich import dask_keywords
 from ._data.checks import drops_missing
 from ._data.convert import column_names
-from ._design.properties import default_names
 from ._inference.settings import checked_settings
-from ._likelihoods.absorbed.bias import small_strata_warnings, with_warnings
-from ._likelihoods.absorbed.fitting import explaining_absorbed, fit_absorbed
-from ._likelihoods.absorbed.likelihood import AbsorbedLikelihood
 from ._likelihoods.glm.arguments import own_family
-from ._likelihoods.glm.family import scale_rule, unfitted
-from ._likelihoods.glm.likelihood import GLMLikelihood
-from ._likelihoods.protocol import Likelihood
-from ._polyhedron import Polyhedron
-from ._procedure import fit_model
-from ._utils.typing import Array
-from ._validation.options import checked_options, checked_start, unknown_keyword
+from ._likelihoods.glm.family import scale_rule
+from ._validation.options import checked_options, unknown_keyword
 
 __all__ = ["fit"]
 
@@ -136,74 +122,22 @@ def fit(
         family.n = 1  # statsmodels leaves the trials of its last model here
     options = checked_options(maxiter, tol, qp_solver, qp_pars, trace)
     rule = scale_rule(family, scale)
-    extras = {"offset": offset, "exposure": exposure}
-    extras |= {"freq_weights": freq_weights, "var_weights": var_weights}
-    given = {"exog": exog, "endog": endog} | {k: x for k, x in extras.items() if x is not None}
-    robust = dask_keywords(cov_type or "nonrobust", cov_kwds)
-    if robust is not None and GROUPS in robust:
-        given[GROUPS] = robust[GROUPS]
-    if absorb is not None:
-        given["absorb"] = one_factor(absorb)
-    parts = partitions(given)[0]
-    factors = find_factors(exog._meta, intercept=True)
+    keywords = dask_keywords(cov_type or "nonrobust", cov_kwds)
+    optional = {
+        "offset": offset,
+        "exposure": exposure,
+        "freq_weights": freq_weights,
+        "var_weights": var_weights,
+        GROUPS: None if keywords is None else keywords.get(GROUPS),
+        "absorb": None if absorb is None else one_factor(absorb),
+    }
+    arguments = {"exog": exog, "endog": endog}
+    arguments |= {name: values for name, values in optional.items() if values is not None}
+    stated = Stated(constraints, Cmat, lb, ub, penalty, start_params)
+    covariance = Covariance(str(cov_type), keywords, bool(use_t))
     settings = checked_settings(nsim, seed, ci_method, width)
-
-    def first_pass(factors: Factors) -> tuple[DaskSource, Likelihood, Survey]:
-        extra = sum(len(positions) - 1 for _, positions in factors.values())
-        kind = DaskSource if absorb is None else AbsorbedSource
-        source = kind(parts, width + extra, factors, family, missing)
-        return source, *source.surveyed(unfitted(family))
-
-    def read(names: list[Any]) -> tuple[Polyhedron, StatedPenalties, Array | None]:
-        terms = model_terms(names, factors, family)
-        name = getattr(given.get("absorb"), "name", None)
-        with nullcontext() if absorb is None else explaining_absorbed([str(name)]):
-            rows = build_polyhedron(terms, Cmat, lb, ub, constraints)
-            return rows, build_penalties(terms, penalty), checked_start(start_params, terms.names)
-
-    # A mistake in the constraints is reported before any pass, unless the coefficients' names
-    # depend on there being a constant column, which the first pass finds.
-    early = read(columns) if columns and not factors else None
-    source, likelihood, survey = first_pass(factors)
-    has_constant = absorb is not None or survey.extremes[0, np.equal(*survey.extremes)].any()
-    if factors and not has_constant:
-        factors = find_factors(exog._meta, intercept=False)
-        source, likelihood, survey = first_pass(factors)
-    constants = np.flatnonzero(np.equal(*survey.extremes)).tolist()
-    names = coefficient_names(columns, factors) if columns else default_names(width, constants)
-    polyhedron, stated, start = early or read(names)
-    if any(isinstance(item, Lasso) for item in flatten(penalty)):
-        # A lasso looks for the intercept, and compares the columns' ranges.
-        terms = model_terms(names, factors, family, extremes=survey.extremes)
-        stated = build_penalties(terms, penalty)
-    sandwich = None if robust is None else dask_sandwich(str(cov_type), robust, source)
-
-    terms = model_terms(names, factors, family, survey.level_weights)
-    problem = polyhedron, stated.penalties, options, start, rule
-    if isinstance(source, AbsorbedSource):
-        assert isinstance(likelihood, AbsorbedLikelihood)
-        outcome = fit_absorbed(likelihood, *problem, lambda: terms)
-        biases = small_strata_warnings(family, stated.penalties, source.levels.strata)
-        outcome = with_warnings(outcome, biases)
-    else:
-        outcome = fit_model(likelihood, *problem, terms.defects)
-    assert isinstance(outcome.objective.likelihood, GLMLikelihood | AbsorbedLikelihood)
-    model = DistributedModel(
-        polyhedron,
-        outcome.objective.likelihood.family,
-        endog_names=survey.response,
-        columns=columns,
-        labelled=isinstance(exog, FRAMES) or isinstance(endog, FRAMES),
-        factors=factors,
-        pooled=stated.pooled,
-        level_weights=survey.level_weights,
-        extremes=survey.extremes,
-    )
-    statistics = source.statistics(outcome, survey)
-    found = model, outcome, sandwich, bool(use_t), settings, statistics
-    if isinstance(source, AbsorbedSource):
-        return AbsorbedDistributedResults(*found, source)
-    return DistributedResults(*found)
+    model = DaskFit(arguments, width, columns, family, missing, stated)
+    return model.run(options, rule, covariance, settings)
 
 
 def _refuse(keywords: dict[str, Any]) -> None:

@@ -17,21 +17,25 @@ from .._data.by_row import named_column
 from .._data.groups import Labels
 from .._inference.sandwich import Sandwich
 from .._inference.settings import Settings
-from .._likelihoods.absorbed.bias import Strata, observations
+from .._likelihoods.absorbed.bias import Strata, observations, small_strata_warnings, with_warnings
 from .._likelihoods.absorbed.connections import Rank
+from .._likelihoods.absorbed.fitting import fit_absorbed
 from .._likelihoods.absorbed.levels import AbsorbedLabels, LevelEffects
 from .._likelihoods.absorbed.likelihood import AbsorbedLikelihood
 from .._likelihoods.absorbed.model import AbsorbedGLM
 from .._likelihoods.absorbed.notes import absorbed_notes
 from .._likelihoods.glm.rows import RowModel
 from .._likelihoods.glm.source import Observations
-from .._likelihoods.protocol import Curvature, Expansion, UnitScores
+from .._likelihoods.protocol import Curvature, Expansion, Likelihood, UnitScores
 from .._procedure import Outcome
+from .._terms.lookup import ModelTerms
 from .._utils.typing import Array
 from .model import DistributedModel
 from .partitions import COLLECTIONS
+from .passes import Job
 from .results import DistributedResults
-from .source import DaskSource, Job, Statistics, Survey
+from .source import DaskSource, Problem
+from .survey import Statistics, Survey
 
 T = TypeVar("T")
 
@@ -91,6 +95,12 @@ class AbsorbedSource(DaskSource):
         self.levels, found = self._during(lambda: self.run(Job(_levels, Levels.plus)), survey)
         self.levels.require_one_partition_each()
         return _FewPasses(_Blocks(self), family), found
+
+    def fit(self, likelihood: Likelihood, problem: Problem, terms: ModelTerms) -> Outcome:
+        assert isinstance(likelihood, AbsorbedLikelihood)
+        outcome = fit_absorbed(likelihood, *problem, lambda: terms)
+        biases = small_strata_warnings(self._family, problem.penalties, self.levels.strata)
+        return with_warnings(outcome, biases)
 
     def effects(self, outcome: Outcome) -> pd.Series:
         """Return the effect of every level, in the order of the labels."""

@@ -1,8 +1,8 @@
 """Cut a model's arguments into the same runs of rows, without reading them where possible."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import isnan
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -28,8 +28,15 @@ _KNOWN_CATEGORIES = (
 )
 
 
-def partitions(arguments: dict[str, Any]) -> tuple[list[Delayed], Sequence[float]]:
-    """Return a dict of the arguments for each run of rows, and the runs' lengths, NaN if unknown.
+class Partitions(NamedTuple):
+    """A dict of the arguments for each run of rows, and the runs' lengths, NaN if unknown."""
+
+    parts: list[Delayed]
+    lengths: Sequence[float]
+
+
+def partitions(arguments: dict[str, Any]) -> Partitions:
+    """Cut the arguments into runs of rows.
 
     DataFrames, or else `exog`, set the runs; arrays are cut to match, and scalars repeated.
     """
@@ -44,20 +51,27 @@ def partitions(arguments: dict[str, Any]) -> tuple[list[Delayed], Sequence[float
             leader = map_frames(_bundle, frames, {}, (None, object)).to_delayed()
         lengths: Sequence[float] = (np.nan,) * len(leader)
     else:
-        leader, lengths = _blocks(arrays["exog"]), arrays["exog"].chunks[0]
+        leader = _blocks(arrays["exog"])
+        lengths = arrays["exog"].chunks[0]
     if not all(_same_runs(array.chunks[0], lengths) for array in arrays.values()):
         lengths = _measured(leader, lengths)
         arrays = {name: _recut(array, name, lengths) for name, array in arrays.items()}
     blocks = {name: _blocks(array) for name, array in arrays.items()}
-    return [
+    parts = [
         dask.delayed(_joined)(
             leader[i] if frames else {}, {name: each[i] for name, each in blocks.items()}, fixed
         )
         for i in range(len(lengths))
-    ], lengths
+    ]
+    return Partitions(parts, lengths)
 
 
-def map_frames(function: Any, frames: dict[str, Any], fixed: dict[str, Any], meta: Any) -> Any:
+def map_frames(
+    function: Callable[[dict[str, Any]], object],
+    frames: dict[str, Any],
+    fixed: dict[str, Any],
+    meta: Any,
+) -> Any:
     """Call `function` on a dict of the frames' matching partitions and the `fixed` values."""
     (first, leader), *others = frames.items()
     for name, frame in others:

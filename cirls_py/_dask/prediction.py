@@ -8,10 +8,12 @@ import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.families import Family
 
 from .._data.by_row import named_column
 from .._data.convert import as_table
 from .._data.prediction import at_new_rows, new_design
+from .._design.matrix import DesignMatrix
 from .._likelihoods.glm.arguments import require_log_link
 from .._likelihoods.glm.statsmodels_model import predict_rows
 from .._utils.typing import Array
@@ -25,7 +27,7 @@ class Predictor:
     """`columns` are the names by which a table is matched, if the fit had any."""
 
     params: Array
-    family: Any
+    family: Family
     columns: list[Any] | None
     factors: Factors
     pooled: frozenset[str]
@@ -42,7 +44,7 @@ class Predictor:
         if isinstance(exog, dd.DataFrame):
             named = {name: x for name, x in arguments.items() if isinstance(x, str)}
             arguments = arguments | {name: named_column(x, name, exog) for name, x in named.items()}
-            if set(self.columns or [None]) < set(exog.columns):
+            if self.columns and set(self.columns) < set(exog.columns):
                 exog = exog[self.columns]  # so that the other columns are not read
         if exog.ndim == 1 and len(self.columns or self.params) > 1:
             raise ValueError(
@@ -72,20 +74,22 @@ class Predictor:
         blocks = [da.from_delayed(values(part), (n,), float) for part, n in zip(parts, lengths)]
         return da.concatenate(blocks)
 
-    def _labelled(self, part: dict[str, Any]) -> Any:
-        exog = part["exog"]
-        if self.factors and not isinstance(exog, np.ndarray):
-            table = as_table(exog.to_frame() if isinstance(exog, pd.Series) else exog, "exog")[0]
-            places = Names(self.columns or ()).select(table.columns, "exog")
-            table = (table if places is None else table.iloc[:, places]).set_axis(
-                self.columns, axis=1
-            )
-            design, index = coded_design(table, self.factors, self.pooled).matrix, table.index
-        else:
-            design, index = new_design(exog, self.columns, len(self.params))
-        shifts = part.get("exposure"), part.get("offset")
-        if part.get("exposure") is not None:
+    def _labelled(self, part: dict[str, Any]) -> Array | pd.Series:
+        """Predict in memory, with the rows' index if they have one."""
+        design, index = self._design(part["exog"])
+        exposure = part.get("exposure")
+        if exposure is not None:
             require_log_link(self.family)
-        rows = at_new_rows(design, index, exog, *shifts)
+        rows = at_new_rows(design, index, part["exog"], exposure, part.get("offset"))
         values = predict_rows(rows, self.params, self.family, self.which)
         return values if index is None else pd.Series(values, index)
+
+    def _design(self, exog: Any) -> tuple[DesignMatrix, pd.Index | None]:
+        if not self.factors or isinstance(exog, np.ndarray):
+            return new_design(exog, self.columns, len(self.params))
+        table, _ = as_table(exog.to_frame() if isinstance(exog, pd.Series) else exog, "exog")
+        places = Names(self.columns or ()).select(table.columns, "exog")
+        if places is not None:
+            table = table.iloc[:, places]
+        table = table.set_axis(self.columns, axis=1)
+        return coded_design(table, self.factors, self.pooled).matrix, table.index

@@ -11,7 +11,7 @@ from .._results.family import FamilyResults
 from .._terms.lookup import ModelTerms
 from .model import DistributedModel
 from .prediction import Predictor
-from .source import Statistics
+from .survey import Statistics
 
 
 class DistributedResults(FamilyResults):

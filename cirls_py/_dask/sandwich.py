@@ -20,7 +20,8 @@ from .._likelihoods.penalised import Penalised
 from .._likelihoods.protocol import UnitScores
 from .._utils.limits import require_fits
 from .._utils.typing import Array
-from .source import DaskSource, Job
+from .passes import Job
+from .source import DaskSource
 
 _GROUPS = "cov_kwds['groups']"
 
