@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLM
 
 from .._data.groups import Labels
+from .._design.matrix import DesignMatrix
 from .._inference.sandwich import Sandwich
 from .._inference.settings import Settings
 from .._likelihoods.absorbed.equations import NormalEquations
@@ -27,6 +28,7 @@ from .cache import by_row, statistic
 from .fitted_rows import FittedRows, group_totals
 from .glm import ConstrainedGLMResults, ConstrainedGLMResultsWrapper
 from .influence import Influence
+from .marginal_effects import Averager, Projection
 from .prediction import Prediction, linearised, predicted_means
 from .rating import AbsorbedFactor
 
@@ -305,6 +307,24 @@ class AbsorbedResults(ConstrainedGLMResults):
         variances = [equations.variance(within.factors.take(i).sums(weights[i])) for i in members]
         errors = np.sqrt(self._uncertainty.approximation().scale * np.array(variances))
         return PredictorSums(within.group_sums(weights, groups.codes, len(errors)), errors)
+
+    def _averager(self, rows: FittedRows, design: DesignMatrix) -> Averager:
+        likelihood = self._likelihood()
+        state = likelihood.row_model, self.params, False
+        within = likelihood.rows.within(*state).take(rows.kept)
+        equations = likelihood.rows.equations(*state)
+        scale = self._uncertainty.approximation().scale
+
+        def through_absorbed(by_predictor: Array) -> Projection:
+            by_level = within.factors.sums(by_predictor)
+            return Projection(
+                by_level @ within.means, np.sqrt(scale * equations.variance(by_level))
+            )
+
+        # A row at its limit counts, with an effect of zero.
+        weights = rows.prior / self._predicted_rows().prior.sum()
+        averager = super()._averager(rows, design)
+        return replace(averager, weights=weights, through_absorbed=through_absorbed)
 
     def _absorbed_factors(self) -> list[AbsorbedFactor]:
         rows = self._predicted_rows()

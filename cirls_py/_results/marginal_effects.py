@@ -141,17 +141,17 @@ def effects_index(effect: Effect) -> pd.Index:
 class Projection(NamedTuple):
     """The part of a weighted sum of the linear predictors that absorbed effects take up.
 
-    A change in the coefficients moves the effects so as to cancel it in the sum with these
-    `weights`. For given coefficients, the effects give the sum this standard deviation.
+    The effects follow the coefficients, and so cancel this much of the sum's `gradient`. For given
+    coefficients, they give the sum the standard deviation `spread`.
     """
 
-    weights: Array
+    gradient: Array
     spread: float
 
 
 @dataclass(frozen=True, eq=False)
 class Averager:
-    """The rows over which effects are averaged, with `weights` that add up to 1.
+    """The rows over which effects are averaged, each with its share of the `weights`.
 
     Attributes
     ----------
@@ -233,8 +233,8 @@ class Averager:
         """Gather one effect, given its derivative by each row's linear predictor."""
         spread = 0.0
         if self.through_absorbed is not None and by_predictor.any():
-            by_rows, spread = self.through_absorbed(by_predictor)
-            gradient = gradient - self.design.rmatvec(by_rows)
+            cancelled, spread = self.through_absorbed(by_predictor)
+            gradient = gradient - cancelled
         fields = value, gradient, direct, by_predictor.sum(), spread
         return AverageEffects._make(np.array([field]) for field in fields)
 

@@ -100,6 +100,7 @@ def result(data):
         ("y", families.NegativeBinomial(alpha=0.3), {}, {"start_params": [0, 1, 0, 0]}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The log-likelihood, AIC and BIC")
 def test_equals_the_fit_in_memory(data, response, family, extras, options):
     def arguments(rows):
         named = {name: rows[column] for name, column in extras.items()}
@@ -447,3 +448,23 @@ def test_a_cluster_survives_the_loss_of_a_worker(data, expected, result, tmp_pat
     assert_same(troubled, expected)
     if not np.__version__.startswith("1."):  # its last bit can differ from process to process
         assert_array_equal(troubled.params, calm.params)
+
+
+def test_criteria_ratios_and_tests_are_those_in_memory(data, expected):
+    frame = lazy(data)
+    found = fit(frame.y, frame[COLUMNS], **POISSON)
+    assert_allclose([found.aic, found.bic], [expected.aic, expected.bic_llf])
+    assert_allclose(found.ratio("c", "const"), expected.ratio("c", "const"), 1e-5)
+    assert_allclose(found.wald_test_terms().pvalues, expected.wald_test_terms().pvalues, atol=1e-7)
+    assert_allclose(found.coef_simu(50), expected.coef_simu(50), atol=1e-6)
+    assert found.test_constraints("constraints").pvalue == pytest.approx(
+        expected.test_constraints("constraints").pvalue, 1e-5
+    )
+    free = POISSON | {"constraints": None}
+    smaller = fit(frame.y, frame[COLUMNS[:-1]], **free)
+    larger = fit(frame.y, frame[COLUMNS], **free)
+    test = larger.compare_lr_test(smaller)
+    assert test.statistic == pytest.approx(smaller.deviance - larger.deviance) and test.df == 1
+    assert cirls.compare(found, expected).delta_aic.max() < 1e-6
+    with pytest.raises(ValueError, match="on Dask"):
+        found.uncons()

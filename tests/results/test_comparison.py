@@ -200,3 +200,15 @@ def test_a_lasso_is_left_out_of_the_test():
     larger = fit("poisson", "x + C(g)", penalty=cirls.lasso("g", lam=3.0))
     expected = fit("poisson", "x + C(g)").compare_lr_test(fit("poisson", "x"))
     assert_allclose(larger.compare_lr_test(fit("poisson", "x")), expected, 1e-5)
+
+
+def test_absorbed_factors_equal_their_indicators():
+    data = DATA.assign(site=DATA.index % 5)
+
+    def answers(more, **absorb):
+        larger = fit("quasipoisson", f"x + C(g){more}", data, constraints=RISING, **absorb)
+        smaller = fit("quasipoisson", f"x + g{more}", data, constraints="g >= 0", **absorb)
+        return larger.compare_lr_test(smaller), cirls.compare(larger, smaller)
+
+    for found, expected in zip(answers("", absorb="site"), answers(" + C(site)")):
+        assert_allclose(found, expected, 1e-5)

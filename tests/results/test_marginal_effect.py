@@ -166,3 +166,20 @@ def test_an_ordinal_model_has_an_effect_on_each_outcome(distr):
     slopes = results.marginal_effect("x").loc["x"]
     check(slopes, data.assign(x=data.x + 1e-4), data.assign(x=data.x - 1e-4), 2e-4)
     check(results.marginal_effect("g").loc["c"], at("c"), at("a"), 1)
+
+
+@pytest.mark.parametrize(("response", "family"), [("y", F.Poisson()), ("b", F.Binomial())])
+def test_absorbed_factors_equal_their_indicators(response, family):
+    data = DATA.assign(site=np.arange(len(DATA)) % 10)
+
+    def absorbing(data):
+        model = cirls.glm(f"{response} ~ x * g", data, family=family, absorb=["site", "k"])
+        return model.fit()
+
+    indicators = cirls.glm(f"{response} ~ x * g + C(site) + C(k)", data, family=family).fit()
+    # A site with no events has no effect, and its rows dilute the others'.
+    with_empty = absorbing(pd.concat([data, data[:100].assign(site=10, **{response: 0})]))
+    for name in "xg":
+        expected = indicators.marginal_effect(name)
+        assert_allclose(absorbing(data).marginal_effect(name), expected, 1e-5)
+        assert_allclose(with_empty.marginal_effect(name), 0.75 * expected, 1e-5)
