@@ -32,6 +32,8 @@ _LEAST_BATCH = 16
 _MOST_STALLS = 8
 # The relative rounding error of a multiplier.
 _MULTIPLIER_ERROR = 64 * EPS
+# That of the basis, which here lasts through hundreds of exchanges among dependent rows.
+_ELIMINATION_ERROR = 1e-8
 
 
 class AbsoluteSum(NamedTuple):
@@ -86,7 +88,7 @@ class AbsoluteMinimiser(Minimiser):
         rows = self._search.basis.rows
         tight = np.flatnonzero(_sides_touched(rows, x))
         exact = snap(x, rows, tight)
-        binding = Basis(self._used, scale)
+        binding = Basis(self._used, scale, _ELIMINATION_ERROR)
         binding.hold_all(_sides_touched(self._used, exact))
         active = tight[tight < len(self._used)]
         self._last = FaceMinimum(exact, self._lagrange, active, len(binding.held_rows))
@@ -115,7 +117,8 @@ class _Search:
         self._signs = np.zeros(len(self._weights))
         self._descent = np.zeros(len(x))
         zeros = np.zeros(len(absolute.rows))
-        self.basis = Basis(rows.stack(Polyhedron(absolute.rows, zeros, zeros)), scale)
+        both = rows.stack(Polyhedron(absolute.rows, zeros, zeros))
+        self.basis = Basis(both, scale, _ELIMINATION_ERROR)
         penalised = np.arange(len(rows), len(self._weights))
         self._set_signs(penalised, absolute.rows @ x)
         sides = _sides_touched(self.basis.rows, x)

@@ -60,13 +60,15 @@ class Basis:
     Column k of `edges` raises coordinate k by one and leaves the others. `held[k]` is that
     coordinate's row, or `NO_ROW` if it is `coefficient[k]`. `side` is +1 at a lower bound and -1
     at an upper. `scale` is each coefficient's effect on the objective, by which pivots are chosen.
+    In an elimination, a sum that is under `error` times its terms is taken for zero.
     """
 
-    def __init__(self, rows: Polyhedron, scale: Array) -> None:
+    def __init__(self, rows: Polyhedron, scale: Array, error: float = ACCUMULATED_ERROR) -> None:
         width = len(scale)
         self.rows = rows
         self.abs_C = np.abs(rows.C)
         self.scale = scale
+        self.error = error
         self.edges = np.eye(width, order="F")
         self.held = np.full(width, NO_ROW)
         self.side = np.zeros(width)
@@ -245,7 +247,7 @@ class Basis:
         entries = self.rows.C[row, columns]
         edges = self.edges[columns]
         rates = entries @ edges
-        error = ACCUMULATED_ERROR * (np.abs(entries) @ np.abs(edges))
+        error = self.error * (np.abs(entries) @ np.abs(edges))
         return np.where(np.abs(rates) > error, rates, 0.0)
 
     def _largest_pivot(self, rates: Array, places: Array) -> int:
@@ -258,7 +260,7 @@ class Basis:
         changed = rates.nonzero()[0]
         before = self.edges[:, changed]
         after = before - np.outer(edge, rates[changed])
-        after[np.abs(after) <= ACCUMULATED_ERROR / 10 * np.abs(before)] = 0.0
+        after[np.abs(after) <= self.error / 10 * np.abs(before)] = 0.0
         self.edges[:, changed] = after
         self.edges[:, k] = edge
         self.held[k] = row
