@@ -105,6 +105,21 @@ def shows_heat_mortality(risks, lags, **_):
     assert Path("heat_mortality.png").stat().st_size > 0
 
 
+def shows_case_time_series(res, lags, overall, confounded, days, **_):
+    assert np.diff(lags.effect).max() < 1e-12 and lags.effect.min() >= 1 - 1e-12
+    assert overall.lower < lags.true.prod() < overall.upper < confounded.lower
+    events = days.dropna().groupby(["area", "month"]).admissions.sum()
+    assert np.isinf(res.absorbed["area:month"][events == 0]).all() and (events == 0).any()
+
+
+def shows_gravity_panel(res, ratios, trade, **_):
+    assert np.diff(ratios.effect).min() > -1e-12 > np.diff(res.uncons().params).min()
+    assert ratios.true.between(ratios.lower, ratios.upper).all()
+    for factor in (["pair"], ["exporter", "year"], ["importer", "year"]):
+        totals = trade.assign(fitted=res.fittedvalues).groupby(factor)[["fitted", "value"]].sum()
+        assert_allclose(totals.fitted, totals.value, 1e-8)
+
+
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_example(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

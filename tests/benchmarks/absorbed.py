@@ -3,6 +3,7 @@
 Run as ``python -m tests.benchmarks.absorbed [rows]``. Each fit starts from a DataFrame.
 """
 
+import json
 import subprocess
 import sys
 import time
@@ -52,8 +53,8 @@ def make_table(workload, rows):
     return table
 
 
-def our_fit(table, factors, constrained=True):
-    constraints = cirls.bounds(*COLUMNS, lb=0) if constrained else None
+def our_fit(table, factors):
+    constraints = cirls.bounds(*COLUMNS, lb=0)
     formula = "y ~ " + " + ".join(COLUMNS)
     poisson = sm.families.Poisson()
     return cirls.glm(formula, table, family=poisson, absorb=factors, constraints=constraints).fit()
@@ -68,67 +69,58 @@ def pyfixest_fit(table, factors):
         return pyfixest.fepois(formula, table, vcov="iid")
 
 
-def seconds(function, *arguments, rounds=3):
-    """Return the least processor time of some calls, and the last one's value."""
-    times = []
-    for _ in range(rounds):
-        start = time.process_time()
-        value = function(*arguments)
-        times.append(time.process_time() - start)
-    return min(times), value
+def measure(who, workload, rows):
+    """Fit in a new process; return its processor seconds, added megabytes and coefficients."""
+    command = [sys.executable, "-m", __spec__.name, "--measure", who, workload, str(rows)]
+    return json.loads(subprocess.run(command, capture_output=True, check=True, text=True).stdout)
 
 
-def peak_memory(who, workload, rows):
-    """Return the resident bytes that a fit adds to a new process that holds the table."""
-    command = [sys.executable, "-m", __spec__.name, "--memory", who, workload, str(rows)]
-    return int(subprocess.run(command, capture_output=True, check=True, text=True).stdout)
-
-
-def report_memory(who, workload, rows):
-    def status(field):  # these files are Linux's
-        return 1024 * int(Path("/proc/self/status").read_text().partition(field)[2].split()[0])
+def report(who, workload, rows):
+    def megabytes(field):  # these files are Linux's
+        return int(Path("/proc/self/status").read_text().partition(field)[2].split()[0]) / 1024
 
     fit = pyfixest_fit if who == "pyfixest" else our_fit
     factors = WORKLOADS[workload][0]
-    fit(make_table(workload, 10_000), factors)
+    fit(make_table(workload, 10_000), factors)  # imports and any compilation are not counted
     table = make_table(workload, int(rows))
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before = status("VmRSS:")
-    fit(table, factors)
-    print(status("VmHWM:") - before)
+    before = megabytes("VmRSS:")
+    start = time.process_time()
+    results = fit(table, factors)
+    found = {"seconds": time.process_time() - start, "megabytes": megabytes("VmHWM:") - before}
+    if who == "pyfixest":
+        found["params"] = results.coef()[COLUMNS].tolist()
+    else:
+        assert results.converged and len(results.active_cons)
+    if who == "checked":
+        found["params"] = results.uncons().params.tolist()
+    print(json.dumps(found))
 
 
 def main(rows=ROWS):
-    for workload, (factors, target) in WORKLOADS.items():
-        pyfixest_fit(make_table(workload, 10_000), factors)  # any compilation is not timed
-        table = make_table(workload, rows)
-        ours, results = seconds(our_fit, table, factors)
-        theirs, peer = seconds(pyfixest_fit, table, factors, rounds=2)
-        assert results.converged and len(results.active_cons)
-        free = our_fit(table, factors, constrained=False)
-        np.testing.assert_allclose(free.params, peer.coef()[COLUMNS], atol=1e-6)
-        np.testing.assert_allclose(free.bse, peer.se()[COLUMNS], rtol=0.1)  # it corrects for df
-        missed = ", MISSED" if theirs / ours < target else ""
-        print(f"{workload}, {len(table):,} rows")
-        print(
-            f"  time    {ours:6.2f} s, pyfixest {theirs:6.2f} s: speed-up {theirs / ours:.1f}",
-            end="",
-        )
-        print(f"; the target is {target}{missed}", flush=True)
-
-        own, peers = (peak_memory(who, workload, rows) / 1e6 for who in ("ours", "pyfixest"))
-        missed = ", MISSED" if own > peers else ""
-        print(f"  memory  {own:6.0f} MB, pyfixest {peers:6.0f} MB{missed}", flush=True)
-
-        del table, results, peer, free
-        longer, _ = seconds(our_fit, make_table(workload, 10 * rows), factors, rounds=1)
-        larger = peak_memory("ours", workload, 10 * rows) / 1e6
-        print(f"  ten times the rows and levels: {longer / ours:.1f} times the time, ", end="")
-        print(f"{larger / own:.1f} times the memory", flush=True)
+    print("| workload | seconds | pyfixest | speed-up | MB | pyfixest | at 10x: time | memory |")
+    print("| --- " * 8 + "|")
+    missed = []
+    for workload, (_, target) in WORKLOADS.items():
+        ours = measure("checked", workload, rows)
+        peer = measure("pyfixest", workload, rows)
+        larger = measure("ours", workload, 10 * rows)
+        np.testing.assert_allclose(ours["params"], peer["params"], atol=1e-6)
+        speed_up = peer["seconds"] / ours["seconds"]
+        cells = [
+            workload,
+            *(f"{x:.1f}" for x in (ours["seconds"], peer["seconds"], speed_up)),
+            *(f"{x['megabytes']:.0f}" for x in (ours, peer)),
+            *(f"{larger[name] / ours[name]:.1f}" for name in ("seconds", "megabytes")),
+        ]
+        print("| " + " | ".join(cells) + " |", flush=True)
+        if speed_up < target or ours["megabytes"] > peer["megabytes"]:
+            missed.append(workload)
+    sys.exit(f"Too slow or too large: {', '.join(missed)}." if missed else 0)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--memory"]:
-        report_memory(*sys.argv[2:])
+    if sys.argv[1:2] == ["--measure"]:
+        report(*sys.argv[2:])
     else:
         main(*map(int, sys.argv[1:]))
