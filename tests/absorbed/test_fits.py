@@ -326,7 +326,9 @@ def test_an_optimum_on_the_edge_of_the_domain_is_refused():
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
 @pytest.mark.filterwarnings("ignore:The data show no overdispersion")
-@pytest.mark.parametrize("absorbed", [True, False])
+@pytest.mark.parametrize(
+    ("terms", "absorb"), [("x", "cluster"), ("0 + C(cluster) + x", None), ("C(cluster) + x", "c")]
+)
 @pytest.mark.parametrize(
     ("response", "family", "message"),
     [
@@ -334,11 +336,8 @@ def test_an_optimum_on_the_edge_of_the_domain_is_refused():
         ("spread", cirls.NegativeBinomial(), "alpha toward zero"),
     ],
 )
-def test_small_strata_are_biased(response, family, message, absorbed):
-    if absorbed:
-        model = cirls.glm(f"{response} ~ x", DATA, family=family, absorb="cluster")
-    else:
-        model = cirls.glm(f"{response} ~ x + C(cluster)", DATA, family=family)
+def test_small_strata_are_biased(response, family, message, terms, absorb):
+    model = cirls.glm(f"{response} ~ {terms}", DATA, family=family, absorb=absorb)
     with pytest.warns(UserWarning, match=message):
         results = model.fit()
     assert "small strata" in " ".join(str(results.summary()).split())

@@ -8,6 +8,7 @@ failed = []
 for name in (
     "fits",
     "tariff",
+    "absorbed",
     "smoothing",
     "draws",
     "intervals",

@@ -56,23 +56,24 @@ def _can_be_biased(family: families.Family, penalties: Sequence[Penalty]) -> boo
 def formula_strata(model: ConstrainedGLM) -> Strata | None:
     """Return the largest factor in the formula that is free of constraints and penalties."""
     width = len(model._polyhedron.names)
-    if width <= _FEWEST_STRATA or model._dataset.formula is None:
+    if width < _FEWEST_STRATA or model._dataset.formula is None:
         return None
     if not _can_be_biased(model.family, model._penalties):
         return None
     held = model._polyhedron.C[model._polyhedron.restricts].any(axis=0)
     for penalty in model._penalties:
         held |= penalty.root.any(axis=0)
+    terms = [term for term in model._terms().terms if term.factors]
     factors = [
         term
-        for term in model._terms().terms
+        for term in terms
         if all(factor.levels is not None for factor in term.factors)
         and not held[list(term.columns)].any()
     ]
     largest = max(factors, key=lambda term: len(term.columns), default=None)
     if largest is None or len(largest.columns) < _FEWEST_STRATA - 1:
         return None
-    if isinstance(model.family, families.Binomial) and width <= len(largest.columns) + 1:
+    if isinstance(model.family, families.Binomial) and len(terms) == 1:
         return None  # the strata's own means are all that is estimated
 
     rows = model._all_rows()

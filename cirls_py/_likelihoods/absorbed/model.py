@@ -140,8 +140,13 @@ class AbsorbedGLM(ConstrainedGLM):
         )
 
     def _strata(self, likelihood: Likelihood) -> Strata:
-        name = " and ".join(self._absorbed.names)
-        return Strata(name, likelihood.df_eliminated, observations(self, self.freq_weights > 0))
+        names = self._absorbed.names
+        count = likelihood.df_eliminated
+        in_formula = super()._strata(likelihood)
+        if in_formula is not None:
+            names.append(in_formula.name)
+            count += in_formula.count - 1
+        return Strata(" and ".join(names), count, observations(self, self.freq_weights > 0))
 
     def _results(
         self, outcome: Outcome, sandwich: Sandwich | None, use_t: bool, settings: Settings
