@@ -52,7 +52,8 @@ class Estimate:
     """The facts of a fit, free of its data. Saved results hold these fields by name.
 
     `diagnostics` has the messages of the fit's warnings, for the summary to repeat. `turning` has
-    the step in which each turn of the polyhedron lies.
+    the step in which each turn of the polyhedron lies, and `searched` is the part of `dimension`
+    that counts the search for them.
     """
 
     params: Array
@@ -66,6 +67,7 @@ class Estimate:
     scale: float
     diagnostics: tuple[str, ...]
     turning: tuple[int, ...] = ()
+    searched: float = 0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -95,8 +97,9 @@ def estimate(fit: Fit, polyhedron: Polyhedron, scale: Scale, defects: Defects = 
     if null.size and not len(polyhedron) and fit.objective.absolute is None:
         # Of all the optima, statsmodels reports the shortest.
         params = params - null @ np.linalg.lstsq(null, params, rcond=None)[0]
-    df_used = dimension(fit, polyhedron)
-    df_used += dimension_of_search(fit, polyhedron, df_used)
+    on_face = dimension(fit, polyhedron)
+    searched = dimension_of_search(fit, polyhedron, on_face)
+    df_used = on_face + searched
     df_resid = fit.objective.likelihood.df_total - df_used
     messages = [found.message for found in diagnose(fit, polyhedron.names, defects)]
     if fit.fallback:
@@ -114,6 +117,7 @@ def estimate(fit: Fit, polyhedron: Polyhedron, scale: Scale, defects: Defects = 
         df_resid=df_resid,
         scale=scale,
         diagnostics=tuple(messages),
+        searched=searched,
     )
 
 

@@ -16,6 +16,7 @@ from .._design.matrix import DenseMatrix, DesignMatrix
 from .._fit import irls
 from .._inference.intervals.reference import Reference
 from .._polyhedron import Polyhedron
+from .._turning.search import best_fit
 from .._utils.errors import ConstraintError, warn
 from .._utils.linalg import row_space
 from .._utils.typing import Array
@@ -107,6 +108,8 @@ class LikelihoodRatioResults(CriteriaResults):
             statistic = (smaller.misfit - larger.misfit) / normal.scale
         df = _free_parameters(larger) - _free_parameters(smaller)
         most_df = _free_parameters(larger) - smaller.df
+        if isinstance(smaller.results, CriteriaResults):
+            most_df += smaller.results._estimate.searched  # the rank that binds is what counts
         if df < 0 or statistic < -_SAME_FIT:
             raise ValueError(
                 "The restricted model is not a special case of this one: it has more parameters or "
@@ -159,7 +162,7 @@ class LikelihoodRatioResults(CriteriaResults):
         rows, values = hypothesis
         polyhedron = uncertainty.plausible.stack(Polyhedron(rows, values, values))
         try:
-            deviance = irls.fit(objective, polyhedron).deviance
+            deviance = best_fit(objective, polyhedron, irls.DEFAULT_OPTIONS).fit.deviance
         except ConstraintError:
             return np.inf
         rise = deviance - objective.deviance(uncertainty.estimate.params)
