@@ -12,11 +12,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._bases.piecewise import minus
 from .._polyhedron import Polyhedron, Turn
+from .._terms.curves import Curve, observed
 from .._terms.effects import Effect
 from .._terms.lagged import LaggedEffect
 from .._terms.levels import Levels
-from .._terms.margins import Range
+from .._terms.margins import Functionals, Margin, Range
 from .._utils.errors import ConstraintError, listing
 from .._utils.typing import Array
 from .matrices import grouped, spread
@@ -36,13 +38,14 @@ def turn_rows(effect: Effect, kind: ShapeKind, on: Range) -> Polyhedron:
             "of its own. Use along='overall'."
         )
     margin = effect.margin
-    if isinstance(margin, Levels) and not isinstance(effect, LaggedEffect):
-        C, places = effect.everywhere(margin.steps(on))
-    else:
-        C, places = effect.conditions(1, on)
-        C = C if isinstance(margin, Levels) else unit_rows(C)
+    steps = _steps(margin, on)
+    is_lagged = isinstance(effect, LaggedEffect)
+    C, places = effect.conditions(1, on) if is_lagged else effect.everywhere(steps)
+    if not isinstance(margin, Levels):
+        C = unit_rows(C)
 
-    chains = [_without_zeros(rows, C) for rows in _by_level(effect, on, len(C))] if len(C) else []
+    count = len(margin.conditions(1, on).C if is_lagged else steps.C)
+    chains = [_distinct(rows, C) for rows in _by_level(effect, count, len(C))] if count else []
     chains = [rows for rows in chains if rows.shape[1] > 1]
     if not chains:
         if isinstance(margin, Levels):
@@ -77,13 +80,25 @@ def require_searchable(polyhedron: Polyhedron) -> None:
         )
 
 
-def _by_level(effect: Effect, on: Range, count: int) -> Array:
+def _steps(margin: Margin, on: Range) -> Functionals:
+    """Return the margin's steps, from the first to the last."""
+    if isinstance(margin, Levels):
+        return margin.steps(on)
+    if isinstance(margin, Curve) and margin.pieces.degree > 1:
+        start, stop = margin.axis.ends
+        smoothness = min(margin.pieces.joins.values(), default=1)
+        # At a jump, or a corner on a falling axis, rows share a place and are not in their order.
+        if smoothness < 0 or (smoothness == 0 and stop < start):
+            margin = observed(margin.layout, margin.name, margin.variable)
+    return margin.conditions(1, on)
+
+
+def _by_level(effect: Effect, steps: int, count: int) -> Array:
     """Arrange the rows by turn, chain and step. Each level of an interacting factor has a turn.
 
     Between the corners of an interacting number the effect is a mixture of those at the corners.
     That is sure to be a valley only if they all turn in one step, so they are chains of one turn.
     """
-    steps = len(effect.margin.conditions(1, on).C)
     sizes = [len(other.corners().C) for other in effect.others]
     factors = [
         axis
@@ -95,7 +110,9 @@ def _by_level(effect: Effect, on: Range, count: int) -> Array:
     return rows.reshape(math.prod(sizes[axis] for axis in factors), -1, steps)
 
 
-def _without_zeros(rows: Array, C: Array) -> Array:
-    """Leave out the chains, and the steps, that are flat whatever the coefficients."""
+def _distinct(rows: Array, C: Array) -> Array:
+    """Leave out the chains and steps that are always flat, and a step that repeats the last."""
     moves = C.any(axis=1)[rows]
-    return rows[moves.any(axis=1)][:, moves.any(axis=0)]
+    rows = rows[moves.any(axis=1)][:, moves.any(axis=0)]
+    changes = minus(C[rows[:, 1:]], C[rows[:, :-1]]).any(axis=(0, 2))
+    return np.hstack([rows[:, :1], rows[:, 1:][:, changes]])

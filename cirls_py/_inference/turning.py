@@ -28,15 +28,10 @@ from ..qp._core import nearest_point
 from .approximation import Approximation
 from .functionals import row_lengths
 from .intervals.reference import Reference
-from .simulation import Simulation
-from .truncated_normal import TIGHT
 
 # A turning point is implausible at this level, divided by the number of steps: where the effect is
 # flat, the best one gains about the largest of that many squared deviates.
 _LEVEL = 0.05
-# At most this many draws are made for each one that has the shape, at least so many at a time.
-_MOST_DRAWS_EACH = 200
-_LEAST_BATCH = 5000
 
 
 @one_thread_pool()
@@ -89,46 +84,6 @@ def _plausible(steps: range, may_hold: Callable[[range], bool]) -> Iterator[int]
     middle = len(steps) // 2
     yield from _plausible(steps[:middle], may_hold)
     yield from _plausible(steps[middle:], may_hold)
-
-
-def draws_with_shape(simulation: Simulation, polyhedron: Polyhedron, seed: int) -> Array:
-    """Draw with the plausible steps free, and keep the draws that turn only once."""
-    wanted = simulation.nsim
-    seeds = np.random.default_rng(seed)
-    kept = []
-    found = 0
-    made = 0
-    while True:
-        draws = simulation.draws()
-        kept.append(draws[_turn_once(draws, polyhedron, simulation.truncated.normal)])
-        found += len(kept[-1])
-        made += len(draws)
-        if found >= wanted:
-            return np.concatenate(kept)[:wanted]
-        if made >= _LEAST_BATCH and found * _MOST_DRAWS_EACH < made:
-            raise ValueError(
-                "The data place the turning point so loosely that draws with the shape cannot be "
-                f"made: fewer than 1 in {_MOST_DRAWS_EACH} have it. Use conf_int, t_test or "
-                "argmin, which allow for the search, or draw with constrained=False."
-            )
-        size = max(wanted, _LEAST_BATCH)
-        simulation = Simulation(simulation.truncated, size, int(seeds.integers(2**63)))
-
-
-def _turn_once(draws: Array, polyhedron: Polyhedron, normal: Approximation) -> Array:
-    """Mark the draws in which no step falls after an earlier one has risen."""
-    holds = np.ones(len(draws), dtype=bool)
-    for turn in polyhedron.turns:
-        rows = polyhedron.C[turn.rows.ravel()]
-        steps = draws @ rows.T
-        # A step that equalities hold at zero has the sign of its rounding.
-        rounding = TIGHT * (np.abs(draws) @ np.abs(rows).T)
-        steps[(np.abs(steps) <= rounding) | ~normal.identifies(rows)] = 0.0
-        steps = steps.reshape(len(draws), *turn.rows.shape)
-        has_risen = np.logical_or.accumulate((steps > 0).any(axis=1), axis=1)
-        falls = (steps < 0).any(axis=1)
-        holds &= ~(has_risen[:, :-1] & falls[:, 1:]).any(axis=1)
-    return holds
 
 
 class Searches(NamedTuple):

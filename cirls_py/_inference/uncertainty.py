@@ -33,7 +33,8 @@ from .sandwich import Sandwich
 from .settings import Settings, checked_alpha
 from .simulation import Simulation
 from .truncated_normal import TIGHT, TruncatedNormal
-from .turning import draws_with_shape, plausible_steps
+from .turning import plausible_steps
+from .turning_draws import ShapedDraws
 
 CONTRADICTED = (
     "The data contradict the constraints so strongly that standard errors, intervals and p-values "
@@ -369,7 +370,8 @@ class Uncertainty:
         simulation = self.simulation(nsim, seed, Variant(constrained, centred))
         if constrained and self.polyhedron.turns:
             seed = self.settings_with(nsim, seed).seed
-            draws = draws_with_shape(simulation, self.polyhedron, seed)
+            shaped = ShapedDraws(simulation.truncated, self.turning_steps, seed)
+            draws = shaped.draw(simulation.nsim)
         else:
             draws = simulation.draws()
         return np.where(simulation.truncated.normal.identifies(), draws, nan)

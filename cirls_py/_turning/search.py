@@ -12,13 +12,15 @@ from .._fit.hessian import Identification
 from .._likelihoods.penalised import Penalised
 from .._polyhedron import Polyhedron
 from .._utils.errors import InfeasibleError
-from .._utils.progress import progress
+from .._utils.progress import Bar, progress
 from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
 from .bounds import LowerBounds
 
 # Two deviances are the same if they differ by this share.
 _SAME_DEVIANCE = 1e-11
+# Where the bounds are tight, so many fits settle the search. Otherwise the rest is bisected.
+_PROMISING_FITS = 8
 
 
 class Turned(NamedTuple):
@@ -34,43 +36,96 @@ def best_fit(
     """Minimise over a polyhedron, or over the union that its turns make of it."""
     if not polyhedron.turns:
         return Turned(irls.fit(objective, polyhedron, options, start), ())
-    with one_thread_pool(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        return _search(objective, polyhedron, options, start)
+    with (
+        one_thread_pool(),
+        np.errstate(over="ignore", invalid="ignore", divide="ignore"),
+        progress(None, "Turning points", "fit") as bar,
+    ):
+        return _Search(objective, polyhedron, options, start, bar).run()
 
 
-def _search(
-    objective: Penalised, polyhedron: Polyhedron, options: irls.Options, start: Array | None
-) -> Turned:
-    bounds = LowerBounds(Identification(objective, polyhedron.opened()), polyhedron)
-    guess = np.nan_to_num(bounds.guess())
-    least = np.full(guess.shape, -inf)
-    pending = np.ones(guess.shape, dtype=bool)
-    best = None
-    failure = None
-    with progress(guess.size, "Turning points", "point") as bar:
-        while pending.any():
-            turning = _most_promising(pending, least, guess)
-            pending[turning] = False
-            try:
-                fit = irls.fit(objective, polyhedron.turning_in(turning), options, start)
-            except InfeasibleError as error:
-                failure = failure or error
-                continue
-            if best is None or fit.deviance < best.fit.deviance * (1 - _SAME_DEVIANCE):
-                best = Turned(fit, turning)
-                start = fit.params if fit.converged else start
-            if fit.converged:
-                least = np.fmax(least, bounds.around(fit))
-            pending &= least < best.fit.deviance * (1 - _SAME_DEVIANCE)
-            bar.update(guess.size - np.count_nonzero(pending) - bar.n)
-    if best is None:
-        assert failure is not None
-        raise failure
-    return best
+class _Search:
+    """`least` bounds the deviance at each turning point, and `pending` marks those still in play.
+
+    A box is a range of steps for each turn.
+    """
+
+    def __init__(
+        self,
+        objective: Penalised,
+        polyhedron: Polyhedron,
+        options: irls.Options,
+        start: Array | None,
+        bar: Bar,
+    ) -> None:
+        self.objective = objective
+        self.polyhedron = polyhedron
+        self.options = options
+        self.start = start
+        self.bar = bar
+        self.bounds = LowerBounds(Identification(objective, polyhedron.opened()), polyhedron)
+        self.guess = np.nan_to_num(self.bounds.guess())
+        self.least = np.full(self.guess.shape, -inf)
+        self.pending = np.ones(self.guess.shape, dtype=bool)
+        self.best: Turned | None = None
+        self.failure: InfeasibleError | None = None
+
+    def run(self) -> Turned:
+        for _ in range(_PROMISING_FITS):
+            if self.pending.any():
+                self._fit(self._most_promising())
+        self._bisect([range(steps) for steps in self.pending.shape])
+        if self.best is None:
+            assert self.failure is not None
+            raise self.failure
+        return self.best
+
+    def _most_promising(self) -> list[range]:
+        """Return the turning point with the lowest bound, and of several the best guess."""
+        lowest = self.pending & (self.least == self.least[self.pending].min())
+        place = np.where(lowest, self.guess, inf).argmin()
+        return [range(step, step + 1) for step in np.unravel_index(place, lowest.shape)]
+
+    def _bisect(self, box: list[range]) -> None:
+        """Settle a box. The fit with all its steps free bounds the deviance at each of them."""
+        places = np.nonzero(self.pending[_slices(box)])
+        if not len(places[0]):
+            return
+        box = [steps[each.min() : each.max() + 1] for steps, each in zip(box, places)]
+        if len(places[0]) != 2:  # two points are cheaper to fit than to bound first
+            self._fit(box)
+        if len(places[0]) == 1:
+            return
+        longest = int(np.argmax([len(steps) for steps in box]))
+        steps = box[longest]
+        halves = [
+            [*box[:longest], half, *box[longest + 1 :]]
+            for half in (steps[: len(steps) // 2], steps[len(steps) // 2 :])
+        ]
+        for half in sorted(halves, key=lambda half: self.guess[_slices(half)].min()):
+            self._bisect(half)
+
+    def _fit(self, box: list[range]) -> None:
+        self.bar.update()
+        try:
+            fit = irls.fit(self.objective, self.polyhedron.free_in(box), self.options, self.start)
+        except InfeasibleError as error:
+            self.failure = self.failure or error
+            self.pending[_slices(box)] = False
+            return
+        if all(len(steps) == 1 for steps in box):
+            self.pending[_slices(box)] = False
+            if fit.deviance < self._to_beat or self.best is None:
+                self.best = Turned(fit, tuple(int(steps.start) for steps in box))
+                self.start = fit.params if fit.converged else self.start
+        if fit.converged:
+            self.least = np.fmax(self.least, self.bounds.around(fit))
+        self.pending &= self.least < self._to_beat
+
+    @property
+    def _to_beat(self) -> float:
+        return inf if self.best is None else self.best.fit.deviance * (1 - _SAME_DEVIANCE)
 
 
-def _most_promising(pending: Array, least: Array, guess: Array) -> tuple[int, ...]:
-    """Return the turning point with the lowest bound, and of several the best guess."""
-    lowest = pending & (least == least[pending].min())
-    place = np.where(lowest, guess, inf).argmin()
-    return tuple(int(step) for step in np.unravel_index(place, guess.shape))
+def _slices(box: list[range]) -> tuple[slice, ...]:
+    return tuple(slice(steps.start, steps.stop) for steps in box)

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, stats
 
 import cirls_py as cirls
 from cirls_py import shape
 from cirls_py.sklearn import ConstrainedGLMClassifier, ConstrainedGLMRegressor
 
+from ..designs.cases import DATA as DESIGNS
+from ..designs.test_shared import MODELS
 from ..models import F, L
 
 LEVELS = 7
@@ -207,14 +209,47 @@ def test_a_clear_valley_keeps_the_signs_of_its_sides():
     assert "The data contradict the constraints" in str(wrong.summary())
 
 
-def test_draws_have_the_shape_or_are_refused():
+def test_draws_have_the_shape():
     results = cirls.glm("y ~ C(g)", table(depth=1), constraints=shape("g", "valley")).fit()
     heights = results.coef_simu(300).values @ results.contrast("g").values.T
     assert len(heights) == 300 and max(map(changes_of_sign, heights)) == 1
     assert len(set(heights.argmin(axis=1))) > 2
-    flat = table(depth=0).assign(g=lambda d: d.index % 20)
-    with pytest.raises(ValueError, match="so loosely"):
-        cirls.glm("y ~ C(g)", flat, constraints=shape("g", "valley")).fit().coef_simu()
+
+
+def test_draws_of_a_flat_effect_turn_at_binomial_points():
+    # Of the orders of eight equal means that are valleys, choose(7, k) have the least at k.
+    data = pd.DataFrame({"g": np.repeat(range(8), 2), "y": [-1.0, 1.0] * 8})
+    results = cirls.glm("y ~ 0 + C(g)", data, constraints=shape("g", "valley")).fit()
+    draws = results.coef_simu(2000).values
+    assert max(map(changes_of_sign, draws)) == 1
+    shares = np.bincount(draws.argmin(axis=1), minlength=8) / len(draws)
+    assert_allclose(shares, stats.binom.pmf(range(8), 7, 0.5), atol=0.03)
+
+
+def test_a_long_chain_of_steps_is_bisected():
+    data = table(depth=0)
+
+    def fit(constraints):
+        return cirls.glm("y ~ 0 + cc(x, df=5)", data.round({"x": 1}), constraints=constraints).fit()
+
+    ours = fit(shape("x", "valley"))
+    at = ours.argmin("x")["at"]
+    by_hand = [fit(turning_at("x", point, 0, 10)).deviance for point in (at, 3.5, 5, 6.5)]
+    assert ours.deviance == pytest.approx(min(by_hand))
+
+
+@pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
+def test_in_every_model(make):
+    levels = list(DESIGNS.g.cat.categories)
+    last = len(levels) - 1
+    by_hand = []
+    for k, level in enumerate(levels):
+        falls = [shape("g", "dec", on=(None, level))] if k else []
+        rises = [shape("g", "inc", on=(level, None))] if k < last else []
+        by_hand.append(make("g + x", constraints=falls + rises).fit().llf)
+    ours = make("g + x", constraints=shape("g", "valley")).fit()
+    assert ours.llf == pytest.approx(max(by_hand))
+    assert ours.effect("g", ref="min").effect.min() == pytest.approx(0)
 
 
 def test_saving_and_the_estimators():
