@@ -173,7 +173,7 @@ def tests(options):
             data = pd.DataFrame({"x": np.tile(np.arange(levels), 5)})
             data["y"] = rng.normal(size=len(data))
             results = cirls.glm("y ~ C(x)", data, constraints=cirls.shape("x", "valley")).fit()
-            flat = results.wald_test(results.contrast("x").iloc[1:], scalar=True)
+            flat = results.wald_test(results.contrast("x").iloc[1:], use_f=True, scalar=True)
             ratio = results.compare_lr_test(cirls.glm("y ~ 1", data).fit())
             holds = results.test_constraints("constraints", nsim=300)
             pvalues.append([flat.pvalue, ratio.pvalue, holds.pvalue])
