@@ -99,9 +99,18 @@ def shows_compositional(res, shares, moisture, change, **_):
     assert change < 1e-12
 
 
-def shows_heat_mortality(risks, lags, **_):
-    assert (np.abs(np.log(risks.effect / risks.true)) < 3 * risks.se).all()
-    assert lags.effect.idxmax() == (30, 0)
+def shows_heat_mortality(pooled, least, table, data, log_risk, **_):
+    assert least["lower"] < 19 < least["upper"]
+    risks = pooled.effect("temp", at=[0, 5, 10, 25, 30], ref=19)
+    assert (np.abs(risks.effect - log_risk(risks.index.to_numpy())) < 3 * risks.se).all()
+    assert (np.diff(pooled.effect("temp").effect.loc[: least["at"]]) < 1e-12).all()
+    for city, days in data.groupby("city"):
+        days = days.set_index("date").asfreq("D")
+        excess = (log_risk(days.temp) - log_risk(least["at"])).mask(days.temp < least["at"], 0)
+        effect = sum(0.4 * 0.6**lag * excess.shift(lag) for lag in range(8)).dropna()
+        percent = 100 * np.average(-np.expm1(-effect), weights=days.deaths[effect.index])
+        found = table.loc[city, "heat"]
+        assert abs(found.percent - percent) < 3 * (found.upper - found.lower) / (2 * 1.96)
     assert Path("heat_mortality.png").stat().st_size > 0
 
 

@@ -22,7 +22,7 @@ def cities(count):
     data["temp"] = 15 - 8 * np.cos(data.date.dt.day_of_year / 58.13) + rng.normal(0, 3, len(data))
     data["deaths"] = rng.poisson(30 * np.exp(0.001 * (data.temp - 18) ** 2))
     data["year"] = data.date.dt.year
-    return data.assign(month=data.date.dt.month, weekday=data.date.dt.weekday)
+    return data.assign(month=data.date.dt.month, weekday=data.date.dt.day_of_week)
 
 
 def policies(count):
