@@ -242,3 +242,18 @@ def test_a_separated_fit_without_constraints_has_a_finite_limit_by_default():
         results = ConstrainedGLM([0, 0, 2, 3], np.eye(2).repeat(2, axis=0), F.Poisson()).fit()
     # With no events in two rows, the deviance is four times their mean.
     assert_allclose(results.conf_int()[0], [-np.inf, np.log(CRITICAL / 4)], 1e-6)
+
+
+def test_the_end_of_a_range_is_not_lost_to_rounding():
+    """The least total is zero, which the linear programme here puts just below zero."""
+    rng = np.random.default_rng(0)
+    names = [f"x{j}" for j in range(12)]
+    total = " + ".join(names)
+    data = pd.DataFrame(rng.normal(size=(600, 12)), columns=names)
+    time = np.ceil(rng.exponential(120, 600))
+    data = data.assign(time=time.clip(max=150), died=time <= 150)
+    signs = cirls.bounds(*names, lb=0)
+    results = cirls.phreg(f"time ~ {total}", data, "died", ties="efron", constraints=signs).fit()
+    test = results.t_test(total, method="likelihood")
+    assert test.conf_int()[0, 0] == 0
+    assert_allclose(test.pvalue, results.t_test(total, method="profile").pvalue, atol=0.01)

@@ -28,6 +28,8 @@ _HOPELESS = 200.0
 # Under separation a standard error is no guide to a functional's scale, and is taken to be at most
 # this many times what it would be at the starting means with all else fixed.
 _MOST_INFLATION = 10.0
+# The share of the way back to the estimate at which a value that cannot be fitted is tried again.
+_RETREAT = 1e-10
 
 
 class Refit(NamedTuple):
@@ -53,12 +55,12 @@ class Refits:
 
     def under(self, rows: Array, values: Array, start: Array) -> Refit:
         """Refit with ``rows @ params == values``."""
-        both = self.polyhedron.stack(Polyhedron(rows, values, values))
-        try:
-            fit = irls.fit(self._objective, both, start=start)
-            if not _is_optimal(fit):  # a start among vanishing weights can stall the loop
-                fit = min(fit, irls.fit(self._objective, both), key=lambda fit: fit.deviance)
-        except ValueError:  # infeasible, or outside the likelihood's domain
+        fit = self._fit(rows, values, start)
+        if fit is None:
+            # The end of a functional's range is known to rounding only, and may lie just outside.
+            inside = values + _RETREAT * (rows @ self.first.params - values)
+            fit = self._fit(rows, inside, start)
+        if fit is None:
             return Refit(inf, start, np.arange(0))
         rise = max(fit.deviance - self._first_fit.deviance, 0.0) / self._normal.scale
         if not (_is_optimal(fit) or self._warned or rise > _HOPELESS):
@@ -70,6 +72,17 @@ class Refits:
             )
         active = fit.solution.active
         return Refit(rise, fit.params, active[active < len(self.polyhedron)])
+
+    def _fit(self, rows: Array, values: Array, start: Array) -> irls.Fit | None:
+        """Return None if the values are infeasible, or outside the likelihood's domain."""
+        both = self.polyhedron.stack(Polyhedron(rows, values, values))
+        try:
+            fit = irls.fit(self._objective, both, start=start)
+            if not _is_optimal(fit):  # a start among vanishing weights can stall the loop
+                fit = min(fit, irls.fit(self._objective, both), key=lambda fit: fit.deviance)
+        except ValueError:
+            return None
+        return fit
 
     def multipliers(self, refit: Refit, fixed: Array) -> Array:
         """Return each inequality's multiplier, in standard errors, in a refit that `fixed` rows.
