@@ -105,6 +105,7 @@ def fit(
 
     Examples
     --------
+    >>> import numpy as np
     >>> exog = dask.array.eye(3, chunks=1)
     >>> fit(np.array([1.0, 3.0, 2.0]), exog, constraints="x1 <= x2 <= x3").params
     array([1. , 2.5, 2.5])

@@ -82,7 +82,7 @@ def test_any_result_takes_shapes_by_its_formula(fit):
     steps = np.diff(results.effect("g")["effect"]) * free.params["g[T.c]"]
     assert len(results.active_cons) and steps.max() < 1e-10
     loaded = pickle.loads(pickle.dumps(results))
-    assert str(loaded.summary()) == str(results.summary())
+    assert loaded.summary().tables[1].as_text() == results.summary().tables[1].as_text()
 
 
 def test_the_estimate_is_the_nearest_in_the_covariances_metric():

@@ -49,6 +49,7 @@ class Wedderburn(varfuncs.VarianceFunction):
         ("tweedie", varfuncs.Power(1.1)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The log-likelihood, AIC and BIC")
 def test_a_replaced_variance_equals_statsmodels(name, variance):
     rng = np.random.default_rng(0)
     family, y, X = simulate(name, rng)

@@ -23,7 +23,7 @@ BOTH = "bs(x, df=9) + bs(z, df=8)"
 def criterion(model, lams, scale):
     """Return minus twice Laplace's restricted log-likelihood, from a plain Fisher scoring."""
     X, y, family, weights = model.exog, model.endog, model.family, model.freq_weights
-    roots = [root for _, root, _ in model._penalties]
+    roots = [penalty.root for penalty in model._penalties]
     S = sum(lam * root.T @ root for lam, root in zip(lams, roots))
     rank = np.linalg.matrix_rank(np.vstack(roots))
     mean = family.starting_mu(y)

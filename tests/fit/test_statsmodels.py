@@ -72,7 +72,7 @@ GROUPS = np.arange(200) // 8
     ],
     ids=lambda options: str(next(iter(options.values()))),
 )
-@pytest.mark.filterwarnings("ignore:The log-likelihood, AIC and BIC")
+@pytest.mark.filterwarnings("ignore:The log-likelihood, AIC and BIC", "ignore:There are only")
 def test_scales_and_covariances(name, options):
     family, y, X = simulate(name, np.random.default_rng(2))
     ours = cirls.ConstrainedGLM(y, X, family, **FAR).fit(**options)
