@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula
+import statsmodels.formula.api as smf
 
 import cirls_py as cirls
 
@@ -130,7 +131,68 @@ def by_blocks():
     return built
 
 
+def cohort():
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"x": rng.random(480), "dose": rng.integers(0, 4, 480)})
+    data = data.assign(z=rng.normal(size=480), site=np.arange(480) // 12, pair=np.arange(480) // 2)
+    risk = np.exp(data.x + data.dose / 5)
+    return data.assign(
+        y=rng.poisson(2 * risk),
+        cost=rng.gamma(rng.poisson(risk), 1.0),
+        days=np.ceil(rng.exponential(100 / risk)),
+        died=rng.random(480) < 0.8,
+        case=np.arange(480) % 2,
+        grade=np.digitize(np.log(risk) + rng.logistic(size=480), [0, 1.5]),
+    )
+
+
+def by_design(remove_data=False):
+    data = cohort()
+    right = "ns(x, df=3) + C(dose)"
+    stated = {"constraints": cirls.shape("dose", "inc")}
+    poisson = sm.families.Poisson()
+    absorbing = cirls.glm(f"y ~ {right}", data, family=poisson, absorb="site", **stated)
+    fits = [
+        absorbing.fit(cov_type="cluster-jk", cov_kwds={"groups": data.site}),
+        cirls.phreg(f"days ~ {right}", data, "died", ties="efron", **stated).fit(),
+        cirls.conditional_logit(f"case ~ {right}", data, "pair", **stated).fit(),
+        cirls.ordinal(f"grade ~ {right}", data, **stated).fit(),
+        cirls.constrain(smf.ols("y ~ x + C(dose)", data).fit(), **stated),
+    ]
+    if remove_data:
+        for results in fits:
+            results.remove_data()
+    return fits
+
+
+def with_new_items():
+    data = cohort()
+    poisson = {"family": sm.families.Poisson()}
+    limits = cirls.limits("dose", 0.9, 1.5, exp=True)
+    selection = [cirls.lasso("z", "x", lam=5), cirls.fuse("dose", "bic")]
+    lagged = "crossbasis(x, (1, 3), dict(fun='thr', thr_value=0.5), time=day)"
+    models = [
+        cirls.glm("cost ~ x + C(dose)", data, family=cirls.Tweedie(), constraints=limits),
+        cirls.glm("y ~ x + C(dose)", data, constraints=cirls.shape("dose", "valley"), **poisson),
+        cirls.glm("y ~ x + z + C(dose)", data, penalty=selection, **poisson),
+        cirls.glm(f"y ~ {lagged} + I(z - z.mean()) + C(dose)", data.assign(day=data.index)),
+    ]
+    return [model.fit() for model in models]
+
+
+def of_several(fits):
+    new = cohort().head(6).assign(day=range(6))
+    found = []
+    for results in fits:
+        assert "dose" in results.summary().as_text()
+        found += [results.params, results.aic, results.conf_int(), results.predict(new)[3:]]
+    return found
+
+
 KINDS = {
+    "designs": (by_design, of_several),
+    "designs-small": (lambda: by_design(remove_data=True), of_several),
+    "new-items": (with_new_items, of_several),
     "terms": (with_new_terms, of_new_terms),
     "terms-small": (lambda: with_new_terms(remove_data=True), of_new_terms),
     "blocks": (by_blocks, lambda saved: (saved.exog.sum(axis=0), saved.fit().predict(NEW))),
