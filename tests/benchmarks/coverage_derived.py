@@ -60,7 +60,7 @@ RATIOS = {
     },
     "a whole share among 10 signs": partial(share, slopes=[0.5, *[0] * 9]),
     "a half share among 10 signs, 8 of them zero": partial(share, slopes=[0.3, 0.3, *[0] * 8]),
-    "the same, HC0": partial(share, slopes=[0.3, 0.3, *[0] * 8], rows=200, cov_type="HC0"),
+    "a half share, HC0": partial(share, slopes=[0.3, 0.3, *[0] * 8], rows=200, cov_type="HC0"),
     "a third of a weak total": partial(share, slopes=[0.08] * 3),
     "a weak positive denominator": partial(share, slopes=[0.5, 0.1], total=False),
     "a weak free denominator": partial(share, slopes=[0.5, 0.1], total=False, signed=False),
