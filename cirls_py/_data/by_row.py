@@ -45,6 +45,7 @@ def read_labels(
         columns = pd.concat([named_column(name, what, table) for name in names], axis=1)
         return replace(read_labels(columns, what, rows), columns=tuple(names))
     _refuse_name(values, what)
+    _refuse_list_of_names(values, what, rows.count)
     labels = values if isinstance(values, Labels) else Labels.of(values, what)
     codes = pd.Series(labels.codes, values.index) if isinstance(values, PANDAS) else labels.codes
     return replace(labels, codes=np.asarray(rows.align(codes, what)))
@@ -53,3 +54,12 @@ def read_labels(
 def _refuse_name(values: Any, what: str) -> None:
     if isinstance(values, str):
         raise TypeError(f"{what} can be a column's name only with a formula; pass its values.")
+
+
+def _refuse_list_of_names(values: Any, what: str, count: int) -> None:
+    is_short = isinstance(values, list | tuple) and 0 < len(values) < count
+    if is_short and all(isinstance(x, str) for x in values) and len(set(values)) == len(values):
+        raise ValueError(
+            f"{what} has {len(values)} labels for {count} rows. If they name columns, join them "
+            "in one string, as in 'a:b'."
+        )

@@ -25,7 +25,7 @@ from .._utils.typing import Array
 from .._validation.numbers import as_finite
 from .folds import deal, folds_of
 from .model import Fact, FormulaResults, read_dataset
-from .protocol import EventCounts, Fold, UnitScores
+from .protocol import EventCounts, Fold, RecessionRows, UnitScores, most_violated
 from .risk_sets import RiskSets
 from .within import Sums, WithinLikelihood, WithinModel, set_maxima
 
@@ -125,6 +125,20 @@ class CoxLikelihood(WithinLikelihood):
     def count_events(self, by_column: bool) -> EventCounts:
         design = self.given_design if by_column else None
         return EventCounts.of(np.ones(self.count), self.is_event.astype(float), False, design)
+
+    def recession_rows(self, params: Array, move: Array) -> RecessionRows:
+        """The likelihood never falls if each event gains as much as every row at risk with it."""
+        change = self.design.matvec(move)
+        events = np.flatnonzero(self.is_event)
+        times = self.risk_sets.last[events]
+        highest = self.risk_sets.highest(change)[times]
+        lowest = self.risk_sets.highest(-change)[times]
+        violation = change[highest] - change[events]
+        largest = float(max(violation.max(), (change[events] - change[lowest]).max()))
+        worst = most_violated(violation, largest, self.width)
+        rows = self.design.take(events[worst]).toarray()
+        rows = rows - self.design.take(highest[worst]).toarray()
+        return RecessionRows(largest, violation[worst], rows, np.ones(len(worst), dtype=bool))
 
     def unit_scores(self, params: Array) -> UnitScores:
         """Return the score residuals (Lin and Wei 1989)."""

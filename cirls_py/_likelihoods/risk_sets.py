@@ -30,6 +30,7 @@ class RiskSets:
         first = keys.searchsorted(entry_key, "right")
         last = keys.searchsorted(exit_key, "right") - 1
         self.ever = first <= last
+        self._first = first
         self.last = np.where(self.ever, last, self.count)
         # For a row that enters late, the last of its stratum's times that it misses.
         late = self.ever & (first > keys.searchsorted(stratum_key, "right"))
@@ -49,6 +50,26 @@ class RiskSets:
         running = np.concatenate([running, np.zeros_like(running[:1])])
         sums = running[self.last]
         return sums if self.missed is None else sums - running[self.missed]
+
+    def highest(self, values: Array) -> Array:
+        """Return, at each time, the position of the row at risk that has the greatest value.
+
+        Two runs, whose length is a power of two, cover a row's times. Each run hands its best row
+        down to its two halves, until the runs are single times.
+        """
+        rows = np.flatnonzero(self.ever)
+        rows = rows[np.argsort(values[rows])]
+        first = self._first[rows]
+        last = self.last[rows]
+        powers = np.log2(last - first + 1).astype(int)
+        best = np.full(self.count, -1)  # by the start of a run, as a position among `rows`
+        for power in range(powers.max(), -1, -1):
+            length = 2**power
+            best[length:] = np.maximum(best[length:], best[:-length])
+            covered = np.flatnonzero(powers == power)
+            np.maximum.at(best, first[covered], covered)
+            np.maximum.at(best, last[covered] - length + 1, covered)
+        return rows[best]
 
     def sums_by(self, times: Array, weights: Array, design: DesignMatrix | None = None) -> Array:
         if design is None:

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 import cirls_py as cirls
+from cirls_py._likelihoods.risk_sets import RiskSets
 
 from .cases import DATA, NEW, R, assert_matches_r, assert_maximises
 
@@ -136,3 +137,29 @@ def test_bad_options_are_named():
         cirls.phreg("time ~ 1", DATA, "status")
     with pytest.raises(ValueError, match="cov_type='cluster'"):
         cirls.phreg(FORMULA, DATA, "status").fit(cov_type="HAC", cov_kwds={"maxlags": 2})
+
+
+@pytest.mark.parametrize("entry", [None, "entry"])
+def test_a_variable_that_orders_the_events_is_separation(entry):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"time": rng.uniform(1, 2, 150), "x": rng.normal(size=150)})
+    data["entry"] = data.time - rng.uniform(0.1, 1, 150)
+    with pytest.warns(PerfectSeparationWarning, match="separation"):
+        results = cirls.phreg("time ~ I(-time) + x", data, entry=entry).fit()
+    assert results.conf_int().loc["I(-time)", 1] == np.inf
+
+
+def test_the_highest_row_at_risk_is_that_of_a_direct_search():
+    time, entry, values = DATA[["time", "entry", "z"]].to_numpy().T
+    strata = pd.factorize(DATA.s)[0]
+    sets = RiskSets(time, DATA.status.to_numpy() == 1, entry, strata)
+    expected = [
+        values[(entry < at) & (at <= time) & (strata == stratum)].max()
+        for at, stratum in zip(sets.time, sets.stratum)
+    ]
+    assert_allclose(values[sets.highest(values)], expected)
+
+
+def test_a_list_of_strata_is_told_how_to_join_them():
+    with pytest.raises(ValueError, match="join them in one string"):
+        cirls.phreg(FORMULA, DATA, "status", strata=["s", "g"])
