@@ -17,7 +17,7 @@ from .._saving.states import stamped, unstamped
 from .._utils.limits import require_few_coefficients
 from .._utils.typing import Array
 from . import checks, prediction
-from .by_row import read_labels, read_numbers
+from .by_row import named_column, read_labels, read_numbers
 from .convert import LABELLED, LabelledDesign, as_design, column_names, to_pandas
 from .groups import Labels
 from .rows import MissingRows, RowSelection
@@ -223,9 +223,11 @@ class Dataset:
         return self.table.frame if complete is None else self.table.frame.take(complete)
 
     def align(self, values: Any, what: str) -> Array:
-        """Return further values on these rows, given for these or for all the user's rows."""
+        """Return a named column on these rows, or values given for these or all the user's rows."""
         if self.rows is None:
             raise ValueError(f"{what} cannot be matched to the rows: the data were removed.")
+        if isinstance(values, str) and self.frame is not None:
+            values = named_column(values, what, self.frame)
         return np.asarray(self.rows.align(values, what))
 
     def prediction_rows(

@@ -311,10 +311,16 @@ def choose_sandwich(
     )
 
 
+def _lists_columns(items: Sequence[Any], count: int) -> bool:
+    """Tell a list of columns, or of two ways' names, from a label for each of `count` rows."""
+    are_names = len(items) == 2 < count and all(isinstance(item, str) for item in items)
+    return are_names or (len(items) > 0 and np.ndim(items[0]) > 0)
+
+
 def _codes(values: object, key: str, align: Align, used: Array, keep_gaps: bool) -> Array:
     """Number the labels of groups or periods in their order, for the rows that the model kept."""
     what = f"cov_kwds[{key!r}]"
-    if isinstance(values, list | tuple) and len(values) and np.ndim(values[0]):
+    if isinstance(values, list | tuple) and _lists_columns(values, len(used)):
         labels = [align(column, what) for column in values]
     else:
         labels = list(align(values, what).reshape(len(used), -1).T)

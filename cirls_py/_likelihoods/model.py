@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families.links import Link
 
-from .._data.by_row import named_column
 from .._data.dataset import Dataset
 from .._data.prediction import PredictionRows
 from .._design.matrix import DesignMatrix
@@ -253,7 +252,8 @@ class FormulaModel(LikelihoodModel):
         return []
 
     def _sandwich(self, cov_type: Any, cov_kwds: Any) -> Sandwich | None:
-        return choose_sandwich(cov_type, cov_kwds, self._align, np.ones(self._design.shape[0]))
+        frequency = np.ones(self._design.shape[0])
+        return choose_sandwich(cov_type, cov_kwds, self._dataset.align, frequency)
 
     @property
     def _has_data(self) -> bool:
@@ -300,11 +300,6 @@ class FormulaModel(LikelihoodModel):
         if not self._has_data:
             raise ValueError("This needs the model's data, which remove_data has removed.")
 
-    def _align(self, values: Any, what: str) -> Array:
-        if isinstance(values, str) and self._dataset.frame is not None:
-            values = named_column(values, what, self._dataset.frame)
-        return self._dataset.align(values, what)
-
 
 def read_dataset(
     formula: Any,
@@ -335,6 +330,8 @@ def _unknown_argument(name: str, model: type[LikelihoodModel]) -> TypeError:
         hint = f" It is an argument of fit(): write .fit({name}=...)."
     elif name in ("cluster", "groups"):
         hint = " For clusters write .fit(cov_type='cluster', cov_kwds={'groups': ...})."
+    elif name == "absorb":
+        hint = " Only cirls.glm absorbs factors; phreg has strata, and conditional_logit groups."
     elif name.endswith("weights"):
         hint = " It takes no weights; for frequencies, repeat the rows."
     return TypeError(f"{model.__name__} got an unexpected keyword argument {name!r}.{hint}")

@@ -116,7 +116,8 @@ class WithinModel(FormulaModel):
     def _sandwich(self, cov_type: Any, cov_kwds: Any) -> Sandwich | None:
         # R's survival and statsmodels' PHReg make no correction for a small sample.
         frequency = self._frequency()
-        sandwich = choose_sandwich(cov_type, cov_kwds, self._align, frequency, corrected=False)
+        align = self._dataset.align
+        sandwich = choose_sandwich(cov_type, cov_kwds, align, frequency, corrected=False)
         if sandwich is not None and sandwich.has_lags:
             raise ValueError(
                 f"cov_type={cov_type!r} needs rows in time order, but this model compares rows "

@@ -78,3 +78,16 @@ def test_a_design_by_blocks_is_never_expanded(cov_type, cov_kwds, monkeypatch):
     monkeypatch.setattr(type(model._design), "toarray", lambda self: pytest.fail("expanded"))
     assert not isinstance(model._design, matrix.DenseMatrix)
     assert_allclose(model.fit(**options).bse, theirs.bse, 1e-6)
+
+
+@pytest.mark.parametrize("groups", ["a", ["a", "b"]])
+def test_clusters_can_be_named(groups):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(0, 40, (300, 4)), columns=["y", "x", "a", "b"])
+    data["x"] = data.x.where(data.index > 2)
+    named = cirls.glm("y ~ x", data).fit(cov_type="cluster", cov_kwds={"groups": groups})
+    complete = data.dropna()
+    expected = sm.GLM.from_formula("y ~ x", complete).fit(
+        cov_type="cluster", cov_kwds={"groups": complete[groups].to_numpy()}
+    )
+    assert_allclose(named.bse, expected.bse)
