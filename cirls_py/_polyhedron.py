@@ -18,6 +18,14 @@ from ._validation.numbers import as_array, as_finite
 INFINITE_BOUND = 1e20
 
 
+class HalfSpaces(NamedTuple):
+    """The set ``A @ x >= b``, and the row of a polyhedron that is the `source` of each."""
+
+    A: Array
+    b: Array
+    source: Array
+
+
 class Turn(NamedTuple):
     """A valley: the steps of an effect are at most 0 before one of them, and at least 0 after it.
 
@@ -145,14 +153,16 @@ class Polyhedron:
         """Leave every step of the turns free."""
         return self.free_in([range(turn.steps) for turn in self.turns])
 
-    def half_spaces(self) -> tuple[Array, Array, Array]:
-        """Return A and b of the same set written ``A @ x >= b``, and the row each came from.
+    @property
+    def constrained_columns(self) -> Array:
+        """Marks the coefficients that occur in a row with a finite bound."""
+        return np.asarray(self.C[self.restricts].any(axis=0))
 
-        The lower bounds come first.
-        """
+    def half_spaces(self) -> HalfSpaces:
+        """Return the same set with only lower bounds; those that were lower ones come first."""
         lower = np.flatnonzero(self.lb > -np.inf)
         upper = np.flatnonzero(self.ub < np.inf)
-        return (
+        return HalfSpaces(
             np.concatenate([self.C[lower], -self.C[upper]]),
             np.concatenate([self.lb[lower], -self.ub[upper]]),
             np.concatenate([lower, upper]),

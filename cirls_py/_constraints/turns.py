@@ -112,7 +112,7 @@ def _by_level(effect: Effect, steps: int, count: int) -> Array:
 
 def _distinct(rows: Array, C: Array) -> Array:
     """Leave out the chains and steps that are always flat, and a step that repeats the last."""
-    moves = C.any(axis=1)[rows]
+    moves = np.take(C.any(axis=1), rows)
     rows = rows[moves.any(axis=1)][:, moves.any(axis=0)]
     changes = minus(C[rows[:, 1:]], C[rows[:, :-1]]).any(axis=(0, 2))
     return np.hstack([rows[:, :1], rows[:, 1:][:, changes]])

@@ -57,7 +57,7 @@ def one_factor(absorb: Any) -> Any:
     return absorb
 
 
-class Levels(NamedTuple):
+class LevelCounts(NamedTuple):
     """What the first pass learns of the factor. `labels` has each partition's levels."""
 
     name: str
@@ -66,8 +66,14 @@ class Levels(NamedTuple):
     rows_at_limit: int
     observations: float
 
-    def plus(self, other: Levels) -> Levels:
-        return Levels(self.name, *(own + more for own, more in zip(self[1:], other[1:])))
+    def plus(self, other: LevelCounts) -> LevelCounts:
+        return LevelCounts(
+            self.name,
+            self.labels + other.labels,
+            self.count_in_fit + other.count_in_fit,
+            self.rows_at_limit + other.rows_at_limit,
+            self.observations + other.observations,
+        )
 
     def require_one_partition_each(self) -> None:
         labels = self.labels[0].append(self.labels[1:])
@@ -87,12 +93,12 @@ class Levels(NamedTuple):
 class AbsorbedSource(DaskSource):
     """A `DaskSource` whose partitions have an `absorb` argument, and so make `AbsorbedGLM`s."""
 
-    levels: Levels
+    levels: LevelCounts
 
     def _first_pass(
         self, family: families.Family, survey: Job
     ) -> tuple[AbsorbedLikelihood, Survey]:
-        self.levels, found = self._during(lambda: self.run(Job(_levels, Levels.plus)), survey)
+        self.levels, found = self._during(lambda: self.run(Job(_levels, LevelCounts.plus)), survey)
         self.levels.require_one_partition_each()
         return _FewPasses(_Blocks(self), family), found
 
@@ -149,10 +155,10 @@ def _reduce(model: AbsorbedGLM, *args: Any) -> Any:
     return model._blocks().reduce(*args)
 
 
-def _levels(model: AbsorbedGLM) -> Levels:
+def _levels(model: AbsorbedGLM) -> LevelCounts:
     absorbed = model._absorbed
     used = model.freq_weights > 0
-    return Levels(
+    return LevelCounts(
         absorbed.names[0],
         [absorbed.labels[0].levels],
         int(np.count_nonzero(absorbed.factors.sums(used))),

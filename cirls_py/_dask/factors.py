@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.families import Family
 
 from .._data.checks import NonFiniteError
 from .._data.convert import LabelledDesign
@@ -53,15 +54,16 @@ def coefficient_names(columns: list[Any], factors: Factors) -> list[Any]:
             continue
         dtype, positions = factors[name]
         skipped = len(dtype.categories) - len(positions)
-        names += [f"{name}[{'T.' * skipped}{level}]" for level in dtype.categories[skipped:]]
+        prefix = "T." if skipped else ""
+        names += [f"{name}[{prefix}{level}]" for level in dtype.categories[skipped:]]
     return names
 
 
 def model_terms(
     names: list[Any],
     factors: Factors,
-    family: Any,
-    weights: dict[str, Any] | None = None,
+    family: Family,
+    weights: dict[str, Array] | None = None,
     extremes: Array | None = None,
 ) -> ModelTerms:
     """Return the terms that constraints and effects refer to: the factors and the other columns.
@@ -81,20 +83,26 @@ def model_terms(
 def column_extremes(design: DesignMatrix, factors: Factors) -> Array:
     """Return each column's least and greatest value, which for a level's are taken as 0 and 1."""
     extremes = np.outer([0.0, 1.0], np.ones(design.shape[1]))
-    coded = {j for _, positions in factors.values() for j in positions}
-    for j in set(range(design.shape[1])) - coded:
-        extremes[:, j] = (column := design.column(j)).min(), column.max()
+    of_levels = {j for _, positions in factors.values() for j in positions}
+    for j in set(range(design.shape[1])) - of_levels:
+        column = design.column(j)
+        extremes[0, j] = column.min()
+        extremes[1, j] = column.max()
     return extremes
 
 
-def level_totals(design: DesignMatrix, factors: Factors, weights: Any) -> dict[str, Any]:
+def level_totals(design: DesignMatrix, factors: Factors, weights: Array) -> dict[str, Array]:
     """Return the sum of the rows' weights at each level of each factor."""
-    sums, totals = design.rmatvec(weights) if factors else weights[:0], {}
+    if not factors:
+        return {}
+    sums = design.rmatvec(weights)
+    totals = {}
     for name, (dtype, positions) in factors.items():
-        reference = [weights.sum() - sums[positions].sum()][
-            : len(dtype.categories) - len(positions)
-        ]
-        totals[str(name)] = np.r_[reference, sums[positions]]
+        by_level = sums[positions]
+        if len(positions) < len(dtype.categories):
+            at_reference = weights.sum() - by_level.sum()
+            by_level = np.r_[at_reference, by_level]
+        totals[str(name)] = by_level
     return totals
 
 
@@ -102,14 +110,17 @@ def coded_design(
     table: Any, factors: Factors, pooled: Collection[str] = (), missing: str = "drop"
 ) -> LabelledDesign:
     """Return a table's design, NaN in the rows that lack a level if `missing` is "drop"."""
-    table, operands = pd.DataFrame(table), []
+    table = pd.DataFrame(table)
+    operands = []
     complete = np.ones(len(table), dtype=bool)
     for name, column in table.items():
         what = f"Column {name!r} of exog"
         if name not in factors:
             operands.append(Operand(as_floats(column, what)[:, None]))
             continue
-        levels, width = factors[name][0].categories, len(factors[name][1])
+        dtype, positions = factors[name]
+        levels = dtype.categories
+        width = len(positions)
         codes = FactorCodes(what, column).positions(levels, complete, str(name) in pooled)
         if missing != "drop" and (codes < 0).any():
             raise NonFiniteError(

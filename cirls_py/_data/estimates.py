@@ -1,4 +1,4 @@
-"""Read an estimate and its covariance, and check that they describe a normal law."""
+"""Read an estimate and its covariance, and check that they describe a normal distribution."""
 
 from __future__ import annotations
 

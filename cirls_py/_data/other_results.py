@@ -133,7 +133,7 @@ def _model_covariance(results: Any, robust: Array) -> Array:
     if hasattr(results, "cov_naive"):
         return np.asarray(results.cov_naive)
     normalized = getattr(results, "normalized_cov_params", None)
-    if np.shape(normalized) != robust.shape:
+    if normalized is None or np.shape(normalized) != robust.shape:
         return robust
     return np.asarray(normalized) * getattr(results, "scale", 1.0)
 

@@ -95,7 +95,7 @@ def is_optimal(witness: Witness, hessian: HessianFactor, allowed: float, scale: 
     rounding = _SCORE_ERROR * (term_sizes + np.maximum(scale, lengths) * sqrt(here.deviance))
     if not (np.abs(residual) <= sqrt(allowed) * lengths + rounding).all():
         return False
-    face = restricted(hessian.root, C, lengths)[0]
+    face = restricted(hessian.root, C, lengths).factor
     on_face = residual @ face
     rounding_on_face = rounding @ np.abs(face)
     hidden = min(rounding_on_face @ rounding_on_face, MOST_HIDDEN * here.deviance)

@@ -83,7 +83,7 @@ def face_factor(
     """Return F such that ``F @ F.T`` inverts the curvature on the identified part of a face."""
     unidentified = _unidentified(identification, binding).T * identification.scale**2
     root = identification.at(params, observed).root
-    return restricted(root, np.concatenate([binding, unidentified]), identification.scale)[0]
+    return restricted(root, np.concatenate([binding, unidentified]), identification.scale).factor
 
 
 class _SelectedFace(NamedTuple):

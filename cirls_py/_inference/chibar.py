@@ -79,7 +79,7 @@ def chibar_weights(cone: Polyhedron, nsim: int, rng: np.random.Generator) -> Arr
     Even and odd dimensions each have probability one half. That completes the closed forms for
     up to three independent rows, and is imposed on simulated weights.
     """
-    A = cone.half_spaces()[0]
+    A = cone.half_spaces().A
     r = cone.C.shape[1]
     if r == 0:
         return np.ones(1)

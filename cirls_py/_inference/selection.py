@@ -87,11 +87,11 @@ class AfterSelection(Uncertainty):
         return self._source.truncated(variant)
 
     @property
-    def turning_steps(self) -> list[range]:  # type: ignore[override]
+    def turning_steps(self) -> list[range]:
         return self._source.turning_steps
 
     @property
-    def as_fitted(self) -> Uncertainty:  # type: ignore[override]
+    def as_fitted(self) -> Uncertainty:
         return self._source.as_fitted if self.polyhedron.turns else self
 
     def is_contradicted(self) -> bool:

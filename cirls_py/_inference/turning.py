@@ -116,7 +116,7 @@ def search_draws(
     for turn in polyhedron.turns:
         in_turn[turn.rows] = True
 
-    def spent(held: Array) -> float:
+    def df_on_face(held: Array) -> float:
         basis = row_space(A[held])[0]
         return normal.dimension - basis.shape[1] + float(np.square(shrinkage @ basis).sum())
 
@@ -129,7 +129,7 @@ def search_draws(
             active = best_fit(objective, rows, irls.DEFAULT_OPTIONS).fit.solution.active
             binds[i] = np.isin(np.arange(len(A)), active) & used
             searched = sum(binds[i, turn.rows].any() for turn in polyhedron.turns)
-            counts[i] = min(spent(binds[i]) + searched, spent(binds[i] & ~in_turn))
+            counts[i] = min(df_on_face(binds[i]) + searched, df_on_face(binds[i] & ~in_turn))
             bar.update()
     frequency = np.where(used, binds.mean(axis=0), polyhedron.is_equality)
     return Searches(float(counts.mean()), np.where(identified, frequency, nan))

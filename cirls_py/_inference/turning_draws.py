@@ -1,4 +1,4 @@
-"""Draws from a normal law truncated to the union of the plausible turning points' polyhedra.
+"""Draws from a normal truncated to the union of the plausible turning points' polyhedra.
 
 Where enough of the draws with those steps free have the shape, the others are just rejected.
 Otherwise each turning point is drawn by itself, in proportion to its probability. Two neighbours
@@ -34,7 +34,7 @@ _TOO_LOOSE = (
 
 
 class ShapedDraws:
-    """`plausible` is the law with the `steps` of each turn free."""
+    """`plausible` is the distribution with the `steps` of each turn free."""
 
     def __init__(self, plausible: TruncatedNormal, steps: Sequence[range], seed: int) -> None:
         self._plausible = plausible
@@ -51,29 +51,29 @@ class ShapedDraws:
         return self._from_each_point(count)
 
     def _from_each_point(self, count: int) -> Array:
-        laws = self._laws()
+        by_point = self._by_point()
         holds = {}
         own_shares = []
-        with progress(len(laws), "Drawing turning points", "point") as bar:
-            for point, law in laws.items():
-                pilot = self._batch(law, _PILOT_DRAWS)
+        with progress(len(by_point), "Drawing turning points", "point") as bar:
+            for point, truncated in by_point.items():
+                pilot = self._batch(truncated, _PILOT_DRAWS)
                 holds[point] = [self._turns_in(pilot, turn).mean(axis=0) for turn in self._turns]
                 own_shares.append(self._is_first(point)(pilot).mean())
                 bar.update()
         weights = _probabilities(holds) * own_shares
         counts = self._rng.multinomial(count, weights / weights.sum())
         parts = [
-            self._kept(law, self._is_first(point), share, wanted)
-            for (point, law), share, wanted in zip(laws.items(), own_shares, counts)
+            self._kept(truncated, self._is_first(point), share, wanted)
+            for (point, truncated), share, wanted in zip(by_point.items(), own_shares, counts)
             if wanted
         ]
         return self._rng.permutation(np.concatenate(parts))
 
-    def _laws(self) -> dict[tuple[int, ...], TruncatedNormal]:
-        """Return the law at each turning point that the other constraints leave some room."""
+    def _by_point(self) -> dict[tuple[int, ...], TruncatedNormal]:
+        """Return the distribution at each turning point that the other rows leave some room."""
         always_tight = implied_equalities(self._polyhedron.opened())[0] != 0
         normal = self._plausible.normal
-        laws = {}
+        by_point = {}
         for point in product(*self._steps):
             rows = self._polyhedron.turning_in(point)
             try:
@@ -81,22 +81,22 @@ class ShapedDraws:
             except InfeasibleError:
                 continue
             if not (tight & ~always_tight & ~normal.fixes(rows.C)).any():
-                laws[point] = TruncatedNormal(normal, rows, self._plausible.estimate)
-        return laws
+                by_point[point] = TruncatedNormal(normal, rows, self._plausible.estimate)
+        return by_point
 
     def _kept(
-        self, law: TruncatedNormal, keeps: Callable[[Array], Array], share: float, count: int
+        self, truncated: TruncatedNormal, keeps: Callable[[Array], Array], share: float, count: int
     ) -> Array:
         parts = []
         missing = count
         while missing > 0:
-            draws = self._batch(law, min(int(1.2 * missing / share) + 100, _LARGEST_BATCH))
+            draws = self._batch(truncated, min(int(1.2 * missing / share) + 100, _LARGEST_BATCH))
             parts.append(draws[keeps(draws)][:missing])
             missing -= len(parts[-1])
         return np.concatenate(parts)
 
-    def _batch(self, law: TruncatedNormal, count: int) -> Array:
-        return Simulation(law, count, int(self._rng.integers(2**63))).draws()
+    def _batch(self, truncated: TruncatedNormal, count: int) -> Array:
+        return Simulation(truncated, count, int(self._rng.integers(2**63))).draws()
 
     @property
     def _turns(self) -> Sequence[Turn]:

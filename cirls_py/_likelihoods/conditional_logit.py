@@ -25,7 +25,7 @@ _BATCH_NUMBERS = 2**20
 
 
 class _Subsets(NamedTuple):
-    """The law of a set's cases, as a chain that runs from its last row to its first.
+    """The distribution of a set's cases, as a chain that runs from its last row to its first.
 
     The axes are the row i, the set, and the number k of cases among the rows up to i. `state` is
     the chance of k, and `case` and `control` the chances, given k, that row i is one.
@@ -83,6 +83,14 @@ class _Subsets(NamedTuple):
             covariance += DenseMatrix(gain.reshape(-1, width)).gram(variance.ravel())
             mean[:, 1:] += case[:, 1:, None] * gain
         return covariance
+
+
+class _Chances(NamedTuple):
+    """The deviance, the rows' chances of being chosen, and the chains' covariance."""
+
+    deviance: float
+    of_rows: Array
+    covariance: Array
 
 
 class ConditionalLikelihood(WithinLikelihood):
@@ -144,7 +152,7 @@ class ConditionalLikelihood(WithinLikelihood):
 
     def unit_scores(self, params: Array) -> UnitScores:
         """Give each set's score to its first row, since the sets are what is independent."""
-        _, chance, _ = self._chances(params, curved=False)
+        chance = self._chances(params, curved=False).of_rows
         residuals = self._sign * (self._is_chosen - chance)
         scores = np.zeros(self.design.shape)
         first_rows = np.unique(self.sets, return_index=True)[1]
@@ -153,8 +161,7 @@ class ConditionalLikelihood(WithinLikelihood):
         frequency[first_rows[self._chosen > 0]] = 1.0
         return UnitScores(DenseMatrix(scores), frequency, frequency)
 
-    def _chances(self, params: Array, curved: bool) -> tuple[float, Array, Array]:
-        """Return the deviance, the rows' chances of being chosen, and the chains' covariance."""
+    def _chances(self, params: Array, curved: bool) -> _Chances:
         eta = self._sign * self.predictor(params)
         eta -= set_maxima(eta, self.sets, self.set_count)[self.sets]
         odds = np.exp(eta)
@@ -169,7 +176,8 @@ class ConditionalLikelihood(WithinLikelihood):
             if curved:
                 rows = self.design.take(members.ravel()).toarray()
                 covariance += subsets.covariance(rows.reshape(*members.shape, self.width))
-        return 2 * (log_total - float(eta[self._is_chosen].sum())), chance, covariance
+        deviance = 2 * (log_total - float(eta[self._is_chosen].sum()))
+        return _Chances(deviance, chance, covariance)
 
     def _batches(self) -> Iterator[Array]:
         """Yield the rows of sets of one size in which several are chosen, one set a column."""

@@ -34,7 +34,7 @@ _STARTING_GAP = 0.1
 
 
 class _Distribution(NamedTuple):
-    """A symmetric law; `log_slope` is the derivative of the log-density."""
+    """A symmetric distribution; `log_slope` is the derivative of the log-density."""
 
     log_cdf: Callable[[Array], Array]
     log_density: Callable[[Array], Array]
@@ -62,10 +62,10 @@ _DISTRIBUTIONS = {
 }
 
 
-def _log_probability(law: _Distribution, lower: Array, upper: Array) -> Array:
+def _log_probability(distribution: _Distribution, lower: Array, upper: Array) -> Array:
     """Return ``log(F(upper) - F(lower))``, reflected into the left tail to keep its digits."""
-    larger = law.log_cdf(np.minimum(upper, -lower))
-    smaller = law.log_cdf(np.minimum(lower, -upper))
+    larger = distribution.log_cdf(np.minimum(upper, -lower))
+    smaller = distribution.log_cdf(np.minimum(lower, -upper))
     return larger + np.log(-np.expm1(smaller - larger))
 
 
@@ -91,13 +91,13 @@ class OrdinalLikelihood(Likelihood):
         self.offset = offset
         self.level = level
         self._distr = distr
-        self.law = _DISTRIBUTIONS[distr]
+        self.distribution = _DISTRIBUTIONS[distr]
         self.count, self._columns = design.shape
         self._frequencies = np.bincount(level)
         self.width = self._columns + len(self._frequencies) - 1
 
     def start(self) -> Array:
-        thresholds = self.law.quantile(self._frequencies.cumsum()[:-1] / self.count)
+        thresholds = self.distribution.quantile(self._frequencies.cumsum()[:-1] / self.count)
         if self.offset is not None:
             thresholds += self.offset.mean()
         return np.concatenate([np.zeros(self._columns), thresholds])
@@ -174,10 +174,10 @@ class OrdinalLikelihood(Likelihood):
         cuts = np.concatenate([[-inf], params[self._columns :], [inf]])
         lower = cuts[self.level] - eta
         upper = cuts[self.level + 1] - eta
-        log_probability = _log_probability(self.law, lower, upper)
+        log_probability = _log_probability(self.distribution, lower, upper)
 
         def density_ratio(end: Array) -> Array:
-            log_ratio = self.law.log_density(end) - log_probability
+            log_ratio = self.distribution.log_density(end) - log_probability
             return np.where(log_ratio < _LEAST_LOG_RATIO, 0.0, np.exp(log_ratio))
 
         in_order = (np.diff(cuts) > 0).all()
@@ -187,8 +187,12 @@ class OrdinalLikelihood(Likelihood):
     def _information(self, cells: _Cells) -> Array:
         # Minus the second derivatives of a row's log-probability by the two ends of its interval.
         _, lower, upper, at_lower, at_upper = cells
-        by_lower = np.where(at_lower > 0, at_lower * (at_lower + self.law.log_slope(lower)), 0.0)
-        by_upper = np.where(at_upper > 0, at_upper * (at_upper - self.law.log_slope(upper)), 0.0)
+        by_lower = np.where(
+            at_lower > 0, at_lower * (at_lower + self.distribution.log_slope(lower)), 0.0
+        )
+        by_upper = np.where(
+            at_upper > 0, at_upper * (at_upper - self.distribution.log_slope(upper)), 0.0
+        )
         by_both = -at_lower * at_upper
 
         # The linear predictor lowers both ends. A threshold is the upper end of its own level, and
@@ -220,9 +224,9 @@ class ConstrainedOrdinalResults(FormulaResults):
         rows = self.model._prediction_rows(exog, offset, transform)
         thresholds = self._estimate.params[rows.design.shape[1] :]
         ends = np.concatenate([[-inf], thresholds, [inf]]) - self._predictor(rows)[:, None]
-        law = _DISTRIBUTIONS[self.model.distr]
+        distribution = _DISTRIBUTIONS[self.model.distr]
         with np.errstate(all="ignore"):
-            chances = np.exp(_log_probability(law, ends[:, :-1], ends[:, 1:]))
+            chances = np.exp(_log_probability(distribution, ends[:, :-1], ends[:, 1:]))
         return pd.DataFrame(chances, rows.labels, self.model._levels)
 
     def marginal_effect(self, name: Any, *, alpha: float = 0.05) -> pd.DataFrame:

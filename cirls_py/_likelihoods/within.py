@@ -36,6 +36,14 @@ class Sums(NamedTuple):
     between: Array | None = None
 
 
+class SetRows(NamedTuple):
+    """Some rows, with their sets numbered anew."""
+
+    design: DesignMatrix
+    offset: Array | None
+    sets: Array
+
+
 class WithinLikelihood(Likelihood):
     """A likelihood that a constant added to one set's linear predictors leaves as it is."""
 
@@ -71,11 +79,10 @@ class WithinLikelihood(Likelihood):
         information = np.where(np.outer(self.varies, self.varies), moments - between, 0.0)
         return Expansion(params, deviance, score, information)
 
-    def _rows_at(self, rows: Array) -> tuple[DesignMatrix, Array | None, Array]:
-        """Return the design, the offset and the renumbered sets of some rows."""
+    def _rows_at(self, rows: Array) -> SetRows:
         offset = None if self.offset is None else self.offset[rows]
         sets = np.unique(self.sets[rows], return_inverse=True)[1]
-        return self.given_design.take(rows), offset, sets
+        return SetRows(self.given_design.take(rows), offset, sets)
 
     def predictor(self, params: Array) -> Array:
         eta = self.design.matvec(params)

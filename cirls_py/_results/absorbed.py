@@ -127,7 +127,7 @@ class AbsorbedResults(ConstrainedGLMResults):
             is_usable = in_fit | ((self.model._limits == 0) & np.isfinite(inner))
             inner = np.where(is_usable, inner, inner[in_fit].mean())
         other = object.__new__(type(self))
-        vars(other).update(vars(self), _cache={"mu": inner, "fittedvalues": inner})
+        other.__dict__.update(vars(self), _cache={"mu": inner, "fittedvalues": inner})
         return other
 
     def _null_rows(self) -> Observations:
@@ -215,14 +215,13 @@ class AbsorbedResults(ConstrainedGLMResults):
     ) -> Prediction:
         """Return the average of some predictions. A mean at its limit counts as known."""
         derivatives = self.model._derivatives
+        slopes = np.ones(len(weights))
         if which != "linear":
             shift = linear._shift
             linear = replace(linear, _shift=np.where(np.isinf(shift), np.sign(shift) * _FAR, shift))
-        slopes = np.ones(len(weights))
-        if which != "linear":
-            slopes = linearised(linear, derivatives, which, None).link.inverse_deriv(
-                linear.predicted
-            )
+            tangent = linearised(linear, derivatives, which, None).link
+            assert tangent is not None
+            slopes = tangent.inverse_deriv(linear.predicted)
         average = linearised(linear, derivatives, which, weights)
         if not np.isfinite(average.predicted).all():
             return average

@@ -111,7 +111,7 @@ class CoefficientResults(ResultsCore):
         constrained: bool = True,
         center: str = "unconstrained",
     ) -> Any:
-        """Draw coefficients from the normal law of their estimate, truncated to the constraints.
+        """Draw coefficients from their estimate's normal distribution, within the constraints.
 
         Under a valley or a peak, each draw has a turning point of its own.
 
@@ -122,9 +122,9 @@ class CoefficientResults(ResultsCore):
         seed : int or Generator, optional
             By default the fit's.
         constrained : bool
-            False leaves the law untruncated.
+            False leaves the distribution untruncated.
         center : {"unconstrained", "constrained"}
-            The estimate whose law is used. "constrained" is the variant of R cirls 0.3.1.
+            The estimate whose distribution is used. "constrained" is the variant of R cirls 0.3.1.
 
         Returns
         -------

@@ -264,10 +264,8 @@ def _group_text(group: Hashable) -> str:
     if isinstance(group, tuple):
         return ", ".join(map(_group_text, group))
     if isinstance(group, pd.Interval) and group.closed == "both" and isinstance(group.left, Real):
-        ends = (
-            f"{end:,.0f}" if abs(end) >= 1000 else f"{end:.4g}" for end in (group.left, group.right)
-        )
-        return " to ".join(ends)
+        ends = float(group.left), float(group.right)
+        return " to ".join(f"{end:,.0f}" if abs(end) >= 1000 else f"{end:.4g}" for end in ends)
     return "missing" if pd.isna(group) else level_text(group)
 
 

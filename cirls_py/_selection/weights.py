@@ -103,8 +103,8 @@ def require_residual_df(objective: Penalised) -> None:
 
 def weighted_sum(penalties: Sequence[Penalty], lams: Array | Sequence[float]) -> AbsoluteSum | None:
     """Return all the penalties as one, or None if that is zero."""
-    used = np.flatnonzero(lams)
-    if not len(used):
+    used = np.flatnonzero(lams).tolist()
+    if not used:
         return None
     rows = [penalties[j].root for j in used]
     weights = np.repeat(np.take(lams, used), [len(part) for part in rows])

@@ -52,6 +52,14 @@ class PairRows(NamedTuple):
         return values[self.owner] - values[self.other] + tilt - self.bound
 
 
+class _Solution(NamedTuple):
+    """A move in the `values` and the `slopes`, and the `change` that it makes in the rows."""
+
+    values: Array
+    slopes: Array
+    change: Array
+
+
 class Direction(NamedTuple):
     """A change in each part of an `Iterate`."""
 
@@ -209,13 +217,14 @@ class _System:
         schur += sparse.diags_array(weights + _JITTER * schur.diagonal())
         self._solve = _factor(schur - self._coupling @ self._coupling.T, dense=d > 0)
 
-    def solve(self, on_values: Array, on_slopes: Array, duals: Array) -> tuple[Array, Array, Array]:
-        """Solve for ``(on_values, on_slopes) - J' duals``: values, slopes, and J times them."""
+    def solve(self, on_values: Array, on_slopes: Array, duals: Array) -> _Solution:
+        """Solve for the right side ``(on_values, on_slopes) - J' duals``."""
         slopes = np.einsum("ikl,ik->il", self._basis, on_slopes).ravel() - self._on_slopes.T @ duals
         values = self._solve(on_values - self._on_values.T @ duals - self._coupling @ slopes)
         slopes -= self._coupling.T @ values
         change = self._on_values @ values + self._on_slopes @ slopes
-        return values, np.einsum("ikl,il->ik", self._basis, slopes.reshape(on_slopes.shape)), change
+        slopes = np.einsum("ikl,il->ik", self._basis, slopes.reshape(on_slopes.shape))
+        return _Solution(values, slopes, change)
 
 
 def _by_row(entries: Array, columns: Array, width: int) -> sparse.csr_array:

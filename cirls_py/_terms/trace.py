@@ -16,7 +16,7 @@ from .curves import Curve, Observed, evenly
 from .effects import Effect, JointEffect
 from .lagged import LaggedEffect
 from .levels import Levels
-from .margins import Functionals, Range
+from .margins import Functionals, Points, Range
 
 # The sign that makes each extreme a minimum.
 EXTREMES = {"min": 1.0, "max": -1.0}
@@ -90,7 +90,7 @@ def traces(effect: Effect, extreme: str, on: Range = None) -> list[Trace]:
         raise ValueError(f"The {extreme}imum is along one variable; name only that one.")
     margin = effect.margin
     if isinstance(margin, Levels):
-        x, index, values = _with_rows(margin.within(on), on)
+        index, values, _, x = _with_rows(margin.within(on), on)
         coarse = np.arange(len(x))
     else:
         assert isinstance(margin, Curve | Observed)
@@ -124,13 +124,13 @@ def resolved_reference(effect: Effect, ref: Any, params: Array | None) -> Any:
     return values[0]
 
 
-def _with_rows(margin: Levels, on: Range) -> tuple[Array, pd.Index, Array]:
+def _with_rows(margin: Levels, on: Range) -> Points:
     """Return the levels that occur in the data."""
     if not len(margin.levels):
         raise ValueError(f"on={on!r} holds no level of {margin.name}.")
     points = margin.points()
     rows = margin.occupied
-    return points.x[rows], points.index[rows], points.values[rows]
+    return Points(points.index[rows], points.values[rows], (), points.x[rows])
 
 
 def _on_curve(curve: Curve, on: Range) -> tuple[Array, Array]:

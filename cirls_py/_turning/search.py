@@ -74,7 +74,8 @@ class _Search:
         for _ in range(_PROMISING_FITS):
             if self.pending.any():
                 self._fit(self._most_promising())
-        self._bisect([range(steps) for steps in self.pending.shape])
+        shape: tuple[int, ...] = self.pending.shape
+        self._bisect([range(steps) for steps in shape])
         if self.best is None:
             assert self.failure is not None
             raise self.failure

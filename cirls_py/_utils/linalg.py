@@ -117,23 +117,39 @@ def row_space(rows: Array, tol: float = 1e-10) -> tuple[Array, Array]:
     return Q[:, :rank] * np.sign(R.diagonal()[:rank]), Q[:, rank:]
 
 
-def restricted(root: Array, rows: Array, scale: Array) -> tuple[Array, Array, Array]:
+class Restricted(NamedTuple):
+    """Whitened directions that leave some rows unchanged.
+
+    Attributes
+    ----------
+    factor : ndarray
+        F, with ``rows @ F == 0``.
+    image : ndarray
+        ``root @ F``, which is orthonormal.
+    held : ndarray
+        Orthonormal columns that span ``rows / scale``.
+    """
+
+    factor: Array
+    image: Array
+    held: Array
+
+
+def restricted(root: Array, rows: Array, scale: Array) -> Restricted:
     """Whiten the directions that leave `rows` unchanged, in the metric ``|root @ d|``.
 
-    Returns F with ``rows @ F == 0``, the orthonormal ``root @ F``, and orthonormal columns that
-    span ``rows / scale``. Working from the rows' null space keeps them exact however ill
-    conditioned the root is.
+    Working from the rows' null space keeps them exact however ill conditioned the root is.
     """
     if not len(rows):
         identity = np.eye(len(root))
-        return solve_triangular(root, identity), identity, identity[:, :0]
+        return Restricted(solve_triangular(root, identity), identity, identity[:, :0])
     held, rest = row_space(rows / scale)
     rest[np.linalg.norm(rest, axis=1) < _ZERO_LENGTH] = 0.0
     rest /= scale[:, None]
     if not rest.size:
-        return rest, rest, held
+        return Restricted(rest, rest, held)
     image, triangle = np.linalg.qr(root @ rest)
-    return solve_triangular(triangle, rest.T, trans="T").T, image, held
+    return Restricted(solve_triangular(triangle, rest.T, trans="T").T, image, held)
 
 
 def triangular_factor(matrix: Array) -> Array:

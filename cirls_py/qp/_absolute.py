@@ -232,7 +232,7 @@ def _along_face(basis: Basis, root: Array, residual: Array, linear: Array) -> Ar
         return np.zeros(len(linear))
     # Each edge moves a coefficient of its own by one, and few others.
     own = basis.coefficient[~basis.is_row]
-    is_tied = edges.any(axis=1)
+    is_tied = np.asarray(edges.any(axis=1))
     is_tied[own] = False
     image = root[:, own]
     if is_tied.any():

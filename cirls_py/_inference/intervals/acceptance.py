@@ -260,8 +260,10 @@ def _regula_falsi(
 
     It is negative at `low`. If it is not positive at `high`, that is the answer.
     """
-    older, at_older = low, function(low)
-    newer, at_newer = high, function(high)
+    older = low
+    at_older = function(low)
+    newer = high
+    at_newer = function(high)
     pending = at_newer > precision
     for _ in range(_MOST_ROOT_ITERATIONS):
         if not pending.any():
@@ -272,6 +274,7 @@ def _regula_falsi(
         crossed = at_trial * at_newer < 0
         older = np.where(crossed, newer, older)
         at_older = np.where(crossed, at_newer, at_older / 2)
-        newer, at_newer = trial, at_trial
+        newer = trial
+        at_newer = at_trial
         pending &= (np.abs(at_newer) > precision) & (np.abs(newer - older) > precision * newer)
     return newer

@@ -233,10 +233,17 @@ def orthonormal_hypothesis(rows: Array, values: Array) -> Hypothesis:
     return Hypothesis(right[:rank], target, bool(clash <= ANGLE * (1 + np.abs(values).max())))
 
 
-def _standardised(tied: Array, free: Array) -> tuple[Array, Array, Array]:
-    """Return the functionals' standard errors, and both their parts divided by those."""
+class _Standardised(NamedTuple):
+    """The functionals' standard errors, and both their parts divided by those."""
+
+    se: Array
+    tied: Array
+    free: Array
+
+
+def _standardised(tied: Array, free: Array) -> _Standardised:
     se = np.hypot(row_lengths(tied), free)
-    return se, tied / se[:, None], np.where(free > ANGLE * se, free / se, 0.0)
+    return _Standardised(se, tied / se[:, None], np.where(free > ANGLE * se, free / se, 0.0))
 
 
 def _in_runs(positions: Array, size: int) -> list[Array]:

@@ -1,1 +1,1 @@
-"""Draws from a standard normal law restricted to a polyhedron."""
+"""Draws from a standard normal distribution restricted to a polyhedron."""

@@ -163,8 +163,8 @@ class _Chains:
                     back = np.minimum(back, behind)
                     ahead = np.minimum(ahead, width - behind)
                 length = back + ahead
-                landing = np.abs(ahead + length * jitters[j])
-                moves[j] = (np.minimum(landing, 2 * length - landing) - back) * _INSIDE
+                reflected = np.abs(ahead + length * jitters[j])
+                moves[j] = (np.minimum(reflected, 2 * length - reflected) - back) * _INSIDE
                 dger(1.0, moves[j], rates, a=crossed.T, overwrite_a=True)
                 if not isinstance(faces, slice):  # `crossed` is then a copy
                     slack[faces] = crossed

@@ -31,10 +31,10 @@ _FEWEST_STRATA = 20
 
 
 class Strata(NamedTuple):
-    """`count` free effects of the factors called `name`, and their informative `observations`."""
+    """The number of free `effects` of the factors called `name`, and of informative rows."""
 
     name: str
-    count: float
+    effects: float
     observations: float
 
 
@@ -60,7 +60,7 @@ def formula_strata(model: ConstrainedGLM) -> Strata | None:
         return None
     if not _can_be_biased(model.family, model._penalties):
         return None
-    held = model._polyhedron.C[model._polyhedron.restricts].any(axis=0)
+    held = model._polyhedron.constrained_columns
     for penalty in model._penalties:
         held |= penalty.root.any(axis=0)
     terms = [term for term in model._terms().terms if term.factors]
@@ -90,9 +90,9 @@ def formula_strata(model: ConstrainedGLM) -> Strata | None:
 def small_strata_warnings(
     family: families.Family, penalties: Sequence[Penalty], strata: Strata | None
 ) -> list[str]:
-    if strata is None or strata.count < _FEWEST_STRATA or not _can_be_biased(family, penalties):
+    if strata is None or strata.effects < _FEWEST_STRATA or not _can_be_biased(family, penalties):
         return []
-    size = strata.observations / strata.count
+    size = strata.observations / strata.effects
     if size >= _SMALL_STRATUM:
         return []
     found = f"The model has a free effect for every {size:.3g} observations, in {strata.name}"

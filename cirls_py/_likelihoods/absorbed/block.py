@@ -17,7 +17,7 @@ from ..._utils.limits import require_fits
 from ..._utils.typing import Array
 from ..glm.derivatives import LEAST_WEIGHT
 from ..glm.domain import edge_counts
-from ..glm.rows import RowModel
+from ..glm.rows import RowModel, RowSums
 from ..glm.source import Observations
 from ..protocol import Curvature, EdgeCounts
 from .effects import best_effects
@@ -36,7 +36,7 @@ _LITTLE_LEFT = 1e-4
 _MOST_SEARCHES_ON_EDGE = 25
 
 
-class Tangent(NamedTuple):
+class _LinearEffects(NamedTuple):
     """The best effects at `params`, which a move in the coefficients lowers by ``means @ move``.
 
     `model` is None if they are only those of the first working regression.
@@ -71,7 +71,7 @@ class Block:
         self.squares = _column_squares(rows.design, weights)
         design, self.centres, self.varies = _centred(rows.design, factors, weights, self.squares)
         self.rows = rows._replace(design=design)
-        self._latest: Tangent | None = None
+        self._latest: _LinearEffects | None = None
         self._searches_on_edge = 0
 
     def effects(self, model: RowModel, params: Array) -> Array | None:
@@ -87,10 +87,10 @@ class Block:
             effects = self._search(model, params, self._latest)
         return effects
 
-    def _search(self, model: RowModel, params: Array, start: Tangent) -> Array | None:
+    def _search(self, model: RowModel, params: Array, start: _LinearEffects) -> Array | None:
         effects = best_effects(self.rows, self.factors, model, params, start.at(params))
         if effects is not None:
-            self._latest = Tangent(model, params.copy(), effects, start.means)
+            self._latest = _LinearEffects(model, params.copy(), effects, start.means)
             if model.derivatives.limited:
                 self._watch_edge(model, params, effects)
         return effects
@@ -122,8 +122,8 @@ class Block:
     @np.errstate(all="ignore")
     def expand(
         self, model: RowModel, params: Array | None, kind: Curvature, observed: bool
-    ) -> tuple[float, Array, Array | None]:
-        """Return the deviance, the score, and the information or its factor, as `expand_rows`."""
+    ) -> RowSums:
+        """Return what `expand_rows` does, with the effects at their best."""
         factors = self.factors
         design = self.rows.design
         width = design.shape[1]
@@ -133,35 +133,37 @@ class Block:
             if effects is None:
                 columns = width + 1 if kind is Curvature.QR else width
                 curvature = None if kind is Curvature.NONE else np.zeros((width, columns))
-                return inf, np.zeros(width), curvature
+                return RowSums(inf, np.zeros(width), curvature)
             rows = self._with_effects(effects)
         deviance, score, weights = model.working_terms(rows, params, kind, observed)
         # A row that the edge of the domain holds keeps a score, which the means must take out.
         if kind is Curvature.NONE and params is not None and not model.derivatives.limited:
-            return deviance, design.rmatvec(score), None
+            return RowSums(deviance, design.rmatvec(score), None)
 
         weights = np.ones(len(score)) if weights is None else weights
         equations = NormalEquations(factors, weights)
         if kind is Curvature.QR:
             within = self.within(equations)
             root = np.sqrt(np.maximum(weights, LEAST_WEIGHT))
-            return deviance, within.rmatvec(score), weighted_factor(within, root, score / root)
+            factor = weighted_factor(within, root, score / root)
+            return RowSums(deviance, within.rmatvec(score), factor)
 
         gram = design.gram(weights)
         sums = factors.column_sums(design, weights)
         means = self._means(equations, sums, _INFORMATION_RESIDUAL * np.abs(gram.diagonal()))
         level_scores = factors.sums(score)
         if params is not None:
-            self._latest = Tangent(model, params.copy(), effects, means)
+            assert effects is not None
+            self._latest = _LinearEffects(model, params.copy(), effects, means)
         elif self._latest is None:
             effects = equations.solve(level_scores, 0.0, _INFORMATION_RESIDUAL)
-            self._latest = Tangent(None, np.zeros(width), effects, means)
+            self._latest = _LinearEffects(None, np.zeros(width), effects, means)
         if len(factors) > 1:
             # In this form the error of the means enters only by its square.
             sums = 2 * sums - equations.times(means)
         between = means.T @ sums
         information = None if kind is Curvature.NONE else gram - (between + between.T) / 2
-        return deviance, design.rmatvec(score) - level_scores @ means, information
+        return RowSums(deviance, design.rmatvec(score) - level_scores @ means, information)
 
     def equations(self, model: RowModel, params: Array, observed: bool) -> NormalEquations:
         """Return the information of the best effects, for given coefficients."""

@@ -30,7 +30,7 @@ _CLEAR_CHANGE = 1e-2
 class Rank(NamedTuple):
     """The number of independent effects, which if not `exact` is an upper bound."""
 
-    count: int
+    df: int
     exact: bool
 
 

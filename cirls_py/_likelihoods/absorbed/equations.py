@@ -90,7 +90,8 @@ class NormalEquations:
         """Say whether the other factors have so few levels, and `rank` is within reach."""
         if len(self.factors) == 1:
             return True
-        return np.count_nonzero(self._other_totals) <= most_levels and self._reduced is not None
+        levels = int(np.count_nonzero(self._other_totals))
+        return levels <= most_levels and self._reduced is not None
 
     def rank(self) -> int:
         first = int(np.count_nonzero(self.inverse[: self._split]))

@@ -69,7 +69,7 @@ def explaining_absorbed(names: Sequence[str]) -> Iterator[None]:
 
 
 def _refuse_constrained_terms(terms: ModelTerms, polyhedron: Polyhedron, absorbed: Array) -> None:
-    constrained = polyhedron.C[polyhedron.restricts].any(axis=0)
+    constrained = polyhedron.constrained_columns
     for term in terms.terms:
         columns = list(term.columns)
         if np.isin(columns, absorbed).all() and constrained[columns].any():

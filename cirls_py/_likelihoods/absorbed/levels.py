@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -141,7 +141,7 @@ class LevelEffects:
 
 
 def _named_levels(factor: Labels) -> pd.Index:
-    names = list(factor.columns) or [factor.name]
+    names: list[Hashable] = list(factor.columns or [factor.name])
     levels = factor.levels
     return levels.set_names(names) if len(names) == levels.nlevels else levels
 

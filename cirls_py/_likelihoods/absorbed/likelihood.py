@@ -64,7 +64,7 @@ class AbsorbedLikelihood(Likelihood):
         self.quadratic = self._glm.quadratic
         self.canonical = self._glm.canonical
         self.nuisance = self._glm.nuisance
-        self.df_eliminated = source.rank.count
+        self.df_eliminated = source.rank.df
 
     @property
     def nobs(self) -> float:

@@ -145,7 +145,7 @@ class AbsorbedGLM(ConstrainedGLM):
         in_formula = super()._strata(likelihood)
         if in_formula is not None:
             names.append(in_formula.name)
-            count += in_formula.count - 1
+            count += in_formula.effects - 1
         return Strata(" and ".join(names), count, observations(self, self.freq_weights > 0))
 
     def _results(
@@ -163,7 +163,7 @@ class AbsorbedGLM(ConstrainedGLM):
         self._last_params = outcome.estimate.params
         self._effects = likelihood.rows.effects(likelihood.row_model, self._last_params)
         for name in ("mu", "weights", "_level_effects"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     @cached_property
     def _rank(self) -> int:
@@ -173,7 +173,7 @@ class AbsorbedGLM(ConstrainedGLM):
         free = Identification(Penalised(likelihood), Polyhedron.whole_space(likelihood.width))
         return int(likelihood.df_eliminated) + likelihood.width - free.null.shape[1]
 
-    def _plain_glm(self, rank: int | None = None) -> NoReturn:
+    def _plain_glm(self, rank: float | None = None) -> NoReturn:
         raise NotImplementedError(
             "This is left to statsmodels, which cannot absorb a factor. Use fit() with its default "
             "method, or write the factor in the formula as C(...)."

@@ -13,10 +13,10 @@ from .connections import Rank
 def absorbed_notes(effects: Mapping[str, pd.Series], rank: Rank, rows_at_limit: int) -> list[str]:
     sizes = ", ".join(f"{name} ({len(values):,} levels)" for name, values in effects.items())
     if rank.exact:
-        notes = [f"Absorbed: {sizes}, on {rank.count:,} degrees of freedom."]
+        notes = [f"Absorbed: {sizes}, on {rank.df:,} degrees of freedom."]
     else:
         notes = [
-            f"Absorbed: {sizes}, on at most {rank.count:,} degrees of freedom. That count is "
+            f"Absorbed: {sizes}, on at most {rank.df:,} degrees of freedom. That count is "
             "approximate, so Df Residuals may be slightly too few."
         ]
     left_out = {name: np.count_nonzero(~np.isfinite(values)) for name, values in effects.items()}

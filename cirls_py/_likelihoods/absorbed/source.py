@@ -64,7 +64,7 @@ class AbsorbedRows:
     @cached_property
     def rank(self) -> Rank:
         ranks = [rank_of(block.factors) for block in self.blocks]
-        return Rank(sum(rank.count for rank in ranks), all(rank.exact for rank in ranks))
+        return Rank(sum(rank.df for rank in ranks), all(rank.exact for rank in ranks))
 
     def reduce(self, function: Callable[..., T], combine: Callable[[T, T], T], *args: object) -> T:
         return reduce(combine, (function(block, *args) for block in self.blocks))

@@ -29,7 +29,7 @@ class LogDensity(NamedTuple):
 
 
 def log_density(y: Array, mean: Array, power: float, dispersion: Array) -> LogDensity:
-    """Evaluate the law whose variance is ``dispersion * mean**power``, on vectors of one length."""
+    """Evaluate the density with the variance ``dispersion * mean**power``, on equal vectors."""
     log_mean = np.log(mean)
     rate = np.exp((2 - power) * log_mean) / (dispersion * (2 - power))
     value = -rate

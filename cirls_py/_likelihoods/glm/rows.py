@@ -107,11 +107,18 @@ class RowModel(NamedTuple):
         return np.nan_to_num(np.maximum(weight, floor))
 
 
+class RowSums(NamedTuple):
+    """The deviance and the score of some rows, and their information or its factor."""
+
+    deviance: float
+    score: Array
+    curvature: Array | None
+
+
 @np.errstate(all="ignore")
 def expand_rows(
     rows: Observations, model: RowModel, params: Array | None, kind: Curvature, observed: bool
-) -> tuple[float, Array, Array | None]:
-    """Return the rows' deviance, their score, and their information or its factor."""
+) -> RowSums:
     design = rows.design
     deviance, score, weight = model.working_terms(rows, params, kind, observed)
     curvature = None
@@ -120,4 +127,4 @@ def expand_rows(
     elif kind is Curvature.QR:
         root = np.ones(len(score)) if weight is None else np.sqrt(np.maximum(weight, LEAST_WEIGHT))
         curvature = weighted_factor(design, root, score / root)
-    return deviance, design.rmatvec(score), curvature
+    return RowSums(deviance, design.rmatvec(score), curvature)
