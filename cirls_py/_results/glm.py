@@ -429,7 +429,7 @@ class ConstrainedGLMResults(ReportResults, GLMResults):
         if self._llf_misleads:
             notes.append(f"Warning: {QUASI_WARNING}")
         with quiet():  # the notes hold the warnings
-            plain = super().summary2(yname, xname, title, alpha, float_format)
+            plain = GLMResults.summary2(self, yname, xname, title, alpha, float_format)
         summary = tables.Summary2()
         summary.__dict__.update(vars(plain))
         for note in notes:

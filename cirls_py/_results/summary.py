@@ -8,11 +8,14 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from statsmodels.iolib.summary2 import summary_params
+
 from .._inference.notes import method_notes, warnings_of
 from .._inference.selection import AfterSelection
 from .._polyhedron import Polyhedron
 from .._selection.record import Selection
 from .._smoothing.penalty import Smoothing
+from .._utils.errors import quiet
 from .._utils.typing import Array
 from . import tables
 from .coefficients import CoefficientResults
@@ -56,6 +59,37 @@ class SummaryResults(CoefficientResults, CriteriaResults):
         summary.add_table_2cols(self, title=title or self._title, gleft=left, gright=right, **names)
         summary.add_table_params(self, alpha=alpha, use_t=self.use_t, **names)
         summary.add_extra_txt(_wrapped(self._notes()))
+        return summary
+
+    def summary2(
+        self,
+        yname: Any = None,
+        xname: Any = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> tables.Summary2:
+        """Return the same as `summary` in statsmodels' second layout."""
+        notes = self._notes()
+        names = list(self.model._terms().names if xname is None else xname)
+        with quiet():  # the notes hold the warnings
+            left, right = self._header()
+            coefficients = summary_params(self, xname=names, alpha=alpha, use_t=self.use_t)
+        # This layout does not fill in a header's empty texts.
+        supplied = {
+            "Dep. Variable:": str(self.model.endog_names if yname is None else yname),
+            "No. Observations:": f"{self.nobs:.0f}",
+            "Df Residuals:": f"{self.df_resid:.10g}",
+            "Df Model:": f"{self.df_model:.6g}",
+        }
+        texts = {label: text or supplied.get(label) for label, text in left + right}
+        facts = {label: text for label, text in texts.items() if text}
+        summary = tables.Summary2()
+        summary.add_title(title or self._title)
+        summary.add_dict(facts, align="l")
+        summary.add_df(coefficients, float_format=float_format)
+        for note in notes:
+            summary.add_text(note)
         return summary
 
     def _header(self) -> Header:

@@ -177,3 +177,12 @@ def test_limits_skip_and_cross_bases(make):
     assert surface.min() > -1e-9 and np.diff(surface).max() < 1e-9
     window = results.effect("x", DATA.x.max(), lag=slice(0, 1)).effect
     assert_allclose(window, surface[-1, :2].sum(), atol=1e-9)
+
+
+@every_model
+def test_the_second_summary_has_the_same_intervals_and_notes(make):
+    results = make("x + z", constraints="x >= 0").fit(nsim=50)
+    summary = results.summary2(alpha=0.1)
+    assert list(summary.tables[1].index) == list(results.params.index)
+    assert_allclose(summary.tables[1].iloc[:, -2:], results.conf_int(0.1))
+    assert "Constraints: " in summary.as_text()
