@@ -1,5 +1,6 @@
 """The model's arguments, the results' constraint attributes, and the summary."""
 
+import inspect
 import subprocess
 import sys
 
@@ -218,3 +219,9 @@ def test_optional_packages_are_imported_only_when_used():
         "print(sorted({'quadprog', 'osqp', 'dask', 'matplotlib'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+def test_the_class_shows_its_arguments():
+    names = list(inspect.signature(ConstrainedGLM).parameters)
+    assert names[:3] == ["endog", "exog", "family"]
+    assert {"constraints", "penalty", "absorb"} <= set(names)

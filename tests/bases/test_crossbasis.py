@@ -204,3 +204,9 @@ def test_a_cyclic_roughness_is_the_integral_over_the_period():
     S = penalty_matrix(formula, {"hour": hour, "y": y}, cirls.roughness("hour", 1.0))
     assert_allclose(result.params @ S @ result.params, second @ second / 100, rtol=1e-4)
     assert curve[0] == pytest.approx(1, abs=0.25)
+
+
+def test_a_lag_of_zero_leaves_the_spline_of_the_exposure():
+    spline = {"fun": "ns", "df": 3}
+    columns = crossbasis(DATA.x, 0, argvar=spline, arglag=spline)
+    assert_allclose(np.asarray(columns), np.asarray(cirls.ns(DATA.x, df=3)))

@@ -176,3 +176,11 @@ def test_alpha_under_a_given_penalty_maximises_the_laplace_criterion():
 
     best = optimize.minimize_scalar(criterion, bounds=(0.01, 5), options={"xatol": 1e-8})
     assert results.family.alpha == pytest.approx(best.x, rel=1e-5)
+
+
+def test_a_rate_weighted_by_its_exposure_warns():
+    data = table().assign(rate=lambda data: data.y / data.time)
+    model = cirls.glm("rate ~ a + b", data, family=cirls.NegativeBinomial(), var_weights="time")
+    with pytest.warns(UserWarning, match="Fit the counts, with exposure="):
+        results = model.fit()
+    assert "not a count" in str(results.summary())

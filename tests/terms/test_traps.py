@@ -264,3 +264,11 @@ def test_a_level_of_the_wrong_type_is_not_taken_for_a_new_one():
 def test_what_formulaic_cannot_read_has_a_remedy(term, remedy):
     with pytest.raises(ValueError, match=remedy):
         cirls.glm(f"y ~ {term}", DATA.assign(**{"my x": DATA.x}))
+
+
+@pytest.mark.filterwarnings("ignore:The design is rank-deficient")
+def test_an_unused_first_category_is_not_the_reference():
+    labels = np.where(DATA.z > 0.5, "a", "b")
+    data = DATA.assign(g=pd.Categorical(labels, ["none", "a", "b"]))
+    used = fit("g", data=DATA.assign(g=labels)).effect("g")
+    assert_allclose(fit("g", data=data).effect("g").loc[["a", "b"]], used, atol=1e-8)

@@ -29,6 +29,7 @@ from .arguments import require_log_link
 from .derivatives import FamilyDerivatives
 from .family import EstimatedFamily, derivatives_of, scale_rule, unfitted
 from .likelihood import GLMLikelihood
+from .negative_binomial import weighted_rate_warnings
 from .source import Observations
 from .statsmodels_data import LabelledData
 from .statsmodels_model import CheckedGLM
@@ -101,6 +102,9 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
         )
         self._read_stated(constraints, Cmat, lb, ub, penalty)
         self._weighted_rows = int(np.count_nonzero(self.freq_weights))
+
+    # `help` and `inspect` take a class's arguments from `__new__` when it has one.
+    __new__.__signature__ = inspect.signature(__init__)  # type: ignore[attr-defined]
 
     def fit(
         self,
@@ -196,6 +200,7 @@ class ConstrainedGLM(ConstrainedModel, CheckedGLM):
         fitted = outcome.objective.likelihood
         assert isinstance(fitted, GLMLikelihood | AbsorbedLikelihood)
         biases = small_strata_warnings(self.family, self._penalties, self._strata(fitted))
+        biases += weighted_rate_warnings(self.family, self.endog, self.var_weights)
         outcome = with_warnings(outcome, biases)
         self.family = fitted.family
         self.scaletype = rule

@@ -112,6 +112,22 @@ class NegativeBinomial(EstimatedFamily, families.NegativeBinomial):
         return _maximise(likelihood, params, alpha, adjustment)
 
 
+def weighted_rate_warnings(family: families.Family, y: Array, var_weights: Array) -> list[str]:
+    """Warn of rates that are weighted by their exposure, in place of counts.
+
+    The count then has the variance ``mean + alpha / exposure * mean**2``, which is another model.
+    """
+    if not isinstance(family, NegativeBinomial) or np.all(var_weights == 1):
+        return []
+    if np.allclose(y, np.round(y)):
+        return []
+    return [
+        "The response is not a count and has weights, like a rate weighted by its exposure. Under "
+        "the negative binomial that gives a wrong alpha and wrong intervals. Fit the counts, with "
+        "exposure= in place of the weights."
+    ]
+
+
 def _unestimated(*args: object) -> NoReturn:
     raise ValueError(
         "This family has no alpha until cirls-py's fit() has estimated it. Use that result's "
