@@ -18,6 +18,9 @@ from ._terms.table import HasTerms
 from ._utils.linalg import read_only
 from ._utils.typing import Array
 
+# The arguments in which a user states constraints and penalties.
+STATED = ("constraints", "Cmat", "lb", "ub", "penalty")
+
 
 class ConstrainedModel(HasTerms):
     """A likelihood whose coefficients satisfy ``lb <= Cmat @ params <= ub``."""

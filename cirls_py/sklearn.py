@@ -29,6 +29,7 @@ except ImportError as error:
 
 from ._data.convert import LabelledDesign, as_design, as_table
 from ._likelihoods.glm.model import ConstrainedGLM
+from ._model import STATED
 from ._utils.errors import listing
 from ._utils.typing import Array
 from ._validation.numbers import as_floats
@@ -37,7 +38,6 @@ __all__ = ["ConstrainedGLMClassifier", "ConstrainedGLMRegressor"]
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array | sparse.csr_matrix
 
-_STATED = ("constraints", "Cmat", "lb", "ub", "penalty")
 _SELECTORS = "sklearn.feature_selection"
 # Quoted text, or an innermost pair of brackets.
 _ENCLOSED = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|[(\[{][^()\[\]{}'"`]*[)\]}]""")
@@ -95,7 +95,7 @@ class _Estimator(BaseEstimator):
         # As everywhere in scikit-learn, rows are matched by position.
         weights = None if sample_weight is None else np.asarray(sample_weight)
         data = {"family": family, "var_weights": weights, **self._exposure_and_offset(X)}
-        stated = {name: getattr(self, name) for name in _STATED}
+        stated = {name: getattr(self, name) for name in STATED}
         if self.formula is None:
             model = self._from_columns(self._features(X), y, data, stated)
             has_intercept = self.fit_intercept

@@ -8,6 +8,7 @@ from .._inference.sandwich import Sandwich
 from .._inference.settings import Settings
 from .._procedure import Outcome
 from .._results.family import FamilyResults
+from .._results.prediction import require_known_quantity
 from .._terms.lookup import ModelTerms
 from .model import DistributedModel
 from .prediction import Predictor
@@ -70,8 +71,7 @@ class DistributedResults(FamilyResults):
         """
         if exog is None:
             raise TypeError("predict needs exog: these results do not keep the data of the fit.")
-        if which not in ("mean", "linear", "var_unscaled"):
-            raise ValueError(f"which must be 'mean', 'linear' or 'var_unscaled', not {which!r}.")
+        require_known_quantity(which)
         given = {"exog": exog, "offset": offset, "exposure": exposure}
         model = self.model
         predictor = Predictor(

@@ -19,7 +19,7 @@ from .._validation.numbers import as_array
 from .dataset import Dataset
 
 # A covariance may lack symmetry by this much in its correlations, as a printed one does.
-_ASYMMETRY = 1e-5
+_PRINTED_ASYMMETRY = 1e-5
 # An eigenvalue of the correlations that is smaller in size than this is rounding.
 _NO_VARIANCE = 1e-13
 
@@ -114,7 +114,7 @@ def checked_covariance(cov: Any, labels: list[Any]) -> Array:
             "Check that the fit converged, and that every coefficient is identified."
         )
     deviations = np.sqrt(np.abs(matrix.diagonal()))
-    if (np.abs(matrix - matrix.T) > _ASYMMETRY * np.outer(deviations, deviations)).any():
+    if (np.abs(matrix - matrix.T) > _PRINTED_ASYMMETRY * np.outer(deviations, deviations)).any():
         raise ValueError("cov is not symmetric, so it is not a covariance. Fill in both triangles.")
     return (matrix + matrix.T) / 2
 

@@ -9,7 +9,7 @@ from .qr import weighted_factor
 # A constant column's mean, or a combination that is constant, is off by far less than this share.
 _CONSTANT_TOLERANCE = 1e-6
 # Added to a unit-diagonal Gram matrix, so that it can be solved when columns repeat.
-_RIDGE = 1e-12
+_GRAM_RIDGE = 1e-12
 # For each unit column: a Gram eigenvalue above this proves full rank, far beyond rounding.
 _CLEAR_EIGENVALUE = 1e-10
 # For each unit column: a singular value below this is rounding.
@@ -63,7 +63,7 @@ def spans_constant(design: DesignMatrix) -> bool:
     # A sample of the rows nearly always settles it, either way.
     for rows in (design.take(slice(None, None, max(1, n // (8 * p)))), design):
         gram, norms = _unit_gram(rows.gram())
-        gram.flat[:: p + 1] += _RIDGE
+        gram.flat[:: p + 1] += _GRAM_RIDGE
         coefs = np.linalg.solve(gram, column_sums(rows) / norms) / norms
         if np.abs(rows.matvec(coefs) - 1).max() > _CONSTANT_TOLERANCE:
             return False

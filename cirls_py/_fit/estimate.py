@@ -17,6 +17,7 @@ from statsmodels.tools.sm_exceptions import (
 from .._likelihoods.protocol import Dispersion
 from .._polyhedron import Polyhedron
 from .._utils.errors import listing, warn
+from .._utils.linalg import UNIDENTIFIED_PART
 from .._utils.typing import Array
 from .._validation.numbers import as_scalar
 from .freedom import dimension, dimension_at_limit, dimension_of_search, unidentified_directions
@@ -33,8 +34,6 @@ NO_DF = 1e-8
 AT_LIMIT = 1e-6
 # A coefficient runs to infinity if it has this share of the largest part in the direction.
 _SEPARATED_SHARE = 1e-3
-# A coefficient is unidentified if it has this part in a unit direction that is.
-_UNIDENTIFIED_PART = 1e-7
 _NEARLY_DEPENDENT = 1e12
 
 
@@ -184,7 +183,7 @@ def diagnose(fit: Fit, names: Sequence[str], defects: Defects = list) -> Iterato
         remedy = " ".join(defects()) or "Drop columns, or add equalities."
         yield Diagnostic(
             "The design is rank-deficient, and these coefficients are not identified: "
-            f"{named(parts > _UNIDENTIFIED_PART)}. Their values are one optimum of many, and "
+            f"{named(parts > UNIDENTIFIED_PART)}. Their values are one optimum of many, and "
             f"their uncertainty is NaN. {remedy}",
             CollinearityWarning,
         )

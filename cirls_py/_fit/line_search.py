@@ -20,11 +20,11 @@ _LONGEST = 1e9
 _STRAIGHT_RATE = 0.5
 _STRAIGHT_GAIN = 0.9
 # A longer step must add this share to the fall so far, or remove this share of what is left.
-_LEAST_GAIN = 0.3
+_LEAST_DOUBLING_GAIN = 0.3
 # The condition number of a barely identified fit.
 _BARELY_IDENTIFIED = 1e7
 # The share of the deviance that is worth a long move in such a fit.
-_WORTH_A_MOVE = 1e-7
+_LEAST_LONG_MOVE_GAIN = 1e-7
 
 
 def line_search(
@@ -76,7 +76,7 @@ def lengthened(
         longer = HessianFactor(root / sqrt(length), target * sqrt(length), cond)
         further = curvature.expand(stepper.step(longer, here.params).point)
         gain = best.deviance - further.deviance
-        if not gain > _LEAST_GAIN * min(here.deviance - best.deviance, best.deviance):
+        if not gain > _LEAST_DOUBLING_GAIN * min(here.deviance - best.deviance, best.deviance):
             break
         best = further
     return None if best is there else best
@@ -97,7 +97,7 @@ def past_the_ridge(
         return None
     hessian = identification.without_ridge().factor(here, observed=True, damped=False)
     move = stepper.twin().step(hessian, here.params).move
-    to_beat = here.deviance * (1 - _WORTH_A_MOVE) - progress.noise
+    to_beat = here.deviance * (1 - _LEAST_LONG_MOVE_GAIN) - progress.noise
     for length in (1, 1 / 4, 1 / 32):
         there = curvature.expand(here.params + length * move)
         rounding = 2 * predictor_error(identification.scale, there.params) * sqrt(here.deviance)

@@ -12,7 +12,7 @@ from .scope import Scope
 from .syntax import parts
 
 # Results in integers and in floats that differ by more than this share do not differ by rounding.
-_AGREEMENT = 1e-6
+_FLOAT_ERROR = 1e-6
 _LARGEST_EXACT_FLOAT = 2**53
 _LARGEST_INTEGER = 2**63
 
@@ -53,7 +53,7 @@ def _overflows(step: ast.expr, scope: Scope, columns: Mapping[str, Any]) -> bool
     rounded = _numbers(scope.evaluate(step, extremes | floats))
     if exact is None or rounded is None or exact.shape != rounded.shape:
         return False
-    if np.allclose(exact, rounded, rtol=_AGREEMENT, atol=0, equal_nan=True):
+    if np.allclose(exact, rounded, rtol=_FLOAT_ERROR, atol=0, equal_nan=True):
         return False
     # Where floats cannot hold the inputs, as for the last digit of a long key, they are at fault.
     inputs_fit = all(np.abs(np.asarray(x)).max() < _LARGEST_EXACT_FLOAT for x in floats.values())

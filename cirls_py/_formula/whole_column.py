@@ -20,8 +20,8 @@ from .scope import Scope
 from .syntax import parts, substituted
 
 # Values agree if they differ by this share of their range, or by the second share of their size.
-_AGREEMENT = 1e-6
-_ROUNDING = 1e-12
+_SHARE_OF_RANGE = 1e-6
+_SHARE_OF_SIZE = 1e-12
 _LONGEST_RUN = 200
 _CONTAINERS = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.ExtensionArray)
 
@@ -276,7 +276,7 @@ def _tolerance(values: Array) -> float:
     if not _is_numeric(values):
         return 0.0
     finite = values[np.isfinite(values)].astype(float)
-    return _AGREEMENT * np.ptp(finite) if len(finite) else 0.0
+    return _SHARE_OF_RANGE * np.ptp(finite) if len(finite) else 0.0
 
 
 def _agree(found: Any, expected: Array, tolerance: float) -> bool:
@@ -291,4 +291,4 @@ def _agree(found: Any, expected: Array, tolerance: float) -> bool:
         return False
     if not (_is_numeric(found) and _is_numeric(expected)):
         return found.tolist() == expected.tolist()
-    return np.allclose(found, expected, rtol=_ROUNDING, atol=tolerance)
+    return np.allclose(found, expected, rtol=_SHARE_OF_SIZE, atol=tolerance)

@@ -9,13 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._saving.packing import packed, unpacked
-from .._utils.linalg import restricted
+from .._utils.linalg import UNIDENTIFIED_PART, restricted
 from .._utils.typing import Array
 from .functionals import row_lengths
 
-# A functional counts as identified, or as fixed, if this share of its length or less lies in the
-# unidentified, or the varying, directions. The former are known to half the digits only.
-_IDENTIFIED = 1e-7
+# A functional counts as fixed if this share of its length or less lies in the varying directions.
 _FIXED = 1e-10
 
 
@@ -92,11 +90,11 @@ class Approximation:
     def identifies(self, rows: Array | None = None) -> Array:
         """Say for each functional, by default each coefficient, whether the data determine it."""
         if rows is None:
-            return row_lengths(self.unidentified_basis) <= _IDENTIFIED
+            return row_lengths(self.unidentified_basis) <= UNIDENTIFIED_PART
         if not self.unidentified_basis.size:
             return np.ones(len(rows), dtype=bool)
         rows = rows / self.units
-        return row_lengths(rows @ self.unidentified_basis) <= _IDENTIFIED * row_lengths(rows)
+        return row_lengths(rows @ self.unidentified_basis) <= UNIDENTIFIED_PART * row_lengths(rows)
 
     def fixes(self, rows: Array) -> Array:
         """Say for each functional whether it has no variance."""

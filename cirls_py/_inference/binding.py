@@ -29,7 +29,7 @@ _NULLS = ("equality", "constraints")
 # Two points are the same if they differ by this share of their length.
 _SAME_POINT = 1e-9
 # In scaled deviance: how near a separated fit comes to its infimum.
-_SAME_FIT = 1e-6
+_INFIMUM_GAP = 1e-6
 # A sandwich can be inverted if it has this many effective units for each direction.
 _UNITS_TO_INVERT = 2
 # A draw under a valley or a peak costs a search, so by default there are only this many.
@@ -170,7 +170,7 @@ def test_constraints(
     deviance = approximator.data.objective.deviance
     other = truncated.estimate if null == "equality" else approximator.free_fit.params
     rise = abs(deviance(other) - deviance(uncertainty.estimate.params)) / scale
-    statistic = rise if rise > _SAME_FIT else 0.0
+    statistic = rise if rise > _INFIMUM_GAP else 0.0
     return ConstraintTest(statistic, mixture_tail(statistic, test.weights, df), test.weights)
 
 

@@ -25,7 +25,7 @@ from .uncertainty import Uncertainty
 
 _DRAWS = 4000
 # A difference that no coefficients can change is negative if it is below this share of its terms.
-_ROUNDING = 1e-10
+_FIXED_DIFFERENCE_ERROR = 1e-10
 
 
 class LeastTest(ABC):
@@ -41,7 +41,7 @@ class LeastTest(ABC):
     def accepts(self, rows: Array) -> bool:
         rows = rows[self.normal.identifies(rows)]
         fixed = self.normal.fixes(rows)
-        rounding = _ROUNDING * (np.abs(rows[fixed]) @ np.abs(self.estimate))
+        rounding = _FIXED_DIFFERENCE_ERROR * (np.abs(rows[fixed]) @ np.abs(self.estimate))
         if (rows[fixed] @ self.estimate < -rounding).any():
             return False
         rows = rows[~fixed]

@@ -1,4 +1,4 @@
-"""Products and lengths of many linear functionals, each a row."""
+"""Products, lengths and limits of many linear functionals, each a row."""
 
 import numpy as np
 from scipy import sparse
@@ -19,3 +19,8 @@ def sparse_product(rows: Array, *matrices: Array) -> list[Array]:
     if rows.shape[1] >= _WIDE and np.count_nonzero(rows) <= _SPARSE * rows.size:
         rows = sparse.csr_array(rows)
     return [rows @ matrix for matrix in matrices]
+
+
+def holding(limits: Array, values: Array) -> Array:
+    """Widen intervals to hold these values; NaN stays NaN."""
+    return np.column_stack([np.minimum(limits[:, 0], values), np.maximum(limits[:, 1], values)])

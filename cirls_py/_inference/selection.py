@@ -19,6 +19,7 @@ from .._utils.errors import quiet, warn
 from .._utils.typing import Array
 from .approximation import USUAL, Approximation, Variant
 from .approximator import FitData
+from .functionals import holding
 from .intervals.acceptance import JointTest
 from .simulation import Simulation
 from .truncated_normal import TruncatedNormal
@@ -109,7 +110,7 @@ class AfterSelection(Uncertainty):
 
     def coefficient_intervals(self, alpha: object, use_t: bool, method: object) -> Array:
         limits = self._source.coefficient_intervals(alpha, use_t, method)
-        return _widened(limits, self.estimate.params)
+        return holding(limits, self.estimate.params)
 
     def intervals(
         self,
@@ -121,10 +122,10 @@ class AfterSelection(Uncertainty):
         seed: object = None,
     ) -> Array:
         limits = self._source.intervals(rows, alpha, use_t, method, nsim, seed)
-        return _widened(limits, _product(rows, self.estimate.params))
+        return holding(limits, _product(rows, self.estimate.params))
 
     def band(self, rows: Array, alpha: object, use_t: bool, method: object) -> Array:
-        return _widened(self._source.band(rows, alpha, use_t, method), rows @ self.estimate.params)
+        return holding(self._source.band(rows, alpha, use_t, method), rows @ self.estimate.params)
 
     def coefficient_deviates(self, use_t: bool) -> Array:
         width = len(self.estimate.params)
@@ -183,10 +184,3 @@ def restored_uncertainty(state: dict[str, Any]) -> Uncertainty:
 
 def _product(rows: Array | DesignMatrix, params: Array) -> Array:
     return rows @ params if isinstance(rows, np.ndarray) else rows.matvec(params)
-
-
-def _widened(limits: Array, estimates: Array) -> Array:
-    """Stretch each interval to its estimate; NaN stays NaN."""
-    lower = np.minimum(limits[:, 0], estimates)
-    upper = np.maximum(limits[:, 1], estimates)
-    return np.column_stack([lower, upper])

@@ -23,7 +23,7 @@ from .truncated_normal import TIGHT, TruncatedNormal
 
 # Shares are estimated from this many draws. Rejection is used if it keeps at least this one.
 _PILOT_DRAWS = 4000
-_LEAST_SHARE = 0.01
+_LEAST_ACCEPTANCE = 0.01
 _LARGEST_BATCH = 50_000
 _MOST_POINTS = 400
 
@@ -44,7 +44,7 @@ class ShapedDraws:
 
     def draw(self, count: int) -> Array:
         share = self._has_shape(self._batch(self._plausible, _PILOT_DRAWS)).mean()
-        if share >= _LEAST_SHARE:
+        if share >= _LEAST_ACCEPTANCE:
             return self._kept(self._plausible, self._has_shape, share, count)
         if math.prod(map(len, self._steps)) > _MOST_POINTS:
             raise ValueError(_TOO_LOOSE)

@@ -18,7 +18,7 @@ from .._fit.estimate import Scale
 from .._formula.names import caller_scopes
 from .._inference.sandwich import Sandwich, choose_sandwich
 from .._inference.settings import checked_settings
-from .._model import ConstrainedModel
+from .._model import STATED, ConstrainedModel
 from .._results.base import ConstrainedResults
 from .._results.criteria import Responses
 from .._results.prediction import Prediction
@@ -30,7 +30,6 @@ from .._utils.typing import Array
 from .._validation.options import checked_options, checked_start, unknown_keyword
 from .protocol import Curvature, Likelihood
 
-_STATED = ("constraints", "Cmat", "lb", "ub", "penalty")
 _READING = ("subset", "drop_cols", "missing")
 
 
@@ -46,7 +45,7 @@ class LikelihoodModel(ConstrainedModel):
         for name in split_keywords(stated)[1]:
             raise _unknown_argument(name, type(self))
         self._made: Likelihood | None = None
-        self._read_stated(**{name: stated.get(name) for name in _STATED})
+        self._read_stated(**{name: stated.get(name) for name in STATED})
 
     def fit(
         self,
@@ -319,13 +318,13 @@ def read_dataset(
 
 def split_keywords(keywords: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the stated constraints and penalties, and the other keywords."""
-    stated = {name: value for name, value in keywords.items() if name in _STATED}
-    return stated, {name: value for name, value in keywords.items() if name not in _STATED}
+    stated = {name: value for name, value in keywords.items() if name in STATED}
+    return stated, {name: value for name, value in keywords.items() if name not in STATED}
 
 
 def _unknown_argument(name: str, model: type[LikelihoodModel]) -> TypeError:
     own = inspect.signature(getattr(model, "from_formula", model)).parameters
-    hint = did_you_mean(name, [*own, *_STATED, *_READING])
+    hint = did_you_mean(name, [*own, *STATED, *_READING])
     if name in inspect.signature(model.fit).parameters:
         hint = f" It is an argument of fit(): write .fit({name}=...)."
     elif name in ("cluster", "groups"):

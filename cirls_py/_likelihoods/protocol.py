@@ -17,7 +17,7 @@ from .._polyhedron import Polyhedron
 from .._utils.typing import Array
 
 # The step of a central difference, in standard errors of a single observation.
-_DIFFERENCE_STEP = 1e-4
+_INFORMATION_STEP = 1e-4
 # A row moves along a direction if it changes by this share of the largest change.
 LEAST_CHANGE = 1e-9
 
@@ -253,7 +253,7 @@ class Likelihood(ABC):
         derivatives = []
         for move in moves.T:
             length = np.sqrt(abs(move @ here @ move) / self.size)
-            step = _DIFFERENCE_STEP / (length or 1.0)
+            step = _INFORMATION_STEP / (length or 1.0)
             change = information(params + step * move) - information(params - step * move)
             derivatives.append(change / (2 * step))
         return derivatives

@@ -18,6 +18,7 @@ from .._bases.piecewise import cancelled
 from .._constraints.items import as_range
 from .._data.groups import Labels
 from .._design.matrix import DesignMatrix
+from .._inference.functionals import holding
 from .._inference.uncertainty import Uncertainty
 from .._likelihoods.glm.derivatives import FamilyDerivatives
 from .._terms.effects import Effect
@@ -27,7 +28,7 @@ from .._utils.limits import require_fits
 from .._utils.typing import Array
 from .counterfactual import Change
 from .fitted_rows import FittedRows, group_index, group_totals
-from .linearisation import Linearisation, holding, keeping_signs, sign_ranges, widened
+from .linearisation import Linearisation, keeping_signs, sign_ranges, widened
 
 
 class PredictorSums(NamedTuple):

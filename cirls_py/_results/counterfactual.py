@@ -14,12 +14,11 @@ from scipy import sparse
 from .._design.matrix import DenseMatrix, DesignMatrix, SparseMatrix
 from .._terms.curves import Continuous
 from .._terms.effects import Effect
-from .._terms.factors import Factor, as_matrix
+from .._terms.factors import Factor
 from .._terms.lagged import LaggedEffect
 from .._terms.layout import Layout
 from .._terms.levels import Levels
 from .._terms.margins import Points, Range, require_rising
-from .._utils.errors import quiet
 from .._utils.typing import Array
 
 # A row has not changed if it moves by less than this share of the largest value of its columns.
@@ -167,16 +166,9 @@ def _rows_within(effect: Effect, on: Range) -> Array:
 
 def _histories_within(effect: LaggedEffect, origin: Points, on: Range) -> Array:
     """Return the cross-basis of the exposures within a range, with the others at the origin."""
-    factor = effect.own[0]
-    variable = effect.exposure.variable
-    exposures = as_matrix(variable.given).reshape(np.shape(variable.given))
+    exposures = effect.given_exposures()
     counted = _is_within(effect.exposure, exposures, on) | np.isnan(exposures)
-    exposures = np.where(counted, exposures, origin.x[0])
-    if isinstance(variable.given, pd.Series):
-        exposures = pd.Series(exposures, variable.given.index)
-    with quiet():
-        columns = factor.evaluate(factor.tree, (variable.node(factor), exposures))
-    return as_matrix(columns)[factor.rows]
+    return effect.cross_basis(np.where(counted, exposures, origin.x[0]))
 
 
 def _is_within(margin: Continuous, values: Array, on: Range) -> Array:

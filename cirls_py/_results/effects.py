@@ -23,7 +23,7 @@ class EffectScale(NamedTuple):
 
 
 # Effects are tied if they differ by this share of the size of their terms.
-_TIE_TOLERANCE = 1e-12
+_MERGED_LEVELS = 1e-12
 
 
 class EffectResults(ConstraintResults, HasTerms):
@@ -239,7 +239,7 @@ def _ratios(values: Array) -> Array:
 
 def _with_exact_ties(values: Array, sizes: Array) -> Array:
     """Remove the rounding that a coding such as Sum or Poly leaves between merged levels."""
-    rounding = _TIE_TOLERANCE * sizes.max(initial=0.0)
+    rounding = _MERGED_LEVELS * sizes.max(initial=0.0)
     values = np.where(np.abs(values) <= rounding, 0.0, values)
     order = np.argsort(values)
     starts_group = np.diff(values[order], prepend=-np.inf) > rounding

@@ -35,7 +35,7 @@ from .influence import Influence
 from .marginal_effects import Averager, effects_index, marginal_variable
 from .margins import Margins, warn_of_tied_columns
 from .observations import Noise
-from .prediction import Prediction, linearised, predicted_means
+from .prediction import Prediction, linearised, predicted_means, require_known_quantity
 from .reports import ReportResults
 from .summary import Header
 
@@ -233,8 +233,8 @@ class ConstrainedGLMResults(ReportResults, GLMResults):
             With `predicted_mean`, `se_mean`, ``conf_int(method, alpha)`` and
             ``summary_frame(alpha, method)``.
         """
-        if which not in (None, "mean", "linear", "var_unscaled"):
-            raise ValueError(f"which must be 'mean', 'linear' or 'var_unscaled', not {which!r}.")
+        if which is not None:
+            require_known_quantity(which)
         rows = self.model._prediction_rows(exog, transform, exposure, offset)
         if row_labels is not None:
             rows = rows._replace(labels=row_labels)

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._bases.piecewise import cancelled
 from .._design.matrix import DesignMatrix
+from .._inference.functionals import holding
 from .._inference.uncertainty import Uncertainty
 from .._utils.typing import Array
 
@@ -92,11 +93,6 @@ class Tangent:
 
 def central_difference(function: Callable[[Array], Array], x: Array, steps: Array) -> Array:
     return (function(x + steps) - function(x - steps)) / (2 * steps)
-
-
-def holding(limits: Array, values: Array) -> Array:
-    """Widen intervals to hold these values."""
-    return np.column_stack([np.minimum(limits[:, 0], values), np.maximum(limits[:, 1], values)])
 
 
 def widened(limits: Array, values: Array, further: Array) -> Array:

@@ -17,12 +17,11 @@ from .._inference.uncertainty import Uncertainty
 from .._likelihoods.glm.links import second_derivative
 from .._terms.curves import Continuous, Curve
 from .._terms.effects import Effect
-from .._terms.factors import as_matrix
 from .._terms.finding import as_target, by_levels, find_effect, warn_of_lags_left_out
 from .._terms.lagged import LaggedEffect
 from .._terms.levels import Levels
 from .._terms.lookup import ModelTerms
-from .._utils.errors import quiet, warn
+from .._utils.errors import warn
 from .._utils.typing import Array
 from .counterfactual import Change
 from .linearisation import (
@@ -302,17 +301,6 @@ def _observed_slopes(margin: Continuous, x: Array) -> Array:
 
 def _history_slopes(effect: LaggedEffect, margin: Continuous) -> Callable[[slice], Array]:
     """Return the derivative of a cross-basis by a change in the exposure at every lag."""
-    factor = effect.own[0]
-    variable = margin.variable
-    exposures = as_matrix(variable.given).reshape(np.shape(variable.given))
     step = DIFFERENCE_STEP * (margin.axis.high - margin.axis.low)
-
-    def columns(values: Any) -> Array:
-        if isinstance(variable.given, pd.Series):
-            values = pd.Series(values, variable.given.index)
-        with quiet():
-            found = factor.evaluate(factor.tree, (variable.node(factor), values))
-        return as_matrix(found)[factor.rows]
-
-    slopes = central_difference(columns, exposures, np.array(step))
-    return lambda rows: effect.layout.fill(factor, slopes[rows])
+    slopes = central_difference(effect.cross_basis, effect.given_exposures(), np.array(step))
+    return lambda rows: effect.layout.fill(effect.own[0], slopes[rows])

@@ -32,7 +32,7 @@ _MOST_HALVINGS = 5
 _LARGEST_MOVE = 0.7
 _NUMBERS_AT_ONCE = 2**17
 # Means stay within these sizes, at which their variances are still finite and positive.
-_LEAST_MEAN = 1e-50
+_LEAST_PREDICTED_MEAN = 1e-50
 _GREATEST_MEAN = 1e50
 _TOLERANCES = {"xrtol": 1e-13, "fatol": 1e-12}
 # A limit that is this little above a whole count is that count.
@@ -136,7 +136,7 @@ class _Mixtures:
         )
         # Some links have no mean at an infinite predictor.
         means = self.transformation.inverse(np.nan_to_num(values))
-        low = _LEAST_MEAN if self.distribution.low == 0 else -_GREATEST_MEAN
+        low = _LEAST_PREDICTED_MEAN if self.distribution.low == 0 else -_GREATEST_MEAN
         return np.clip(means, low, min(self.distribution.high, _GREATEST_MEAN))
 
     def _halvings(self) -> Array:

@@ -14,11 +14,12 @@ from statsmodels.genmod.families import links
 
 from .._data.prediction import PredictionRows
 from .._design.matrix import DenseMatrix, DesignMatrix
+from .._inference.functionals import holding
 from .._inference.settings import checked_alpha
 from .._inference.uncertainty import Uncertainty
 from .._likelihoods.glm.derivatives import FamilyDerivatives
 from .._utils.typing import Array
-from .linearisation import Tangent, holding, widened
+from .linearisation import Tangent, widened
 from .observations import Noise
 from .unseen import unseen_spread
 
@@ -255,6 +256,11 @@ class Prediction:
         vars(self).update(state)
         if isinstance(self._rows, np.ndarray):  # format 1
             self._rows = DenseMatrix(self._rows)
+
+
+def require_known_quantity(which: object) -> None:
+    if which not in ("mean", "linear", "var_unscaled"):
+        raise ValueError(f"which must be 'mean', 'linear' or 'var_unscaled', not {which!r}.")
 
 
 def predicted_means(

@@ -38,7 +38,7 @@ _LAST_POINT = _MOST_STEPS * _COARSE
 # A weight that moves alone turns back after this many coarse steps that gain nothing.
 _PATIENCE = 3
 # A trial must lower the criterion by this share of its size, so that ties go to the heavier.
-_LEAST_GAIN = 1e-9
+_LEAST_TRIAL_GAIN = 1e-9
 # The fits on the way are about a thousandth of a standard error out.
 _PATH_TOLERANCE = 1.0
 # The heaviest useful weight is sought over this many powers of ten, and to this part of one.
@@ -196,7 +196,7 @@ class _Search:
     def _best_point(self) -> tuple[int, ...]:
         values = {point: self._criterion.value(trial) for point, trial in self._trials.items()}
         least = min(values.values())
-        good_enough = least + _LEAST_GAIN * abs(least) if np.isfinite(least) else least
+        good_enough = least + _LEAST_TRIAL_GAIN * abs(least) if np.isfinite(least) else least
         return min((point for point in values if values[point] <= good_enough), key=sum)
 
 

@@ -20,7 +20,7 @@ from .._utils.typing import Array
 # Newton system, which therefore stays solvable however small the barrier becomes.
 _PROXIMAL = 1e-11
 # Slopes on the hull are unbounded. A ridge of this size times the barrier keeps them finite.
-_RIDGE = 1e-6
+_SLOPE_RIDGE = 1e-6
 _LEAST_RIDGE = 1e-22
 _LEAST_BARRIER = 1e-26
 # Relative additions to diagonals, which outweigh the rounding of what is subtracted from them.
@@ -111,7 +111,7 @@ class Iterate:
         """Take a predictor-corrector step; return an estimate of the error in the values."""
         n = len(self.y)
         barrier = self.barrier
-        curvature = np.full(self.slopes.shape, _RIDGE * barrier + _LEAST_RIDGE)
+        curvature = np.full(self.slopes.shape, _SLOPE_RIDGE * barrier + _LEAST_RIDGE)
         if self.ball is not None:
             # The tangent to (|ball * g|^2 - 1) / 2 <= 0 at the current slopes.
             self.rows.coef[:n] = self.ball**2 * self.slopes
@@ -132,7 +132,7 @@ class Iterate:
             """
             centring = products / self.dual - self.slack
             shift = row_weights * (infeasibility + second_order + centring)
-            ridge_term = -(_RIDGE * target + _LEAST_RIDGE) * self.slopes
+            ridge_term = -(_SLOPE_RIDGE * target + _LEAST_RIDGE) * self.slopes
             values, slopes, change = system.solve(residual, ridge_term, self.dual + shift)
             dual = shift + row_weights * change
             return Direction(values, slopes, centring - self.slack / self.dual * dual, dual)

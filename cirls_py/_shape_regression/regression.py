@@ -22,7 +22,7 @@ from .ties import Ties
 # A function that can change by only this share of the range of y is a constant.
 _NEGLIGIBLE_CHANGE = 1e-16
 # Below this share of the greatest weight, rounding may spoil the fit at a row.
-_LEAST_WEIGHT = 1e-12
+_LIGHTEST_ROW = 1e-12
 
 
 @dataclass
@@ -172,10 +172,10 @@ def shape_regression(
     function, converged = _fit(
         response[used], table[used], weight[used], direction, curvature, bound
     )
-    if weight[used].min() < _LEAST_WEIGHT * weight.max():
+    if weight[used].min() < _LIGHTEST_ROW * weight.max():
         converged = False
         warn(
-            f"Some weights are less than {_LEAST_WEIGHT:g} of the greatest, so rounding may spoil "
+            f"Some weights are less than {_LIGHTEST_ROW:g} of the greatest, so rounding may spoil "
             "the fit at their rows. Set them to zero, or raise them.",
             ConvergenceWarning,
         )

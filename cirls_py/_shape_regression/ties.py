@@ -6,7 +6,7 @@ from .._utils.linalg import EPS
 from .._utils.typing import Array
 
 # Values that differ by this share of their size are the same value, rounded differently.
-_TIED = 8 * EPS
+_TIED_VALUES = 8 * EPS
 
 
 class Ties:
@@ -30,8 +30,8 @@ class Ties:
 
 def _runs(values: Array) -> tuple[Array, Array]:
     """Return the ends of each run of nearly equal values. A long run is real, if finely spaced."""
-    apart = np.diff(values) > _TIED * np.abs(values[1:])
+    apart = np.diff(values) > _TIED_VALUES * np.abs(values[1:])
     low = values[np.append(True, apart)]
     high = values[np.append(apart, True)]
-    tied = (low < high) & (high - low <= _TIED * np.abs(high))
+    tied = (low < high) & (high - low <= _TIED_VALUES * np.abs(high))
     return low[tied], high[tied]

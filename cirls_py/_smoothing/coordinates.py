@@ -13,7 +13,7 @@ from .penalty import weighted_root
 # Singular values of a penalty's root below this share of the largest are rounding.
 _PENALTY_RANK_TOLERANCE = 1e-10
 # On a unit diagonal, a direction with less information than this is not identified.
-UNIDENTIFIED = 1e-11
+NO_INFORMATION = 1e-11
 # A weight stays between 1 / _RANGE of the least that shrinks any direction by half, and _RANGE
 # times the greatest. Beyond those the fit no longer changes.
 _RANGE = 1e8
@@ -82,7 +82,7 @@ class PenaltyCoordinates:
         penalised = np.concatenate([part.inside for part in self.penalties])
         free = self.to_params(np.eye(width)[:, np.setdiff1d(range(width), penalised)])
         sizes = np.linalg.eigvalsh(free.T @ information @ free)
-        self.unpenalised = int(np.count_nonzero(sizes > UNIDENTIFIED))
+        self.unpenalised = int(np.count_nonzero(sizes > NO_INFORMATION))
 
     def _add_group(self, members: Array, columns: Array, parts: list[Array]) -> list[Submatrix]:
         """Set the range and any rotation of penalties that share columns; return their matrices."""

@@ -19,7 +19,7 @@ from .penalty import weighted_root
 
 _GRID_STEP = 0.5  # in powers of ten
 # Several weights are swept in turn, until a sweep lowers the score by less than this share.
-_LEAST_GAIN = 1e-4
+_LEAST_SWEEP_GAIN = 1e-4
 _MOST_SWEEPS = 5
 # With fewer residual degrees of freedom the score is a ratio of rounding errors.
 _SATURATED = 1e-2
@@ -61,7 +61,7 @@ def gcv_weights(
             if score <= best:
                 lams[j] = 10.0**power
                 best = score
-        if best > before * (1 - _LEAST_GAIN):
+        if best > before * (1 - _LEAST_SWEEP_GAIN):
             break
     return [float(lam) for lam in lams]
 

@@ -22,7 +22,7 @@ from scipy.linalg.lapack import dpotrf, dpotri
 from .._fit.estimate import Scale, scale_statistic
 from .._likelihoods.protocol import Expansion, Likelihood
 from .._utils.typing import Array
-from .coordinates import UNIDENTIFIED, PenaltyCoordinates, Submatrix
+from .coordinates import NO_INFORMATION, PenaltyCoordinates, Submatrix
 
 # In log(lam): the longest Newton step, and one too short to be worth taking.
 _LONGEST_STEP = 4.0
@@ -97,7 +97,7 @@ class LocalModel:
         self.information = basis.of_gradient(basis.of_gradient(here.information).T)
         # A trace of curvature gives the unidentified directions an inverse.
         diagonal = self.information.diagonal()
-        np.fill_diagonal(self.information, diagonal + UNIDENTIFIED * (1 + diagonal))
+        np.fill_diagonal(self.information, diagonal + NO_INFORMATION * (1 + diagonal))
         # An estimated scale is profiled out, with the statistic that the fit itself will use.
         self.statistic = 0.0
         if isinstance(scale, str):

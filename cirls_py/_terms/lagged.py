@@ -7,13 +7,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from .._bases.lags import CrossBasis
 from .._bases.piecewise import CANCELLATION, cancelled
-from .._utils.errors import ConstraintError
+from .._utils.errors import ConstraintError, quiet
 from .._utils.typing import Array
 from .curves import Curve, read_curve
 from .effects import Effect
+from .factors import as_matrix
 from .levels import block_levels
 from .margins import Functionals, Margin, Range, crossed
 from .variable import Variable
@@ -62,6 +64,22 @@ class LaggedEffect(Effect):
                 "the exposure in a column of its own."
             )
         return curve
+
+    def given_exposures(self) -> Array:
+        """Return the exposures of the fit as numbers, in the shape in which they were given."""
+        given = self.exposure.variable.given
+        return as_matrix(given).reshape(np.shape(given))
+
+    def cross_basis(self, exposures: Array) -> Array:
+        """Return the cross-basis in the rows of the fit, had these been the given exposures."""
+        factor = self.own[0]
+        variable = self.exposure.variable
+        values: Array | pd.Series = exposures
+        if isinstance(variable.given, pd.Series):
+            values = pd.Series(exposures, variable.given.index)
+        with quiet():
+            columns = factor.evaluate(factor.tree, (variable.node(factor), values))
+        return as_matrix(columns)[factor.rows]
 
     def _whole_margin(self) -> Margin:
         if self.along != "lag":

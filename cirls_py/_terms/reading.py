@@ -27,7 +27,7 @@ from .variable import Variable
 # A higher whole power is read as a monotone transform, not multiplied out.
 MAX_POWER = 20
 # A reading must match the engine's values to this share of each column: single precision passes.
-_AGREEMENT = 1e-4
+_READING_ERROR = 1e-4
 
 
 class Unreadable(Exception):
@@ -256,7 +256,7 @@ def read(factor: Factor, variable: Variable, axis: Axis) -> Reading:
         reading = _read(factor, variable.node(factor), factor.tree, axis)
         ours = reading.at(variable.x[variable.sample])
         theirs = factor.values_in(variable.sample)
-    tolerance = _AGREEMENT * np.abs(theirs).max(axis=0) + CANCELLATION * np.abs(theirs).max()
+    tolerance = _READING_ERROR * np.abs(theirs).max(axis=0) + CANCELLATION * np.abs(theirs).max()
     if ours.shape == theirs.shape and (np.abs(ours - theirs) <= tolerance).all():
         return reading
     if not factor.bases and np.asarray(factor.evaluate(factor.tree)).dtype.kind in "iu":

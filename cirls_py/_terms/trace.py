@@ -27,7 +27,7 @@ _COARSE_POINTS = 128
 _COARSE_IN_A_PIECE = 4
 _FINE_TO_EACH = 64
 # Two values of an effect are tied if they differ by this share of the largest of its terms.
-_TIED = 1e-11
+_TIED_HEIGHTS = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Trace:
         coefficients = self._coefficients(params)
         heights = self.values @ coefficients
         size = (np.abs(self.values) @ np.abs(coefficients)).max()
-        return int(np.argmax(heights <= heights.min() + _TIED * size))
+        return int(np.argmax(heights <= heights.min() + _TIED_HEIGHTS * size))
 
     def where_least(self, params: Array) -> Any:
         """Return that point's value or level; on a curve, it is sought between the points too."""
@@ -67,7 +67,7 @@ class Trace:
 
         options = {"xatol": 1e-6 * np.ptp(beside)}
         found = minimize_scalar(rise, bounds=beside - here, options=options)
-        if not found.fun < -_TIED * (np.abs(self.values[position]) @ np.abs(coefficients)):
+        if not found.fun < -_TIED_HEIGHTS * (np.abs(self.values[position]) @ np.abs(coefficients)):
             return self.index[position]
         return margin.variable.units.labels(np.array([here + found.x]))[0]
 

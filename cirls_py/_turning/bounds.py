@@ -24,15 +24,14 @@ from scipy import linalg
 from .._fit.hessian import Identification
 from .._fit.irls import Fit
 from .._polyhedron import Polyhedron
+from .._utils.linalg import UNIDENTIFIED_PART
 from .._utils.typing import Array
 
 # The curvature is probed at this share of a move. For a level with no events, the hardest case of
 # a log link, the curvature there is the one that gives the true fall in the deviance.
 _PROBE = 0.7
 # A height's variance is kept above this share of the largest.
-_LEAST_VARIANCE = 1e-10
-# A step of unit length is unidentified if it changes by more along a unit null direction.
-_UNIDENTIFIED = 1e-7
+_LEAST_HEIGHT_VARIANCE = 1e-10
 
 
 class LowerBounds:
@@ -87,7 +86,7 @@ class LowerBounds:
         likelihood = identification.objective.likelihood
         scale = identification.scale
         moves = np.linalg.norm(self._C @ identification.null, axis=1)
-        unidentified = moves > _UNIDENTIFIED * np.linalg.norm(self._C / scale, axis=1)
+        unidentified = moves > UNIDENTIFIED_PART * np.linalg.norm(self._C / scale, axis=1)
         if likelihood.limited or unidentified.any():
             return None
         root = identification.reference.root if likelihood.quadratic else fit.hessian.root
@@ -142,7 +141,7 @@ def _weights(whitened: Array) -> Array:
     variances = np.concatenate([of_steps[:1] - inner[:1], inner, of_steps[-1:] - inner[-1:]])
     beside = np.minimum(np.append(of_steps, inf), np.append(inf, of_steps))
     variances = np.where(variances > 0, np.minimum(variances, beside), beside / 2)
-    return 1 / np.maximum(variances, _LEAST_VARIANCE * variances.max())
+    return 1 / np.maximum(variances, _LEAST_HEIGHT_VARIANCE * variances.max())
 
 
 def _by_signs(lagrange: Array) -> Array:

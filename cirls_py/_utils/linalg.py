@@ -10,6 +10,9 @@ from scipy.linalg.lapack import dpocon, dpotrf, dpstrf
 from .typing import Array
 
 EPS = float(np.finfo(float).eps)
+# A functional is unidentified if more than this share of its length lies in the unidentified
+# directions, which are known to half the digits only.
+UNIDENTIFIED_PART = 1e-7
 # How far a user's symmetric matrix may be from its transpose, on the scale of correlations.
 _ASYMMETRY = 1e-7
 # Above this determinant of their correlations, columns count as nearly orthogonal.

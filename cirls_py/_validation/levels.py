@@ -18,7 +18,7 @@ import pandas as pd
 from .._utils.errors import listing
 
 # Floats in 64 bits that differ by this share are one number, computed in two ways.
-_ROUNDING = 1e-12
+_SAME_LEVEL = 1e-12
 
 
 class _Kind(Enum):
@@ -138,7 +138,7 @@ def _same_number(first: object, second: object) -> bool:
     b = _number(second)
     if a is None or b is None or (isinstance(a, int) and isinstance(b, int)):
         return a == b
-    return _in_32_bits(a) == b or _in_32_bits(b) == a or math.isclose(a, b, rel_tol=_ROUNDING)
+    return _in_32_bits(a) == b or _in_32_bits(b) == a or math.isclose(a, b, rel_tol=_SAME_LEVEL)
 
 
 def _date(value: object, zone: datetime.tzinfo | None) -> pd.Timestamp | None:

@@ -14,11 +14,11 @@ from .._utils.linalg import EPS, column_lengths
 from .._utils.typing import Array
 
 # Unit rows that differ by less than this are the same row.
-_ANGLE = 1e-11
+_SAME_ROW_ANGLE = 1e-11
 # How far weights on the basis may miss the row that they should make up.
-_MAX_RESIDUAL = 100 * _ANGLE
+_MAX_RESIDUAL = 100 * _SAME_ROW_ANGLE
 # The rounding error of a product, relative to the sizes of its terms.
-_PRODUCT_ERROR = 16 * EPS
+_TERM_ERROR = 16 * EPS
 # One step of refinement repairs an inverse with this relative error; past it, it is renewed.
 _MAX_INVERSE_ERROR = 1e-12
 _PIVOTS_PER_ROW = 50
@@ -33,10 +33,10 @@ class SimplexMethod:
     """
 
     def __init__(self, A: Array, b: Array, point: Array) -> None:
-        self.A = np.where(np.abs(A) > _ANGLE, A, 0)
+        self.A = np.where(np.abs(A) > _SAME_ROW_ANGLE, A, 0)
         self.b = b
         self.abs_A = np.abs(self.A)
-        self.point_error = _ANGLE * np.abs(point).max()
+        self.point_error = _SAME_ROW_ANGLE * np.abs(point).max()
         self.in_force = np.ones(len(A), dtype=bool)
         self.point = point
         self.rng = np.random.default_rng(0)
@@ -108,10 +108,10 @@ class SimplexMethod:
         """Compare a row's bound with its minimum, which these optimal weights give."""
         # Nearly equal rows in the basis can make real weights look like rounding.
         residual = np.abs(weights @ self.basis - self.A[row]).max()
-        if residual > _MAX_RESIDUAL + _PRODUCT_ERROR * np.abs(weights).sum():
+        if residual > _MAX_RESIDUAL + _TERM_ERROR * np.abs(weights).sum():
             return None
         size = np.abs(weights) @ np.abs(self.level) + abs(self.b[row])
-        return bool(weights @ self.level - self.b[row] >= -_ANGLE / 10 * size)
+        return bool(weights @ self.level - self.b[row] >= -_SAME_ROW_ANGLE / 10 * size)
 
     def _weights(self, vector: Array) -> Array:
         """Write a unit vector in the basis, with exact zeros for what rounding could explain."""
@@ -156,8 +156,8 @@ def _refined(
     x = inverse @ right
     x += inverse @ (right - matrix @ x)
     residual = np.abs(right - matrix @ x)
-    error = abs_inverse @ (_PRODUCT_ERROR * (abs_matrix @ np.abs(x)) + 2 * residual)
-    return x, error + _PRODUCT_ERROR * error.max()
+    error = abs_inverse @ (_TERM_ERROR * (abs_matrix @ np.abs(x)) + 2 * residual)
+    return x, error + _TERM_ERROR * error.max()
 
 
 def _negligible(error: Array, length: float = 1.0) -> Array:
@@ -165,4 +165,4 @@ def _negligible(error: Array, length: float = 1.0) -> Array:
 
     A number that is small without any cancellation is real: the units may make it small.
     """
-    return error + np.minimum(1e5 * error, _ANGLE * length)
+    return error + np.minimum(1e5 * error, _SAME_ROW_ANGLE * length)

@@ -20,9 +20,9 @@ from ._basis import NO_ROW, SINGLE_ERROR, Basis, Contradiction, FaceMinimum, cle
 from ._problem import complementary_violation
 
 # An entry below this share of its row's largest, in the objective's units, may be rounding.
-_TINY_ENTRY = 1e-13
+_ROUNDING_ENTRY = 1e-13
 # An answer that misses the optimality conditions by this share of its length is not to be trusted.
-_RUINED = 1e-9
+_MOST_OPTIMALITY_ERROR = 1e-9
 
 
 class _FaceMove(NamedTuple):
@@ -45,7 +45,7 @@ def minimise(
     """
     scale = np.linalg.norm(root, axis=0)
     sizes = np.abs(rows.C) / scale
-    is_tiny = (sizes > 0) & (sizes < _TINY_ENTRY * sizes.max(axis=1, keepdims=True))
+    is_tiny = (sizes > 0) & (sizes < _ROUNDING_ENTRY * sizes.max(axis=1, keepdims=True))
     if not is_tiny.any():
         return _search(rows, root, target, origin, guess, sides)
 
@@ -55,7 +55,7 @@ def minimise(
         violation = complementary_violation(rows.C @ face.x, rows.lb, rows.ub, face.lagrange)
         imbalance = (residual @ root + face.lagrange @ rows.C) / scale
         worst = np.append(violation / sizes.max(axis=1), np.abs(imbalance)).max()
-        return bool(worst <= _RUINED * length)
+        return bool(worst <= _MOST_OPTIMALITY_ERROR * length)
 
     cleaned = replace(rows, C=np.where(is_tiny, 0.0, rows.C))
     with np.errstate(all="ignore"):

@@ -20,7 +20,7 @@ _HELD_SLACK = 8 * EPS
 # A free row with less slack than this is left to the careful test of what is active.
 _FREE_SLACK = 1e5 * _HELD_SLACK
 # Keeps a size of zero from being divided by.
-_TINY = 1e-200
+_LEAST_SIZE = 1e-200
 
 
 class LastFace:
@@ -65,7 +65,7 @@ class LastFace:
         value = self._rows.C.dot(point)
         slack = np.minimum(value - self._rows.lb, self._rows.ub - value)
         size = (16 + cond) / 4 * sqrt(target.dot(target) + whitened.dot(whitened))
-        slack /= self._abs_C.dot(np.abs(origin)) + (size + _TINY) * self._row_lengths
+        slack /= self._abs_C.dot(np.abs(origin)) + (size + _LEAST_SIZE) * self._row_lengths
         if np.count_nonzero((slack < self._least_slack) | ~(slack <= self._most_slack)):
             return None
         self.multipliers = multipliers

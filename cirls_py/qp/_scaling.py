@@ -11,7 +11,7 @@ from .._utils.typing import Array
 _UNBALANCED = 1e-3
 _REWEIGHTINGS = 4
 # Keeps the logarithm of, and division by, an empty row finite.
-_TINY = 1e-300
+_LEAST_ROW_SIZE = 1e-300
 
 
 def equilibrate(polyhedron: Polyhedron) -> tuple[Polyhedron, Array]:
@@ -49,10 +49,10 @@ def _balance(size: Array) -> Array:
     """
     present = size > 0
     logs = np.log2(size, out=np.zeros_like(size), where=present)
-    residual = logs - np.log2(size[:, :-1].max(axis=1, keepdims=True, initial=_TINY))
+    residual = logs - np.log2(size[:, :-1].max(axis=1, keepdims=True, initial=_LEAST_ROW_SIZE))
     for _ in range(_REWEIGHTINGS):
         weights = np.where(present, 1 / np.maximum(np.abs(residual), 2.0) ** 2, 0.0)
-        shares = weights / np.maximum(weights.sum(axis=1, keepdims=True), _TINY)
+        shares = weights / np.maximum(weights.sum(axis=1, keepdims=True), _LEAST_ROW_SIZE)
         # Centring each row eliminates its effect. The ridge fixes the columns' common constant.
         centred = logs - (shares * logs).sum(axis=1, keepdims=True)
         laplacian = np.diag(weights.sum(axis=0) + 1e-9) - weights.T @ shares

@@ -19,7 +19,7 @@ _SAFE_PIVOT = 1e-6
 # A step stops short by this share, so that rounding cannot carry another row across zero.
 _SHORTFALL = 1e-12
 # Stands for a zero whose sign says whether its row is held.
-_TINY = 1e-100
+_SIGNED_ZERO = 1e-100
 # A slack that falls by less than this share for a unit of t is constant.
 _LEAST_CLOSING = 1e-11
 _MOST_ROWS = 1000
@@ -31,7 +31,7 @@ class PathBatch:
 
     def __init__(self, A: Array, held: Array, slacks: Array) -> None:
         self._sign = np.where(held, -1.0, 1.0)
-        self._slacks = self._sign * np.maximum(np.abs(slacks), _TINY)
+        self._slacks = self._sign * np.maximum(np.abs(slacks), _SIGNED_ZERO)
         gram = A @ A.T
         inverse = np.linalg.inv(gram[np.ix_(held, held)])
         border = (gram - np.eye(len(A)))[:, held]
@@ -93,7 +93,7 @@ class PathBatch:
             rates = rates[left]
             slacks = slacks[left]
             slacks += rates * (step[left, None] * (1 - _SHORTFALL))
-            slacks[each, row] = -side[left] * _TINY
+            slacks[each, row] = -side[left] * _SIGNED_ZERO
 
             updates = updates[left]
             update = self._system[row] - (weights[left, None] @ updates)[:, 0]

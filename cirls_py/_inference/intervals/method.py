@@ -24,9 +24,9 @@ from .ranges import linked_rows, ranges
 from .reference import Reference
 
 # A value equals an estimate if they differ by less than this share of the terms in it.
-_AGREEMENT = 1e-10
+_AT_ESTIMATE = 1e-10
 # A limit this near a bound, as a share of the interval's width, is that bound but for rounding.
-_SNAP = 1e-9
+_AT_BOUND = 1e-9
 # So many batches of draws put the level of a 95% band within 0.15 of a point (one standard error).
 _BAND_BATCHES = 10
 _BAND_DRAWS = 2000
@@ -158,7 +158,7 @@ class IntervalMethod(ABC):
         """Rid the limits of rounding at a bound or at the estimate, and take the estimate in."""
         centre = estimates[:, None]
         width = np.abs(np.where(np.isfinite(limits), limits - centre, 0.0)).sum(axis=1)
-        room = _SNAP * width[:, None]
+        room = _AT_BOUND * width[:, None]
         bounds = self._bounds
         nearest = bounds[np.searchsorted((bounds[1:] + bounds[:-1]) / 2, limits)]
         limits = np.where(np.abs(limits - centre) <= room, centre, limits)
@@ -183,4 +183,4 @@ class IntervalMethod(ABC):
 
     def _agrees(self, rows: Array, values: Array) -> Array:
         estimate = self.truncated.estimate
-        return np.abs(rows @ estimate - values) <= _AGREEMENT * (np.abs(rows) @ np.abs(estimate))
+        return np.abs(rows @ estimate - values) <= _AT_ESTIMATE * (np.abs(rows) @ np.abs(estimate))

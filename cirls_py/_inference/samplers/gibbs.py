@@ -27,7 +27,7 @@ _OPENING_WINDOWS = (1.0, 1.0, 1.5, 1.5, 2.0, 2.0, 3.0, 4.0)
 # The chains drift if the halves of a run differ by this many standard errors in any direction.
 _DRIFT = 5.0
 # Stopping just short of a face keeps every slack positive in spite of rounding.
-_INSIDE = 1 - 1e-9
+_SHARE_TO_FACE = 1 - 1e-9
 # How far from the mirror image a move may land, as a share of its interval.
 _JITTER = 0.5
 _BLOCK = 32
@@ -35,7 +35,7 @@ _BLOCK = 32
 _CACHED_SLACKS = 32_000
 _FEWEST_CHAINS = 100
 _MOST_CHAINS = 400
-_TINY = 1e-200  # keeps a divisor positive
+_LEAST_DIVISOR = 1e-200  # keeps a divisor positive
 
 
 class ChainDraws(NamedTuple):
@@ -135,7 +135,7 @@ class _Chains:
         if length == 1:
             return _Run(states, 1.0, 1.0, steady=True)
         means = halves.sum(axis=0) / length
-        variance = np.maximum(squares / length - means.mean(axis=1) ** 2, _TINY)
+        variance = np.maximum(squares / length - means.mean(axis=1) ** 2, _LEAST_DIVISOR)
         change = halves[1] / (length // 2) - halves[0] / (length - length // 2)
         steady = np.abs(change.mean(axis=1)) <= _DRIFT * change.std(axis=1) / np.sqrt(self.count)
         times = (length * means.var(axis=1, ddof=1) / variance).reshape(2, -1)
@@ -148,7 +148,7 @@ class _Chains:
         for first in range(0, len(self.axes), _BLOCK):
             block = slice(first, first + _BLOCK)
             components = self._gram[block] @ self.position + self._offset[block, None]
-            depths = 2 * self._rng.standard_exponential(components.shape) + _TINY
+            depths = 2 * self._rng.standard_exponential(components.shape) + _LEAST_DIVISOR
             jitters = self._rng.uniform(-_JITTER, _JITTER, components.shape)
             moves = np.empty_like(components)
             for j, faces in enumerate(self._faces[block]):
@@ -164,14 +164,16 @@ class _Chains:
                     ahead = np.minimum(ahead, width - behind)
                 length = back + ahead
                 reflected = np.abs(ahead + length * jitters[j])
-                moves[j] = (np.minimum(reflected, 2 * length - reflected) - back) * _INSIDE
+                moves[j] = (np.minimum(reflected, 2 * length - reflected) - back) * _SHARE_TO_FACE
                 dger(1.0, moves[j], rates, a=crossed.T, overwrite_a=True)
                 if not isinstance(faces, slice):  # `crossed` is then a copy
                     slack[faces] = crossed
             self.position[block] += moves
 
     def _slack(self) -> Array:
-        return np.maximum(self._rates.T @ self.position + self._central_slack[:, None], _TINY)
+        return np.maximum(
+            self._rates.T @ self.position + self._central_slack[:, None], _LEAST_DIVISOR
+        )
 
     def _monitored(self) -> Array:
         """Return the monitored directions, the axes, and two sums that show a shared drift."""

@@ -6,8 +6,8 @@ from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 from ..._utils.typing import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
-_UNDERFLOW = 1e-250
-_TINY = np.finfo(float).tiny
+_SMALL_MASS = 1e-250
+_LEAST_MASS = np.finfo(float).tiny
 
 
 def draw(low: Array, high: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -20,11 +20,11 @@ def draw(low: Array, high: Array, rng: np.random.Generator) -> tuple[Array, Arra
     below = 0.0 if a.max() == -np.inf else ndtr(a)
     mass = ndtr(b) - below
     x = ndtri(below + share * mass)
-    log_mass = np.log(np.maximum(mass, _TINY))
-    far = np.flatnonzero(mass < _UNDERFLOW)
+    log_mass = np.log(np.maximum(mass, _LEAST_MASS))
+    far = np.flatnonzero(mass < _SMALL_MASS)
     if far.size:
         top = log_ndtr(b[far])
-        part = np.maximum(-np.expm1(log_ndtr(a[far]) - top), _TINY)
+        part = np.maximum(-np.expm1(log_ndtr(a[far]) - top), _LEAST_MASS)
         x[far] = ndtri_exp(top + np.log1p((share[far] - 1) * part))
         log_mass[far] = top + np.log(part)
     return sign * np.minimum(np.maximum(x, a), b), log_mass
@@ -33,7 +33,7 @@ def draw(low: Array, high: Array, rng: np.random.Generator) -> tuple[Array, Arra
 def log_probability(low: Array, high: Array) -> Array:
     """Return the log of the probability of each interval."""
     top = log_ndtr(np.minimum(high, -low))
-    return top + np.log(np.maximum(-np.expm1(log_ndtr(np.minimum(low, -high)) - top), _TINY))
+    return top + np.log(np.maximum(-np.expm1(log_ndtr(np.minimum(low, -high)) - top), _LEAST_MASS))
 
 
 def moments(low: Array, high: Array) -> tuple[Array, Array]:

@@ -11,16 +11,15 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import expit
 
 from ..._utils.typing import Array
-from .equations import NormalEquations
+from .equations import STEP_RESIDUAL, NormalEquations
 from .factors import Factors
 
 # With three factors or more, the rank is exact up to this many levels besides the first factor's.
 _MOST_LEVELS_FOR_RANK = 1500
 # The squared residual of a null vector, as a share of a random one's.
 _NULL_RESIDUAL = 1e-26
-# Newton's steps in the search for a direction of separation, and their squared residual.
+# Newton's steps in the search for a direction of separation.
 _MOST_STEPS = 40
-_STEP_RESIDUAL = 1e-7
 # Changes of a logit in such a step: the longest, one that is none, and one that is clear.
 _LONGEST_CHANGE = 4.0
 _NO_CHANGE = 1e-5
@@ -131,7 +130,7 @@ def _drifting(factors: Factors, sides: Array) -> Array:
     for _ in range(_MOST_STEPS):
         mean = expit(logits)
         equations = NormalEquations(factors, mean * expit(-logits))
-        step = equations.solve(factors.sums((1 + sides) / 2 - mean), 0.0, _STEP_RESIDUAL)
+        step = equations.solve(factors.sums((1 + sides) / 2 - mean), 0.0, STEP_RESIDUAL)
         change = factors.spread(step)
         outward = np.where(sides == 0, -np.abs(change), sides * change)
         if outward.min() > -_NO_CHANGE:

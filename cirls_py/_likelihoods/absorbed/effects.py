@@ -8,10 +8,10 @@ import numpy as np
 
 from ..._utils.typing import Array
 from ..glm.derivatives import PoissonLog, RowTerms, total
-from ..glm.rows import RowModel
+from ..glm.rows import LEAST_OBSERVED_SHARE, RowModel
 from ..glm.source import Observations
 from ..within import set_maxima
-from .equations import NormalEquations
+from .equations import STEP_RESIDUAL, NormalEquations
 from .factors import Factors
 
 _MOST_STEPS = 200
@@ -24,17 +24,16 @@ _LAST_NEWTON_STEP = 1e-5
 _LAST_STEP = 1e-9
 # Shares of the usual deviance: a gain that no step is worth, and the rounding of a sum.
 _NO_GAIN = 1e-22
-_SUM_ERROR = 1e-13
-# The squared residual of a step's equations, as a share of its first, and of the weights' total.
-_STEP_RESIDUAL = 1e-7
+_DEVIANCE_ERROR = 1e-13
+# A squared residual of a step's equations that is negligible, as a share of the weights' total.
 _LEAST_RESIDUAL = 1e-24
-# An observed weight is kept above this share of the expected one, so that a step descends.
-_LEAST_SHARE = 1e-3
 # In a limited domain a step closes at most this share of a row's gap to the edge. The others are
 # shares of its starting gap: the least that is kept, and the least from which a search starts.
 _CLOSED_SHARE = 0.9
 _LEAST_GAP = 1e-10
 _FIRST_GAP = 1e-2
+# A row at its least gap may still close this share of it, so that its room is positive.
+_LEAST_ROOM = 1e-13
 
 
 @np.errstate(all="ignore")
@@ -112,7 +111,7 @@ class _Search:
             longest = np.abs(change / self.link_unit).max()
             if longest <= last_step:
                 return effects + step
-            allowed = here.deviance + _SUM_ERROR * (self.size + abs(here.deviance))
+            allowed = here.deviance + _DEVIANCE_ERROR * (self.size + abs(here.deviance))
             for _ in range(_MOST_HALVINGS):
                 there = self._terms(eta + change)
                 if there.deviance <= allowed or self._is_safe(longest, there):
@@ -139,14 +138,16 @@ class _Search:
         deviance, score, weight = derivatives.terms(rows.endog, eta, rows.prior, True)
         assert weight is not None
         if not derivatives.canonical:
-            weight = np.maximum(weight, _LEAST_SHARE * derivatives.expected(rows.endog, eta).weight)
+            weight = np.maximum(
+                weight, LEAST_OBSERVED_SHARE * derivatives.expected(rows.endog, eta).weight
+            )
         return RowTerms(deviance, rows.weighted(score), rows.weighted(weight))
 
     def _newton_step(self, here: RowTerms) -> Array:
         assert here.weight is not None
         allowed = _LEAST_RESIDUAL * float(np.sum(here.weight * self.link_unit**2))
         equations = NormalEquations(self.factors, here.weight)
-        return equations.solve(self.factors.sums(here.score), allowed, _STEP_RESIDUAL)
+        return equations.solve(self.factors.sums(here.score), allowed, STEP_RESIDUAL)
 
     def _excess(self, eta: Array, change: Array, radius: float) -> Array:
         """Return each row's change as a multiple of the longest that it may make."""
@@ -154,7 +155,7 @@ class _Search:
             return np.abs(change) / (radius * self.link_unit)
         low, high = self.derivatives.domain
         gap = np.where(change < 0, eta - low, high - eta)
-        room = np.maximum(gap - _LEAST_GAP * self.link_unit, _SUM_ERROR * gap)
+        room = np.maximum(gap - _LEAST_GAP * self.link_unit, _LEAST_ROOM * gap)
         return np.abs(change) / (_CLOSED_SHARE * room)
 
     def _shortened(self, step: Array, excess: Array) -> Array:

@@ -21,8 +21,10 @@ from ..._design.matrix import dense_chunks
 from ..._utils.typing import Array
 from .factors import Factors
 
+# The squared residual at which the equations of a Newton step are solved, as a share of the first.
+STEP_RESIDUAL = 1e-7
 # A is singular. These shares of its diagonal are added to it, and to the matrix that is factored.
-_RIDGE = 1e-14
+_LEVEL_RIDGE = 1e-14
 _FACTOR_RIDGE = 1e-11
 # Steps with the diagonal as preconditioner, after which a factor is tried, and steps in all.
 _STEPS_BEFORE_FACTOR = 150
@@ -159,7 +161,7 @@ class NormalEquations:
 
     def _reduced_times(self, effects: Array) -> Array:
         first = (self._crossed @ effects) * self.inverse[: self._split, None]
-        ridge = _RIDGE * self._other_totals[:, None] * effects
+        ridge = _LEVEL_RIDGE * self._other_totals[:, None] * effects
         return self._among_others(effects) - self._crossed.T @ first + ridge
 
     def _by_diagonal(self, residual: Array) -> Array:

@@ -20,7 +20,7 @@ from .connections import components, null_vector
 from .factors import Factors
 
 # A row's effects are not identified if they change by this much along a null vector of unit size.
-_UNIDENTIFIED = 1e-6
+_UNIDENTIFIED_EFFECT = 1e-6
 
 
 class AbsorbedLabels:
@@ -130,7 +130,9 @@ class LevelEffects:
         with np.errstate(invalid="ignore"):  # opposite infinities
             total = np.where(complete, rows.spread(self.values), np.nan)
         if self.null is not None:
-            total[np.isfinite(total) & (np.abs(rows.spread(self.null)) > _UNIDENTIFIED)] = np.nan
+            total[np.isfinite(total) & (np.abs(rows.spread(self.null)) > _UNIDENTIFIED_EFFECT)] = (
+                np.nan
+            )
         unknown = np.count_nonzero(complete & np.isnan(total))
         if unknown and warns:
             warn(

@@ -184,8 +184,8 @@ class AbsorbedLikelihood(Likelihood):
 
     def _expand(self, params: Array | None, kind: Curvature, observed: bool) -> Expansion:
         combine = stack_factors if kind is Curvature.QR else add
-        passed = self.row_model, params, kind, observed
-        deviance, score, curvature = self.source.reduce(Block.expand, combine, *passed)
+        sums = self.source.reduce(Block.expand, combine, self.row_model, params, kind, observed)
+        deviance, score, curvature = sums
         deviance += self._glm.deviance_constant
         origin = np.zeros(self.width) if params is None else params
         if kind is Curvature.QR:

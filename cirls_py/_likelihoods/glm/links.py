@@ -14,9 +14,12 @@ from ..._utils.typing import Array
 _SMALLEST = 1e-12
 _GRID = np.r_[-np.geomspace(1e12, _SMALLEST, 97), np.geomspace(_SMALLEST, 1e12, 97)]
 # The step of a five-point difference at which its truncation and rounding are both near 1e-13.
-_STEP = 1e-3
+_FIVE_POINT_STEP = 1e-3
 # A link's own method is used if it agrees with what `inverse` implies to this relative error.
-_AGREEMENT = 1e-6
+_METHOD_ERROR = 1e-6
+# The sign of a slope is read from a step of this share, if the mean changes by more than rounding.
+_SIGN_STEP = 1e-6
+_MEAN_ERROR = 1e-14
 _BISECTIONS = 64
 # exp overflows just above 709; this leaves room for sums over the rows.
 _LARGEST_EXPONENT = 650.0
@@ -152,8 +155,8 @@ class CustomLink(links.Link):
     def _trend(self, eta: Array) -> Array:
         """Return the sign of the inverse's slope, which is 0 where it is lost in rounding."""
         mean = self.inverse(eta)
-        rise = self.inverse(eta + _AGREEMENT * np.abs(eta)) - mean
-        return np.where(np.abs(rise) > 1e-14 * np.abs(mean), np.sign(rise), 0.0)
+        rise = self.inverse(eta + _SIGN_STEP * np.abs(eta)) - mean
+        return np.where(np.abs(rise) > _MEAN_ERROR * np.abs(mean), np.sign(rise), 0.0)
 
     def _is_valid(self, eta: Array) -> Array:
         mean = self.inverse(eta)
@@ -179,14 +182,16 @@ class CustomLink(links.Link):
 
 def derivative(function: Callable[[Array], Array], x: Array, reach: Array) -> Array:
     """Return the five-point derivative of a function that is smooth within `reach` of `x`."""
-    h = _STEP * reach
+    h = _FIVE_POINT_STEP * reach
     near = function(x + h) - function(x - h)
     far = function(x + 2 * h) - function(x - 2 * h)
     return (8 * near - far) / (12 * h)
 
 
 def _agree(first: Array, second: Array) -> bool:
-    return bool(np.allclose(first, second, _AGREEMENT, _AGREEMENT * np.median(np.abs(second))))
+    return bool(
+        np.allclose(first, second, _METHOD_ERROR, _METHOD_ERROR * np.median(np.abs(second)))
+    )
 
 
 def mean_and_complement(link: links.Link, eta: Array) -> tuple[Array, Array]:

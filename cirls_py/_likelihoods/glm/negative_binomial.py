@@ -27,10 +27,10 @@ _STARTS = 10.0 ** np.arange(-5, 3)
 _LEAST_ALPHA = 1e-12
 _GREATEST_ALPHA = 1e8
 # In log(alpha): the step of a finite difference, and the longest Newton step.
-_DIFFERENCE_STEP = 1e-5
+_LOG_ALPHA_STEP = 1e-5
 _LONGEST_STEP = 2.0
 # The error after a step this short, about its square, is negligible.
-_LAST_STEP = 1e-4
+_LAST_ALPHA_STEP = 1e-4
 _MOST_STEPS = 50
 
 
@@ -186,10 +186,10 @@ def _maximise(
     for _ in range(_MOST_STEPS):
         if not _LEAST_ALPHA < alpha < _GREATEST_ALPHA:
             return _GREATEST_ALPHA if alpha > 1 else 0.0
-        alphas = np.array([alpha, alpha * exp(_DIFFERENCE_STEP)])
+        alphas = np.array([alpha, alpha * exp(_LOG_ALPHA_STEP)])
         scores = source.reduce(_scores, operator.add, likelihood.row_model, params, alphas)
         score, beside = scores + adjustment.score(alphas)
-        second_derivative = (beside - score) / _DIFFERENCE_STEP
+        second_derivative = (beside - score) / _LOG_ALPHA_STEP
         here = log(alpha)
         if score > 0:
             low = here
@@ -198,7 +198,7 @@ def _maximise(
         step = -score / second_derivative if second_derivative < 0 else np.sign(score)
         step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         alpha = exp(here + step if low <= here + step <= high else (low + high) / 2)
-        if abs(step) < _LAST_STEP:
+        if abs(step) < _LAST_ALPHA_STEP:
             break
     return alpha
 

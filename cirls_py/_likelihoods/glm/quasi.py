@@ -22,7 +22,7 @@ from .derivatives import LEAST_MEAN, LEAST_WEIGHT, FamilyDerivatives, Moments, a
 # Gauss-Legendre quadrature with 32 nodes integrates exp(u) over 60 units to machine precision.
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 # A family's deviance belongs to its variance function if it equals the integral to this error.
-_SAME_DEVIANCE = 1e-10
+_QUADRATURE_ERROR = 1e-10
 
 
 class _Coordinate(NamedTuple):
@@ -58,7 +58,7 @@ class QuasiLikelihood(FamilyDerivatives):
         valid = y < self.allowed[1]
         quasi = self._integral(y[valid], y[valid], mean[valid]).sum()
         own = self.family.deviance(y[valid], mean[valid])
-        return bool(abs(own - quasi) <= _SAME_DEVIANCE * quasi)
+        return bool(abs(own - quasi) <= _QUADRATURE_ERROR * quasi)
 
     def dispersion(self, y: Array, eta: Array, prior: Array | None) -> Dispersion:
         mean = self._mean(eta)

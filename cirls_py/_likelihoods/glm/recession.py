@@ -11,7 +11,7 @@ from .rows import RowModel
 from .source import Observations, Source
 
 # A row whose squared score and weight have both fallen by this factor has reached its limit.
-_AT_LIMIT = 1e-7
+_FALL_AT_LIMIT = 1e-7
 # The linear predictor of an empty level is moved by the least of these distances that leaves it
 # the share of its score below.
 _DISTANCES = np.array([4.0, 8, 16, 24, 32])
@@ -41,8 +41,8 @@ def free_sides(rows: Observations, model: RowModel, params: Array) -> Array:
         # A bounded deviance, as of a Gaussian with the log link, levels out for any response.
         eta = model.predictor(rows, params)
         now = derivatives.expected(y, eta)
-        level = now.weight < _AT_LIMIT * first.weight
-        level &= now.score**2 < _AT_LIMIT * first.score**2
+        level = now.weight < _FALL_AT_LIMIT * first.weight
+        level &= now.score**2 < _FALL_AT_LIMIT * first.score**2
         sides = np.where(level & (sides == 0), np.sign(eta - start), sides)
     low, high = derivatives.domain
     return np.where(np.isinf(np.where(sides > 0, high, low)), sides, 0.0)

@@ -16,7 +16,7 @@ from .source import Observations
 # A linear predictor is kept this far inside its domain, relative to where it started.
 INSIDE = 1e-13
 # A square root needs positive weights: an observed one is kept above this share of the expected.
-_LEAST_SHARE = 1e-3
+LEAST_OBSERVED_SHARE = 1e-3
 # A row far on the wrong side keeps its score and loses its weight. Its working residual is held to
 # this many times a usual one, past which its rounding would drown the others in a QR decomposition.
 _LARGEST_RESIDUAL = 1e6
@@ -101,8 +101,8 @@ class RowModel(NamedTuple):
         if kind is Curvature.GRAM:
             return weight
         for_residual = score * score / (_LARGEST_RESIDUAL**2 * self.unit)
-        floor = np.maximum(_LEAST_SHARE * expected, for_residual)
-        floor = np.minimum(floor, _LEAST_SHARE * starting)
+        floor = np.maximum(LEAST_OBSERVED_SHARE * expected, for_residual)
+        floor = np.minimum(floor, LEAST_OBSERVED_SHARE * starting)
         # A weight is NaN where the mean is so far out that its variance overflows.
         return np.nan_to_num(np.maximum(weight, floor))
 
