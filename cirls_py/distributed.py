@@ -15,7 +15,7 @@ except ImportError as error:
     ) from error
 
 from ._constraints.build import flatten
-from ._constraints.items import PenaltyItem
+from ._constraints.penalty_items import PenaltyItem
 from ._dask.absorbed import one_factor
 from ._dask.fitting import Covariance, DaskFit, Stated
 from ._dask.partitions import COLLECTIONS, GROUPS

@@ -2,8 +2,9 @@
 
 from .._terms.lookup import ModelTerms
 from .build import build_polyhedron
-from .items import bounds, fuse, lasso, limits, ridge, roughness, shape, simplex, zerosum
+from .items import bounds, limits, shape, simplex, zerosum
 from .penalties import StatedPenalties, build_penalties
+from .penalty_items import fuse, lasso, ridge, roughness
 from .strings import parse_hypotheses
 
 __all__ = [

@@ -13,8 +13,8 @@ from .._terms.levels import Levels
 from .._terms.lookup import ModelTerms
 from .._utils.errors import ConstraintError, warn
 from .build import abridged
-from .items import Fuse, Lasso
 from .matrices import spread
+from .penalty_items import Fuse, Lasso
 
 # One weight suits columns whose ranges are within this factor of each other.
 _GREATEST_RANGE_RATIO = 50

@@ -13,20 +13,10 @@ from .._polyhedron import Polyhedron
 from .._terms.lookup import ModelTerms
 from .._utils.errors import ConstraintError
 from .codings import warn_of_level_not_bounded, warn_of_level_not_summed
-from .items import (
-    Fuse,
-    Lasso,
-    Limits,
-    Ridge,
-    Roughness,
-    Shape,
-    Simplex,
-    Target,
-    TermBounds,
-    ZeroSum,
-)
+from .items import Limits, Shape, Simplex, Target, TermBounds, ZeroSum
 from .limit_rows import limit_rows
 from .matrices import grouped, matrix_rows, term_rows
+from .penalty_items import Fuse, Lasso, Ridge, Roughness
 from .shapes import shape_rows
 from .strings import parse_constraints
 from .turns import require_searchable

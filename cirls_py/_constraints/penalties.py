@@ -17,8 +17,8 @@ from .._utils.typing import Array
 from .._validation.labels import Names
 from .absolute import fuse_penalty, lasso_penalty, require_one_criterion
 from .build import flatten
-from .items import Fuse, Lasso, PenaltyItem, Ridge, Roughness
 from .matrices import spread
+from .penalty_items import Fuse, Lasso, PenaltyItem, Ridge, Roughness
 
 # On a unit diagonal, a given matrix may be this far from symmetric or semi-definite.
 _ENTRY_ERROR = 1e-8

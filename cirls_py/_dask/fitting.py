@@ -12,7 +12,7 @@ from statsmodels.genmod.families import Family
 
 from .._constraints import StatedPenalties, build_penalties, build_polyhedron
 from .._constraints.build import flatten
-from .._constraints.items import Lasso
+from .._constraints.penalty_items import Lasso
 from .._design.properties import default_names
 from .._fit.estimate import Scale
 from .._fit.irls import Options

@@ -1,11 +1,10 @@
 """Evaluate formulas with formulaic. Imported only when statsmodels is set to use it."""
 
-import ast
 import dataclasses
 import functools
 import itertools
 import re
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import formulaic
@@ -18,31 +17,22 @@ from formulaic.materializers.types import EvaluatedFactor
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
-from formulaic.utils.code import format_expr
-from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.null_handling import find_nulls
-from formulaic.utils.stateful_transforms import stateful_eval
-from formulaic.utils.variables import Variable
 
 from .._bases import formula_functions
-from .._data.checks import present_rows
 from .._data.convert import PANDAS
 from .._data.rows import permutation
-from .._design.matrix import scatter
 from .._design.products import Interaction, Operand
 from .._utils.typing import Array
 from . import operands
+from .formulaic_factors import MEMORY, SKIPPING_MISSING, Materializer, python_code
 from .memory import ColumnMemory
 from .operands import Side
 from .scope import Scope
-from .size import Width, require_few_columns, require_few_levels, require_small_basis
-from .syntax import outermost_function, parse, substituted
-from .whole_column import StandIns
+from .size import Width, require_few_columns, require_few_levels
+from .syntax import outermost_function
 
 BOOL_IS_NUMBER = True
-# The name under which a design's context holds its `ColumnMemory`.
-_MEMORY = "_cirls_memory"
-_IN_BACKTICKS = re.compile("`([^`]*)`")
 
 
 def expressions(formula: str) -> tuple[list[str], list[str]]:
@@ -50,8 +40,8 @@ def expressions(formula: str) -> tuple[list[str], list[str]]:
     parsed = _parsed(formula)
     if not hasattr(parsed, "lhs"):
         return [], []
-    left = [_python(factor) for term in parsed.lhs for factor in term.factors]
-    right = [_python(factor) for term in parsed.rhs for factor in term.factors]
+    left = [python_code(factor) for term in parsed.lhs for factor in term.factors]
+    right = [python_code(factor) for term in parsed.rhs for factor in term.factors]
     return left, right
 
 
@@ -67,16 +57,6 @@ def _parsed(formula: str, ordering: str = "degree") -> Any:
             f"formulaic cannot read {formula!r} ({error.msg}). Put a chain of methods inside I(), "
             "as in I(x.rolling(4).mean())."
         ) from None
-
-
-def _python(factor: Factor) -> str:
-    if factor.eval_method.value == "lookup":
-        return factor.expr if factor.expr.isidentifier() else f"Q({factor.expr!r})"
-    return _without_backticks(factor.expr)
-
-
-def _without_backticks(code: str) -> str:
-    return _IN_BACKTICKS.sub(lambda match: f"Q({match[1]!r})", code)
 
 
 def environment(variables: Mapping[str, Any]) -> dict[str, Any]:
@@ -113,11 +93,11 @@ class BoundSpec(ModelSpec):
 
     def get_materializer(self, data: Any, context: Any = None) -> Any:
         names = {**(context or {}), **(self.context or {})}
-        if _MEMORY not in names or not isinstance(data, pd.DataFrame):
+        if MEMORY not in names or not isinstance(data, pd.DataFrame):
             return super().get_materializer(data, names)
-        names[_MEMORY].warn_if_recomputed(data)
-        dates = names[_MEMORY].dates(data)
-        return _Materializer(data.assign(**dates) if dates else data, _SKIPPING_MISSING | names)
+        names[MEMORY].warn_if_recomputed(data)
+        dates = names[MEMORY].dates(data)
+        return Materializer(data.assign(**dates) if dates else data, SKIPPING_MISSING | names)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"context": None}  # `bind` puts it back
@@ -125,7 +105,7 @@ class BoundSpec(ModelSpec):
 
 def bind(spec: ModelSpec, variables: Mapping[str, Any], memory: ColumnMemory) -> BoundSpec:
     """Return a design that can be evaluated alone."""
-    context = environment(variables) | {_MEMORY: memory}
+    context = environment(variables) | {MEMORY: memory}
     fields: dict[str, Any] = spec.__getstate__() | {"context": context}
     return BoundSpec(**fields)
 
@@ -178,84 +158,6 @@ def _in_patsys_order(terms: Iterable[Term], categorical: Collection[str]) -> lis
     return [term for group in groups.values() for term in sorted(group, key=lambda t: t.degree)]
 
 
-def python_names(code: str, context: LayeredMapping) -> tuple[str, dict[str, str]]:
-    """Return code with Python names for those in backticks, and what each stands for.
-
-    The new names are added to `context`. formulaic's own choice has a random part if a name occurs
-    twice, and it then cannot find the state of a call again by the call's text.
-    """
-    aliases = {}
-    for name in dict.fromkeys(_IN_BACKTICKS.findall(code)):
-        alias = name
-        if not name.isidentifier():
-            alias = re.sub(r"\W|^(?=\d)", "_", name)
-            while alias in context or alias in aliases:
-                alias += "_"
-            aliases[alias] = name
-            if name in context:
-                context[alias] = context[name]
-        code = code.replace(f"`{name}`", alias)
-    return code, aliases
-
-
-class _Materializer(PandasMaterializer):
-    """Evaluates a factor with its fitted transforms, and the stand-ins in the design's memory."""
-
-    @PandasMaterializer.override
-    def _evaluate(self, expr: str, metadata: Any, spec: ModelSpec) -> tuple[Any, set[Any]]:
-        memory = self.layered_context.get(_MEMORY)
-        if memory is None and "`" not in expr:
-            return super()._evaluate(expr, metadata, spec)
-        context = LayeredMapping(self.layered_context)
-        code, aliases = python_names(expr, context)
-        states = spec.transform_state
-        if memory is not None:
-            stand_ins = memory.stand_ins.get(_without_backticks(expr), StandIns())
-            code, states = _as_fitted(parse(code), aliases, stand_ins, states, context)
-        used = {Variable(name, roles=("value",)) for name in _IN_BACKTICKS.findall(expr)}
-        value = stateful_eval(code, context, {expr: metadata}, states, spec, variables=used)
-        return value, {variable for variable in used if variable not in aliases}
-
-    @PandasMaterializer.override
-    def _is_categorical(self, values: Any) -> bool:
-        """Read pandas 3's text as levels, as formulaic itself does only from version 1.2.2."""
-        is_text = isinstance(getattr(values, "dtype", None), pd.StringDtype)
-        return is_text or bool(super()._is_categorical(values))
-
-
-def _as_fitted(
-    tree: ast.expr,
-    aliases: Mapping[str, str],
-    stand_ins: StandIns,
-    states: Mapping[str, Any],
-    context: LayeredMapping,
-) -> tuple[str, dict[str, Any]]:
-    """Return a factor's code for new rows and the states of its calls, adding names to `context`.
-
-    formulaic finds a call's state by its text, and for only one of two calls that are alike. Each
-    call therefore gets a function name of its own, and its state under its new text.
-    """
-
-    def quoted(node: ast.expr) -> ast.expr | None:
-        if isinstance(node, ast.Name) and node.id in aliases:
-            return parse(f"Q({aliases[node.id]!r})")
-        return None
-
-    def calls(tree: ast.expr) -> dict[tuple[int, int | None], ast.Call]:
-        found = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-        return {(call.col_offset, call.end_col_offset): call for call in found}
-
-    texts = {place: format_expr(call) for place, call in calls(tree).items()}
-    tree = stand_ins.rewrite(tree, context, lambda node: ast.unparse(substituted(node, quoted)))
-    fitted = {place: call for place, call in calls(tree).items() if texts[place] in states}
-    for number, call in enumerate(fitted.values()):
-        name = f"_cirls_transform_{number}"
-        context[name] = stateful_eval(format_expr(call.func), context, None, None, None)
-        call.func = ast.Name(name)
-    renamed = {format_expr(call): states[texts[place]] for place, call in fitted.items()}
-    return format_expr(tree), renamed
-
-
 class _Evaluation:
     """A formula's factors on a table, each evaluated once and none expanded to dummy columns.
 
@@ -274,10 +176,10 @@ class _Evaluation:
     ) -> None:
         aligned = {name: _aligned(value, table.index) for name, value in context.items()}
         self._table = table
-        self._context = _SKIPPING_MISSING | aligned
+        self._context = SKIPPING_MISSING | aligned
         self._spec = spec
         self._categorical = categorical
-        self._materializer = _Materializer(table, self._context)
+        self._materializer = Materializer(table, self._context)
         self._values: dict[str, EvaluatedFactor] = {}
         # For a basis that was evaluated at distinct values, the position of each row's.
         self._tabulated: dict[str, Array] = {}
@@ -311,7 +213,7 @@ class _Evaluation:
 
     def _evaluated(self, factor: Factor) -> EvaluatedFactor:
         materializer = self._materializer
-        name = outermost_function(_python(factor)) or ""
+        name = outermost_function(python_code(factor)) or ""
         function: Any = self._context.get(name)
         if getattr(function, "row_by_row", False):
 
@@ -323,7 +225,7 @@ class _Evaluation:
                     kwargs["_at"] = found.values
                 return function(x, *args, **kwargs)
 
-            materializer = _Materializer(self._table, self._context | {name: on_distinct_values})
+            materializer = Materializer(self._table, self._context | {name: on_distinct_values})
         spec = ModelSpec([], na_action="ignore", transform_state=self._spec.transform_state)
         return materializer._evaluate_factor(factor, spec, set())
 
@@ -418,7 +320,7 @@ class _Evaluation:
         return Side(spec, interactions, found, complete, ordered)
 
 
-class _Namer(_Materializer):
+class _Namer(Materializer):
     """Finds the names of a design's columns, and builds none."""
 
     @PandasMaterializer.override
@@ -446,36 +348,3 @@ def _aligned(value: Any, index: pd.Index) -> Any:
         if value.index.equals(pd.RangeIndex(len(index))):
             return value.set_axis(index)
     return value
-
-
-def _skipping_missing(name: str) -> Callable[..., Any]:
-    """Wrap a fitted transform so that it takes dates, and a missing value spoils no other row."""
-    transform = TRANSFORMS[name]
-
-    @functools.wraps(transform)
-    def wrapper(x: Any, *args: Any, **kwargs: Any) -> Any:
-        require_small_basis(name, (x, *args), kwargs)
-        x = operands.in_days(x)
-        complete = present_rows([x]) if np.ndim(x) == 1 else None
-        if complete is None or complete.all():
-            return transform(x, *args, **kwargs)
-        count = complete.sum()
-        # With no complete row, a transform of NaN still tells how many columns it makes.
-        rows = complete if count else slice(None)
-        result = transform(np.asarray(x)[rows], *args, **kwargs)
-        values = getattr(result, "__wrapped__", result)
-        if isinstance(values, dict):
-            values = {key: scatter(column[:count], complete) for key, column in values.items()}
-        else:
-            values = scatter(values[:count], complete)
-        metadata = getattr(result, "__formulaic_metadata__", None)
-        return values if metadata is None else FactorValues(values, metadata=metadata)
-
-    return wrapper
-
-
-_SKIPPING_MISSING = {
-    name: _skipping_missing(name)
-    for name in ("cr", "cs", "cc", "poly", "center", "scale", "standardize")
-    if name in TRANSFORMS
-}

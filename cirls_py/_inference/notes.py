@@ -8,10 +8,11 @@ from .._utils.errors import listing
 from .approximation import Substitute
 from .approximator import CONTRADICTION_LEVEL
 from .binding import contradiction_pvalue
+from .distribution import CONTRADICTED
 from .intervals.likelihood import REFITS_EACH
 from .intervals.registry import METHODS
 from .truncated_normal import FAR
-from .uncertainty import CONTRADICTED, Uncertainty
+from .uncertainty import Uncertainty
 
 # Within this many standard errors of a bound, it matters that the draws never touch it.
 _BESIDE_A_BOUND = 3.0

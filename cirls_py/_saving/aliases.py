@@ -49,10 +49,15 @@ _MODULES = {
 }
 # A class that has another name, or is not where the rest of its module went.
 _CLASSES: dict[tuple[str, str], tuple[str, str]] = {
-    ("_inference.law", "Law"): ("_inference.uncertainty", "Discarded"),
-    ("_results.expansions", "Expansions"): ("_inference.uncertainty", "Discarded"),
-    ("_inference.path", "Face"): ("_inference.uncertainty", "Discarded"),
-    ("_inference.profile", "Profile"): ("_inference.uncertainty", "Discarded"),
+    ("_inference.law", "Law"): ("_saving.states", "Discarded"),
+    ("_results.expansions", "Expansions"): ("_saving.states", "Discarded"),
+    ("_inference.path", "Face"): ("_saving.states", "Discarded"),
+    ("_inference.profile", "Profile"): ("_saving.states", "Discarded"),
+    **{
+        (module, name): ("_constraints.penalty_items", name)
+        for module in ("_constraints._items", "_constraints.items")
+        for name in ("Ridge", "Roughness", "ridge", "roughness")
+    },
     ("_model", "ConstrainedGLM"): ("_likelihoods.glm.model", "ConstrainedGLM"),
     ("_bases.lags", "Linear"): ("_bases.dlnm", "Linear"),
     ("_bases.lags", "Indicators"): ("_bases.dlnm", "Indicators"),

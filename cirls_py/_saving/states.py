@@ -104,3 +104,7 @@ class Lost:
 
     def __call__(self, *args: object, **kwargs: object) -> NoReturn:
         self.fail()
+
+
+class Discarded:
+    """Receives a cache that format 1 saved with an `Uncertainty`, which makes its own anew."""

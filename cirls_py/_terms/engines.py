@@ -124,7 +124,7 @@ class _FormulaicFactor(Factor):
     def __init__(self, factor: Any, formula: FittedFormula, context: Any, length: int) -> None:
         from formulaic.utils.layered_mapping import LayeredMapping
 
-        from .._formula.with_formulaic import python_names
+        from .._formula.formulaic_factors import python_names
 
         self._spec = formula.spec
         self._context = LayeredMapping(context)
