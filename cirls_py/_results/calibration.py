@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,13 @@ LIFT = "bin of the prediction"
 _TIED_BITS = 32
 
 
-def calibration(rows: FittedRows, by: Any, bins: Any, factors: Collection[str]) -> pd.DataFrame:
+def calibration(
+    rows: FittedRows, by: Any, bins: Any, factors: Mapping[str, Sequence[object]]
+) -> pd.DataFrame:
     """Tabulate the mean response and prediction for a unit of weight.
 
-    A number with many values is cut into bins, unless it is one of the model's `factors`.
+    A number with many values is cut into bins, unless it is one of the model's `factors`, whose
+    levels also give text labels their order.
     """
     count = whole_number(bins, "bins", 1)
     if by is None:
@@ -31,6 +35,8 @@ def calibration(rows: FittedRows, by: Any, bins: Any, factors: Collection[str]) 
         is_many = groups.levels.dtype.kind in "iuf" and len(groups.levels) > MOST_VALUES
         if is_many and groups.ordered and groups.name not in factors:
             groups = _binned(groups, rows.weight, count)
+        elif not groups.ordered and groups.name is not None and groups.name in factors:
+            groups = _in_order(groups, factors[groups.name])
     weight = group_totals(groups, rows.weight)
     columns = {
         "actual": group_totals(groups, rows.prior * rows.response) / weight,
@@ -46,6 +52,13 @@ def _by_prediction(rows: FittedRows, count: int) -> Labels:
     ranks = np.unique(rates, return_inverse=True)[1]
     bin_of_rank = _even_bins(np.bincount(ranks, rows.weight), count)
     return Labels(bin_of_rank[ranks], pd.RangeIndex(1, bin_of_rank[-1] + 2), LIFT)
+
+
+def _in_order(groups: Labels, levels: Sequence[object]) -> Labels:
+    """Sort the groups as these levels are, with any others last."""
+    places = {level: place for place, level in enumerate(levels)}
+    order = np.argsort([places.get(level, len(places)) for level in groups.levels], kind="stable")
+    return replace(groups, codes=np.argsort(order)[groups.codes], levels=groups.levels[order])
 
 
 def _binned(groups: Labels, weight: Array, count: int) -> Labels:

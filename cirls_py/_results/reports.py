@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -78,6 +78,8 @@ class ReportResults(FamilyResults):
         rows = self._fitted_rows()
         terms = self._terms_of(rows)
         effect = find_effect(terms, as_target(name, "attributable"))
+        if isinstance(name, list | tuple) and len(name) > 1:
+            _refuse_coded_variables(terms, name)
         warn_of_lags_left_out([effect])
         assert terms.design is not None
         attribution = Attribution(
@@ -182,13 +184,17 @@ class ReportResults(FamilyResults):
             `actual` and `expected` are means for a unit of `weight`, which is the total exposure,
             or else the weight or count. Multiply by `weight` for totals.
         """
+        formula = self.model._dataset.formula
+        is_table = data is None and isinstance(by, pd.DataFrame)
+        if is_table and formula is not None and set(formula.columns) <= set(by.columns):
+            raise TypeError("The first argument is by. For new data, write data=.")
         if data is not None:
             rows = new_rows(self.model, self._estimate.params, data, by_row)
         elif by_row:
             raise TypeError(f"calibration takes {next(iter(by_row))!r} only with new data.")
         else:
             rows = self._predicted_rows()
-        return calibration(rows, by, bins, self._factor_names())
+        return calibration(rows, by, bins, self._factor_levels())
 
     def plot_calibration(
         self,
@@ -252,13 +258,17 @@ class ReportResults(FamilyResults):
         assert terms.design is not None
         return replace(terms, design=rows.of_design(terms.design))
 
-    def _factor_names(self) -> set[str]:
-        """Return the columns whose values are a factor's levels."""
-        names = {str(labels.name) for labels in self.model._dataset.labels.values()}
-        if not self.model._has_data:
-            return names
-        factors = self.model._terms().factors
-        return names | {str(factor.sole_variable) for factor in factors if factor.is_direct}
+    def _factor_levels(self) -> dict[str, Sequence[object]]:
+        """Return the levels of each column whose values are a factor's."""
+        levels: dict[str, Sequence[object]] = {
+            str(labels.name): labels.levels.tolist()
+            for labels in self.model._dataset.labels.values()
+        }
+        if self.model._has_data:
+            for factor in self.model._terms().factors:
+                if factor.is_direct and factor.levels is not None:
+                    levels[str(factor.sole_variable)] = factor.levels
+        return levels
 
     @property
     def _weight_name(self) -> str:
@@ -270,3 +280,16 @@ class ReportResults(FamilyResults):
         if (model.n_trials != 1).any():
             return "trials"
         return "weight" if (model.iweights != 1).any() else "rows"
+
+
+def _refuse_coded_variables(terms: ModelTerms, names: Sequence[object]) -> None:
+    """A factor's or a spline's columns are not zero where the variable is."""
+    for factor in terms.factors:
+        if factor.levels is None and not factor.bases:
+            continue
+        for name in names:
+            if name in factor.variables:
+                raise ValueError(
+                    f"A list of columns is compared with zero, but {name} enters through "
+                    f"{factor.code} and needs a reference. Call attributable for each variable."
+                )

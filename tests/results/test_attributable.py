@@ -159,3 +159,12 @@ def test_bad_arguments(data, arguments, message):
     res = cirls.glm("I(y + 1) ~ x + z", data, family=sm.families.Gamma()).fit()
     with pytest.raises(ValueError, match=message):
         res.attributable(**arguments)
+
+
+def test_a_list_is_compared_with_zero_only_where_its_columns_are_the_variables():
+    data = pd.DataFrame(np.random.default_rng(0).uniform(1, 2, (30, 4)), columns=list("yabc"))
+    results = cirls.glm("y ~ a + b + ns(c, df=2)", data).fit()
+    expected = data[["a", "b"]].sum() @ results.params[["a", "b"]]
+    assert_allclose(results.attributable(["a", "b"]).number, expected)
+    with pytest.raises(ValueError, match="c enters through"):
+        results.attributable(["a", "c"])

@@ -152,3 +152,13 @@ def test_a_later_plot_keeps_an_earlier_one_in_view(res):
     res.plot_term("value", second, at=[8000, 8100], ref=8000)
     assert first.get_ylim()[1] > res.effect("power").upper.max()
     pyplot.close("all")
+
+
+def test_text_labels_follow_the_order_of_the_model():
+    data = pd.DataFrame({"size": ["small", "large", "medium"] * 2, "y": [1.0, 5, 3, 2, 6, 4]})
+    results = cirls.glm("y ~ C(size, levels=['small', 'medium', 'large'])", data).fit()
+    table = results.calibration("size", data)
+    assert table.actual.to_dict() == {"small": 1.5, "medium": 3.5, "large": 5.5}
+    assert table.index.tolist() == ["small", "medium", "large"]
+    with pytest.raises(TypeError, match="write data="):
+        results.calibration(data)
