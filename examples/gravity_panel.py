@@ -34,7 +34,7 @@ res = cirls.glm(
     family=sm.families.Poisson(),
     absorb=["pair", "exporter:year", "importer:year"],
     constraints=cirls.shape("age", "inc"),
-).fit(cov_type="cluster", cov_kwds={"groups": trade.pair})
+).fit(cov_type="cluster", cov_kwds={"groups": "pair"})
 print(res.summary())
 
 ratios = res.effect("age", exp=True)
