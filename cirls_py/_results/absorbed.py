@@ -29,7 +29,7 @@ from .fitted_rows import FittedRows, group_totals
 from .glm import ConstrainedGLMResults, ConstrainedGLMResultsWrapper
 from .influence import Influence
 from .marginal_effects import Averager, Projection
-from .prediction import Prediction, linearised, predicted_means
+from .prediction import Prediction, linearised, predicted_means, require_known_quantity
 from .rating import AbsorbedFactor
 
 if TYPE_CHECKING:
@@ -171,18 +171,16 @@ class AbsorbedResults(ConstrainedGLMResults):
         A linear predictor is the sum of two independent parts: the coefficients times the row less
         its levels' means, and the predictor at those means.
         """
-        if which not in (None, "mean", "linear", "var_unscaled"):
-            raise ValueError(f"which must be 'mean', 'linear' or 'var_unscaled', not {which!r}.")
+        if which is not None:
+            require_known_quantity(which)
         if self._uncertainty.sandwich is not None:
             raise NotImplementedError(
                 "get_prediction is not available with absorb and a robust covariance: a level has "
                 "too few clusters or rows for a robust variance of its own effect. Use predict and "
                 "effect, or the default cov_type."
             )
-        likelihood = self._likelihood()
-        state = likelihood.row_model, self.params, False
-        means = likelihood.rows.within(*state).means
-        equations = likelihood.rows.equations(*state)
+        means = self._within().means
+        equations = self._equations()
 
         rows = self.model._prediction_rows(exog, transform, exposure, offset, absorb)
         levels = self.model._levels_of(exog, absorb, rows)
@@ -253,15 +251,12 @@ class AbsorbedResults(ConstrainedGLMResults):
 
     def _face_variances(self, observed: bool) -> Array:
         """Return each linear predictor's variance at a scale of 1, with the binding rows held."""
-        likelihood = self._likelihood()
-        state = likelihood.row_model, self.params, observed
-        within = likelihood.rows.within(*state)
-        of_effects = likelihood.rows.equations(*state).variances(within.factors)
+        within = self._within(observed)
+        of_effects = self._equations(observed).variances(within.factors)
         return within.row_variances(self._uncertainty.face_factor(observed)) + of_effects
 
     def get_influence(self, observed: bool = True) -> Influence:
         """Return each row's influence, as in the fit with indicators; 0 for a row left out."""
-        likelihood = self._likelihood()
         rows = self.model._all_rows()
         in_fit = self.model.freq_weights > 0
         scores, weights = self._row_terms(self.params, observed)
@@ -269,7 +264,7 @@ class AbsorbedResults(ConstrainedGLMResults):
         variances = np.where(in_fit, self._face_variances(observed), 0.0)
         return Influence(
             self,
-            likelihood.rows.within(likelihood.row_model, self.params, observed),
+            self._within(observed),
             self._uncertainty.face_factor(observed),
             rows.weighted(scores),
             np.where(in_fit, self.family.link.inverse_deriv(predictors), 0.0),
@@ -298,20 +293,16 @@ class AbsorbedResults(ConstrainedGLMResults):
         return FittedRows.of(dataset, given.endog, predictor, self.mu, prior)
 
     def _predictor_sums(self, rows: FittedRows, weights: Array, groups: Labels) -> PredictorSums:
-        likelihood = self._likelihood()
-        state = likelihood.row_model, self.params, False
-        within = likelihood.rows.within(*state).take(rows.kept)
-        equations = likelihood.rows.equations(*state)
+        within = self._within().take(rows.kept)
+        equations = self._equations()
         members = pd.Series(groups.codes).groupby(groups.codes).indices.values()
         variances = [equations.variance(within.factors.take(i).sums(weights[i])) for i in members]
         errors = np.sqrt(self._uncertainty.approximation().scale * np.array(variances))
         return PredictorSums(within.group_sums(weights, groups.codes, len(errors)), errors)
 
     def _averager(self, rows: FittedRows, design: DesignMatrix) -> Averager:
-        likelihood = self._likelihood()
-        state = likelihood.row_model, self.params, False
-        within = likelihood.rows.within(*state).take(rows.kept)
-        equations = likelihood.rows.equations(*state)
+        within = self._within().take(rows.kept)
+        equations = self._equations()
         scale = self._uncertainty.approximation().scale
 
         def through_absorbed(by_predictor: Array) -> Projection:
@@ -340,6 +331,16 @@ class AbsorbedResults(ConstrainedGLMResults):
         likelihood = self._fit_data().objective.likelihood
         assert isinstance(likelihood, AbsorbedLikelihood)
         return likelihood
+
+    def _within(self, observed: bool = False) -> WithinMatrix:
+        """Return the design less its levels' means, under the weights at the estimate."""
+        likelihood = self._likelihood()
+        return likelihood.rows.within(likelihood.row_model, self.params, observed)
+
+    def _equations(self, observed: bool = False) -> NormalEquations:
+        """Return the information of the absorbed effects at the estimate."""
+        likelihood = self._likelihood()
+        return likelihood.rows.equations(likelihood.row_model, self.params, observed)
 
     def _model_notes(self) -> list[str]:
         notes = absorbed_notes(self.absorbed, self._rank_of_effects, self.model._rows_at_limit)

@@ -1,51 +1,25 @@
-"""The results of a GLM in memory: the base, joined to statsmodels' `GLMResults`."""
+"""The results of a GLM in memory, with the members that need its unconstrained fit or rows."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import wraps
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from statsmodels.base import wrapper
-from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 from statsmodels.stats.outliers_influence import GLMInfluence
 
-from .._design.matrix import DenseMatrix, DesignMatrix
-from .._fit import irls
 from .._fit.estimate import warn_of_fit
-from .._inference.sandwich import Sandwich
-from .._inference.settings import Settings
-from .._likelihoods.glm.family import COUNT_FAMILIES
 from .._likelihoods.glm.likelihood import GLMLikelihood
-from .._likelihoods.glm.source import Observations
-from .._likelihoods.glm.statsmodels_model import predict_rows
-from .._likelihoods.penalised import Penalised
-from .._polyhedron import Polyhedron
-from .._procedure import Outcome
-from .._utils.errors import quiet, warn
+from .._utils.errors import quiet
 from .._utils.typing import Array
 from . import tables
-from .cache import by_row, statistic
 from .family import QUASI_WARNING
-from .fitted_rows import FittedRows
+from .glm_predictions import GLMPredictionResults
 from .influence import Influence
-from .marginal_effects import Averager, effects_index, marginal_variable
-from .margins import Margins, warn_of_tied_columns
-from .observations import Noise
-from .prediction import Prediction, linearised, predicted_means, require_known_quantity
-from .reports import ReportResults
 from .summary import Header
-
-if TYPE_CHECKING:
-    from .._likelihoods.glm.model import ConstrainedGLM
-
-
-def _inherited(name: str) -> Callable[[GLMResults], Any]:
-    """Return the function behind one of statsmodels' cached members."""
-    return vars(GLMResults)[name].fget
 
 
 def _unconstrained_only(name: str, reason: str) -> Callable[..., Any]:
@@ -62,7 +36,7 @@ def _unconstrained_only(name: str, reason: str) -> Callable[..., Any]:
     return method
 
 
-class ConstrainedGLMResults(ReportResults, GLMResults):
+class ConstrainedGLMResults(GLMPredictionResults):
     """The results of `ConstrainedGLM.fit`: statsmodels' `GLMResults`, under the constraints.
 
     Every inherited member accounts for the constraints, or raises an error that says why not.
@@ -82,241 +56,6 @@ class ConstrainedGLMResults(ReportResults, GLMResults):
     df_model, df_resid : float
         As in statsmodels, less the rank of the rows that bind and the share of any penalty.
     """
-
-    model: ConstrainedGLM
-
-    def __init__(
-        self,
-        model: ConstrainedGLM,
-        outcome: Outcome,
-        sandwich: Sandwich | None,
-        use_t: bool,
-        settings: Settings,
-    ) -> None:
-        # GLMResults.__init__ is not called: it would ask the model for the rank of the design.
-        super().__init__(model, outcome, sandwich, use_t, settings)
-        self.nobs = model._weighted_rows
-        self.method = "IRLS"
-        self.mle_settings = {"optimizer": "IRLS"}
-        self.fit_history = {
-            "params": [iterate.params for iterate in outcome.history],
-            "deviance": [iterate.deviance for iterate in outcome.history],
-            "iteration": outcome.estimate.iterations,
-        }
-
-    # What statsmodels' members read
-
-    _endog = property(lambda self: self.model.endog)
-    _iweights = property(lambda self: self.model.iweights)
-    _freq_weights = property(lambda self: self.model.freq_weights)
-    _var_weights = property(lambda self: self.model.var_weights)
-
-    @property
-    def _n_trials(self) -> Array | int:
-        return self.model.n_trials if isinstance(self.family, families.Binomial) else 1
-
-    @property
-    def normalized_cov_params(self) -> Array:
-        """``cov_params() / scale``."""
-        return self._uncertainty.covariance() / (self.scale or 1.0)
-
-    @property
-    def cov_params_default(self) -> Array:
-        """`cov_params()`, without labels."""
-        return self._uncertainty.covariance()
-
-    # Fitted values, residuals and statistics
-
-    @by_row
-    def mu(self) -> Array:
-        """The fitted means."""
-        linear = self._likelihood().row_model.predictor(self.model._all_rows(), self.params)
-        return self.family.fitted(linear)
-
-    @by_row
-    def null(self) -> Array:
-        """The fitted means of a model with only an intercept and the offset, unconstrained."""
-        count = len(self._endog)
-        rows = self._null_rows()._replace(design=DenseMatrix(np.ones((count, 1))))
-        mean = np.average(rows.endog, weights=rows.prior)
-        if rows.offset is None:
-            return np.full(count, mean)
-        if self._likelihood().canonical and type(self.family) is families.Poisson:
-            exposure = np.exp(rows.offset - np.max(rows.offset)) * np.ones(count)
-            return exposure * (mean / np.average(exposure, weights=rows.prior))
-        null = GLMLikelihood(rows, self.family)
-        fit = irls.fit(Penalised(null), Polyhedron.whole_space(1))
-        return self.family.fitted(null.row_model.predictor(rows, fit.params))
-
-    def _null_rows(self) -> Observations:
-        return self.model._all_rows()
-
-    fittedvalues = by_row(_inherited("fittedvalues"))
-    resid_anscombe = by_row(_inherited("resid_anscombe"))
-    resid_anscombe_scaled = by_row(_inherited("resid_anscombe_scaled"))
-    resid_anscombe_unscaled = by_row(_inherited("resid_anscombe_unscaled"))
-    resid_deviance = by_row(_inherited("resid_deviance"))
-    resid_pearson = by_row(_inherited("resid_pearson"))
-    resid_response = by_row(_inherited("resid_response"))
-    resid_working = by_row(_inherited("resid_working"))
-
-    deviance = statistic(_inherited("deviance"))
-    null_deviance = statistic(_inherited("null_deviance"))
-    pearson_chi2 = statistic(_inherited("pearson_chi2"))
-    llnull = statistic(_inherited("llnull"))
-
-    @statistic
-    def k_constant(self) -> int:
-        """1 if the design has a constant, or columns that combine to one, and otherwise 0."""
-        return self.model.k_constant
-
-    @statistic
-    def _llf(self) -> float:
-        return self.llf_scaled()
-
-    @property
-    def bic_llf(self) -> float:
-        """Schwarz's criterion."""
-        return self.info_criteria("bic")
-
-    @property
-    def bic(self) -> float:
-        """As in statsmodels, but never from a deviance that an estimated alpha has rescaled."""
-        return GLMResults.bic.fget(self) if self._nuisance is None else self.bic_llf
-
-    def pseudo_rsquared(self, kind: str = "cs") -> float:
-        """Return Cox and Snell's ("cs") or McFadden's ("mcf") pseudo R-squared."""
-        with quiet():  # both likelihoods have the same scale
-            return super().pseudo_rsquared(kind)
-
-    def _llf_at_unit_scale(self) -> float:
-        if isinstance(self.family, COUNT_FAMILIES):
-            return super()._llf_at_unit_scale()
-        warn("QAIC is only valid for the binomial, Poisson and negative binomial families.")
-        return self.llf_scaled(1.0)
-
-    # Predictions
-
-    def predict(
-        self,
-        exog: Any = None,
-        transform: bool = True,
-        exposure: Any = None,
-        offset: Any = None,
-        *args: Any,
-        **kwargs: Any,
-    ) -> Any:
-        """Predict at the model's own rows or at new ones, with statsmodels' arguments.
-
-        New rows have no exposure or offset unless it is given, as values or a column's name.
-        """
-        rows = self.model._prediction_rows(exog, transform, exposure, offset)
-        values = predict_rows(rows, self.params, self.family, *args, **kwargs)
-        return values if rows.labels is None or exog is None else pd.Series(values, rows.labels)
-
-    def get_prediction(
-        self,
-        exog: Any = None,
-        exposure: Any = None,
-        offset: Any = None,
-        transform: bool = True,
-        which: str | None = None,
-        average: bool = False,
-        agg_weights: Any = None,
-        row_labels: Any = None,
-    ) -> Prediction:
-        """Predict with standard errors and intervals; the arguments are statsmodels'.
-
-        Returns
-        -------
-        Prediction
-            With `predicted_mean`, `se_mean`, ``conf_int(method, alpha)`` and
-            ``summary_frame(alpha, method)``.
-        """
-        if which is not None:
-            require_known_quantity(which)
-        rows = self.model._prediction_rows(exog, transform, exposure, offset)
-        if row_labels is not None:
-            rows = rows._replace(labels=row_labels)
-        linear = Prediction.at(rows, self._uncertainty, self.use_t)
-        derivatives = self.model._derivatives
-        if which in (None, "mean") and not average:
-            return predicted_means(linear, derivatives, self._noise(exog is None), which)
-        weights = None
-        if average:
-            weights = np.broadcast_to(1.0 if agg_weights is None else agg_weights, len(rows.offset))
-        return linearised(linear, derivatives, which or "mean", weights)
-
-    def _noise(self, at_own_rows: bool) -> Noise:
-        weights: Array | float | None = 1.0
-        if self._has_precision_weights:
-            weights = self.model.var_weights * self.model.n_trials if at_own_rows else None
-        df = self.df_resid if self._estimates_scale else None
-        return Noise(self.family, self.scale, df, weights)
-
-    @statistic
-    def _has_precision_weights(self) -> bool:
-        model = self.model
-        if not model._has_data:  # files of formats 1 and 2 that were saved without them
-            return model._has_var_weights
-        return bool((model.var_weights * model.n_trials != 1).any())
-
-    def get_distribution(
-        self, exog: Any = None, exposure: Any = None, offset: Any = None, *args: Any, **kwargs: Any
-    ) -> Any:
-        """Return the response's distribution at the fitted means, as in statsmodels."""
-        rows = self.model._prediction_rows(exog, True, exposure, offset)
-        return self.model.get_distribution(
-            self.params, self.scale, rows.design, None, rows.offset, *args, **kwargs
-        )
-
-    def marginal_effect(self, name: Any, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Return a variable's average effect on the mean, through all its terms.
-
-        The average is over the rows fitted, each at its own offset or exposure, and counted with
-        its weights and trials.
-
-        Parameters
-        ----------
-        name : str
-            A number, for the slope of the mean; or a factor, for the mean at each level less that
-            at the reference. In a cross-basis the exposure changes at every lag.
-        alpha : float
-            One minus the level.
-
-        Returns
-        -------
-        DataFrame
-            `effect`, `se`, `lower` and `upper`.
-
-        Examples
-        --------
-        >>> import cirls_py as cirls
-        >>> data = {"x": [0, 1, 2, 3], "y": [0.1, 0.7, 4.3, 8.9]}
-        >>> cirls.glm("y ~ x + I(x**2)", data).fit().marginal_effect("x").effect.round(3).tolist()
-        [3.0]
-        """
-        rows = self._fitted_rows()
-        terms = self._terms_of(rows)
-        effect = marginal_variable(terms, name)
-        assert terms.design is not None
-        found = self._averager(rows, terms.design).effects(effect)
-        return found.table(effects_index(effect), self._uncertainty, alpha, self.use_t)
-
-    def _averager(self, rows: FittedRows, design: DesignMatrix) -> Averager:
-        weights = rows.prior / rows.prior.sum()
-        return Averager(design, self.params, rows.predictor, weights, self.model._derivatives.link)
-
-    def get_margeff(self, *args: Any, **kwargs: Any) -> Margins:
-        """Return statsmodels' marginal effects, with intervals that respect the constraints."""
-        model = self.model
-        model._all_rows()  # raises if the data were removed
-        if model._has_offset:
-            raise NotImplementedError("get_margeff takes no offset; use marginal_effect(name).")
-        if (model.var_weights != 1).any() or (model.freq_weights != 1).any():
-            warn("The weights are not taken into account by margeff; use marginal_effect(name).")
-        warn_of_tied_columns(model._terms())
-        return Margins(self, args, kwargs)
 
     # Leverage, and the members that hold only without constraints
 

@@ -36,7 +36,7 @@ from .linearisation import (
 )
 
 if TYPE_CHECKING:
-    from .results import ConstrainedGLMResults
+    from .glm_predictions import GLMPredictionResults
 
 _PLACES = ("overall", "mean", "median", "zero", "all")
 _HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
@@ -118,7 +118,7 @@ class _ColumnEffects:
 class Margins(DiscreteMargins):
     """The result of `get_margeff`, with intervals and p-values that respect the constraints."""
 
-    results: ConstrainedGLMResults
+    results: GLMPredictionResults
 
     def get_margeff(
         self,
@@ -272,7 +272,7 @@ def warn_of_tied_columns(terms: ModelTerms) -> None:
         )
 
 
-def _sign_ranges(results: ConstrainedGLMResults, effects: Linearisation, varies: Array) -> Array:
+def _sign_ranges(results: GLMPredictionResults, effects: Linearisation, varies: Array) -> Array:
     """Return the least and greatest value of each effect, as far as its sign is known."""
     uncertainty = results._uncertainty
     rows = np.eye(len(varies))[varies]
