@@ -150,7 +150,8 @@ class FamilyResults(ConstrainedResults):
     def _is_restricted(self) -> bool:
         """Whether the fit has constraints or a penalty."""
         uncertainty = self._uncertainty
-        is_penalised = bool(self._smoothing) or uncertainty.penalty is not None
+        is_smoothed = bool(self._smoothing) or uncertainty.penalty is not None
+        is_penalised = is_smoothed or any(self._selection.lams)
         return is_penalised or bool(uncertainty.polyhedron.restricts.any())
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -73,9 +73,10 @@ class ConstrainedGLMResults(GLMPredictionResults):
         The rows that bind are held as equalities, and a penalty keeps its weight. With neither
         constraints nor a penalty, this is statsmodels' own.
         """
-        if not self._is_restricted:
-            return self.uncons().get_influence(observed)
         rows = self.model._all_rows()
+        # statsmodels divides by each row's weight, and so fails if any is zero.
+        if not self._is_restricted and self.model.iweights.all():
+            return self.uncons().get_influence(observed)
         scores, _ = self._row_terms(self.params, observed)
         return Influence(
             self,

@@ -21,12 +21,16 @@ from .._utils.typing import Array
 if TYPE_CHECKING:
     from .glm import ConstrainedGLMResults
 
+# A leverage this near to 1 is that of a row which is fitted exactly, whatever its response.
+_EXACT_FIT = 1e-9
+
 
 class Influence(GLMInfluence):
     """statsmodels' measures of influence, for a constrained or penalised fit.
 
     Only `d_params`, `dfbetas`, `params_one` and `summary_frame` hold a number for each row and
-    coefficient.
+    coefficient. A row whose leverage is 1, such as the only one of its level, has NaN for the other
+    measures.
 
     Attributes
     ----------
@@ -66,8 +70,19 @@ class Influence(GLMInfluence):
             self._variances = variances
 
     @cached_property
+    def _residual_shares(self) -> Array:
+        """``1 - h``, or NaN where a ratio to it would be that of two rounding errors."""
+        shares = 1 - self.hat_matrix_diag
+        return np.where(shares > _EXACT_FIT, shares, np.nan)
+
+    @cached_property
     def _steps(self) -> Array:
-        return self._scores / (1 - self.hat_matrix_diag)
+        return self._scores / self._residual_shares
+
+    @cached_property
+    def resid_studentized(self) -> Array:
+        """The Pearson residuals, each over its standard deviation."""
+        return self.resid / np.sqrt(self._residual_shares)
 
     @cached_property
     def _variances(self) -> Array:
@@ -94,7 +109,7 @@ class Influence(GLMInfluence):
         leverage = self.hat_matrix_diag
         if not self.k_vars > 0:  # the constraints fix every coefficient
             return np.zeros(self.nobs), np.ones(self.nobs)
-        distances = self.resid_studentized**2 * leverage / (1 - leverage) / self.k_vars
+        distances = self.resid_studentized**2 * leverage / self._residual_shares / self.k_vars
         return distances, stats.f.sf(distances, self.k_vars, self.results.df_resid)
 
     @property

@@ -76,6 +76,46 @@ def test_other_families_are_near_their_refits(family):
         assert np.linalg.norm(influence.d_params[row] - change) < 0.02 * np.linalg.norm(change)
 
 
+@pytest.mark.parametrize("penalty", [cirls.fuse("g", lam=4.0), cirls.lasso("g", lam=4.0)])
+def test_an_absolute_penalty_keeps_its_zeros(penalty):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(80) % 4, "x": rng.normal(size=80)})
+    data["y"] = data.x + 2 * (data.g > 1) + rng.normal(0, 0.3, 80)
+    res = cirls.glm("y ~ C(g) + x", data, penalty=penalty).fit()
+    influence = res.get_influence()
+    assert res.df_model < 4
+    assert_allclose(influence.hat_matrix_diag.sum(), res.df_model + 1)
+    for row in range(3):
+        refit = cirls.glm("y ~ C(g) + x", data.drop(row), penalty=penalty).fit()
+        assert_allclose(influence.d_params[row], res.params - refit.params, atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["freq_weights", "var_weights"])
+def test_rows_without_weight_have_no_influence(kind):
+    exog, y, _ = sample(60)
+    weights = np.arange(60) % 3
+    used = weights > 0
+    poisson = sm.families.Poisson()
+    ours = cirls.ConstrainedGLM(y, exog, poisson, **{kind: weights}).fit().get_influence()
+    theirs = sm.GLM(y[used], exog[used], poisson, **{kind: weights[used]}).fit(tol=1e-12)
+    distances = ours.cooks_distance[0]
+    assert_allclose(distances[used], theirs.get_influence().cooks_distance[0], rtol=1e-5)
+    assert not distances[~used].any()
+
+
+@pytest.mark.parametrize(("terms", "absorb"), [("x + C(g)", None), ("x", "g")])
+def test_the_only_row_of_a_level_is_not_ranked_by_its_rounding(terms, absorb):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(40).clip(max=10), "x": rng.normal(size=40)})
+    data["y"] = rng.poisson(20 * np.exp(0.3 * data.x))
+    options = {"family": sm.families.Poisson(), "constraints": "x >= 0", "absorb": absorb}
+    table = cirls.glm(f"y ~ {terms}", data, **options).fit().get_influence().summary_frame()
+    assert_allclose(table.hat_diag[:10], 1)
+    assert table.drop(columns="hat_diag")[:10].isna().all(axis=None)
+    others = sm.GLM(data.y[10:], sm.add_constant(data.x[10:]), options["family"]).fit(tol=1e-12)
+    assert_allclose(table.standard_resid[10:], others.get_influence().resid_studentized, 1e-5)
+
+
 def test_the_design_stays_compact():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"g": rng.integers(200, size=50_000), "y": rng.poisson(2, 50_000)})

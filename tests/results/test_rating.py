@@ -161,3 +161,11 @@ def test_what_has_no_table(policies, terms, family, options, message):
     res = cirls.glm(f"claimed ~ {terms}", policies, family=family).fit()
     with pytest.raises(ValueError, match=message):
         res.rating_table(**options)
+
+
+def test_the_note_under_a_lasso_alone():
+    data = pd.DataFrame({"x": [0, 0, 1, 1], "y": [1.0, 3.0, 15.0, 25.0]})
+    family = sm.families.Gamma(sm.families.links.Log())
+    res = cirls.glm("y ~ x", data, family=family, penalty=cirls.lasso(lam=0.5)).fit()
+    # The scores make the means 2 / (1 - 0.5 / 2) and 20 / (1 + 0.5 / 2).
+    assert f"is {(2 / 0.75 + 20 / 1.25) / 22:.1%} of the observed" in str(res.summary())
