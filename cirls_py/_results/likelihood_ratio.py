@@ -15,6 +15,7 @@ import numpy as np
 from .._design.matrix import DenseMatrix, DesignMatrix
 from .._fit import irls
 from .._inference.intervals.reference import Reference
+from .._likelihoods.penalised import Penalised
 from .._polyhedron import Polyhedron
 from .._turning.search import best_fit
 from .._utils.errors import ConstraintError, warn
@@ -97,13 +98,16 @@ class LikelihoodRatioResults(CriteriaResults):
         _require_comparable(larger, smaller)
         is_penalised = bool(self.lam or getattr(smaller.results, "lam", None))
         hypothesis = self._hypothesis_of(smaller)
-        if is_penalised:
-            return self._penalised_test(hypothesis)
+        # Deviances of two powers do not compare, and nor do likelihoods at two Pearson scales.
+        estimates_power = larger.estimates_family and not larger.counts_events
+        can_refit = _has_data(self) and _has_data(smaller.results)
+        if is_penalised or (estimates_power and not can_refit):
+            return self._hypothesis_test(hypothesis)
 
         normal = self._uncertainty.approximation()
         reference = self._uncertainty.reference(self._estimates_scale)
-        if larger.estimates_family and not larger.counts_events:
-            statistic = 2 * (larger.llf - smaller.llf)  # deviances of two powers do not compare
+        if estimates_power:
+            statistic = self._rise_at_own_nuisance(smaller.results) / normal.scale
         else:
             statistic = (smaller.misfit - larger.misfit) / normal.scale
         df = _free_parameters(larger) - _free_parameters(smaller)
@@ -142,13 +146,20 @@ class LikelihoodRatioResults(CriteriaResults):
         # The statistic is below the rise if the restricted fit has its own nuisance parameter.
         return float(reference.tail(test.statistic * statistic / rise, test.df))
 
-    def _penalised_test(self, hypothesis: _Hypothesis | None) -> LikelihoodRatioTest:
-        """Test on the penalised deviance, at this fit's weights and without any lasso."""
+    def _rise_at_own_nuisance(self, restricted: CriteriaResults) -> float:
+        """Refit the restricted model at this fit's nuisance parameter, for the rise in deviance."""
+        assert self._nuisance is not None
+        likelihood = restricted._likelihood().with_nuisance(self._nuisance.value)
+        refit = best_fit(Penalised(likelihood), restricted.model._polyhedron, irls.DEFAULT_OPTIONS)
+        return refit.fit.deviance - self._fit_data().objective.deviance(self._estimate.params)
+
+    def _hypothesis_test(self, hypothesis: _Hypothesis | None) -> LikelihoodRatioTest:
+        """Test on this fit's own penalised deviance, at its weights and without any lasso."""
         if hypothesis is None or not len(hypothesis.rows):
             raise ValueError(
                 "Under a penalty, compare_lr_test needs the data, and a restricted model that "
-                "leaves out or simplifies some of this one's terms. Otherwise rank the fits with "
-                "cirls_py.compare(...)."
+                "leaves out or simplifies some of this one's terms. With an estimated var_power it "
+                "needs the data of both fits. Otherwise rank the fits with cirls_py.compare(...)."
             )
         uncertainty = self._uncertainty.unselected
         test = uncertainty.joint_test(*hypothesis, self._estimates_scale, "likelihood")
@@ -193,6 +204,11 @@ class LikelihoodRatioResults(CriteriaResults):
         rows = row_space(spanned, _IN_SPAN)[1].T
         rows = np.where(np.abs(rows) < _ZERO_WEIGHT, 0.0, rows) * normal.units
         return _Hypothesis(rows, rows @ embedding @ other.params)
+
+
+def _has_data(results: object) -> bool:
+    """Tell whether these are results of this package that can be fitted again."""
+    return isinstance(results, CriteriaResults) and results._uncertainty.has_data
 
 
 def _require_comparable(larger: Candidate, smaller: Candidate) -> None:

@@ -144,6 +144,37 @@ def test_under_a_penalty_it_is_the_test_of_the_term():
     assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 1), 1e-4)
 
 
+def test_an_estimated_power_is_the_larger_models_in_both_fits():
+    # The fits' own likelihoods are at two Pearson scales, and may rank nested models either way.
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=200), "z": rng.normal(size=200)})
+    data["y"] = rng.gamma(2 * rng.poisson(np.exp(0.3 * data.x)), 1.0)
+
+    def fitted(terms, **stated):
+        return cirls.glm(f"y ~ {terms}", data, family=cirls.Tweedie(), **stated).fit()
+
+    larger = fitted("x + z")
+    smaller = fitted("x")
+    fixed = F.Tweedie(var_power=larger.family.var_power)
+    rise = smf.glm("y ~ x", data, family=fixed).fit().deviance - larger.deviance
+    statistic = rise / larger.scale
+    expected = statistic, stats.f.sf(statistic, 1, larger.df_resid), 1
+    assert_allclose(larger.compare_lr_test(smaller), expected, 1e-5)
+    assert_allclose(larger.compare_lr_test(smaller.uncons()), expected, 1e-5)
+
+    capped = fitted("x + z", constraints="x <= 0.1")
+    at_cap = smf.glm("y ~ z", data, family=fixed, offset=0.1 * data.x).fit()
+    rise = at_cap.deviance - larger.deviance
+    assert larger.compare_lr_test(capped).statistic == pytest.approx(rise / larger.scale, 1e-5)
+    test = capped.compare_lr_test(fitted("x", constraints="x <= 0.1"))
+    profile = capped.wald_test("z", use_f=True, method="likelihood")
+    assert test.pvalue == pytest.approx(profile.pvalue, 1e-5)
+
+    larger.remove_data()
+    with pytest.raises(ValueError, match="data of both fits"):
+        larger.compare_lr_test(smaller)
+
+
 def test_models_that_are_not_nested():
     larger, smaller = fit("poisson", "x + C(g)"), fit("poisson", "x")
     with pytest.raises(ValueError, match="larger.compare_lr_test"), pytest.warns(UserWarning):
