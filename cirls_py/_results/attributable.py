@@ -23,7 +23,7 @@ from .._inference.uncertainty import Uncertainty
 from .._likelihoods.glm.derivatives import FamilyDerivatives
 from .._terms.effects import Effect
 from .._terms.levels import Levels
-from .._terms.margins import Points
+from .._terms.margins import Points, Range
 from .._utils.limits import require_fits
 from .._utils.typing import Array
 from .counterfactual import Change
@@ -85,8 +85,8 @@ class Attribution:
         That is the effect itself if they all share one, and it keeps the fraction below 1.
         """
         exposed = change.changed_rows(self.uncertainty.column_lengths)
-        observed = exposed * self.rows.prior * self.rows.response
-        effects = exposed * change.effects(self._params)
+        observed = np.where(exposed, self.rows.prior * self.rows.response, 0.0)
+        effects = np.where(exposed, change.effects(self._params), 0.0)
         remaining = observed * np.exp(-effects)
         totals = group_totals(groups, observed)
         number = group_totals(groups, -observed * np.expm1(-effects))
@@ -103,7 +103,8 @@ class Attribution:
         """Return each group's fitted total less that at the reference, and its limits."""
         link = self.derivatives.link
         count = len(groups.levels)
-        prior = self.rows.prior * change.changed_rows(self.uncertainty.column_lengths)
+        exposed = change.changed_rows(self.uncertainty.column_lengths)
+        prior = np.where(exposed, self.rows.prior, 0.0)
         fitted = self.rows.predictor
         counterfactual = fitted - change.effects(self._params)
         self._require_means(counterfactual)
@@ -157,7 +158,7 @@ class Attribution:
         return self.uncertainty.estimate.params
 
 
-def _origin(effect: Effect, ref: Any, on: Any) -> Points | None:
+def _origin(effect: Effect, ref: Any, on: Range) -> Points | None:
     """Return the reference, or None for a block, whose columns are all set to zero."""
     margin = effect.margin
     if not (isinstance(margin, Levels) and margin.factor is None):

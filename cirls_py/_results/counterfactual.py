@@ -72,7 +72,7 @@ class Change:
 
     def effects(self, params: Array) -> Array:
         """Return the change in each row's linear predictor."""
-        return self.within * sum(self._summands(params))
+        return np.where(self.within, sum(self._summands(params)), 0.0)
 
     def changed_rows(self, column_lengths: Array) -> Array:
         """Mark the rows that differ at all, as shown by a random combination of the columns."""
@@ -83,7 +83,7 @@ class Change:
 
     def group_sums(self, weights: Array, groups: Array, count: int) -> Array:
         """Return the sum of the weighted rows in each group, as a design does."""
-        weights = weights * self.within
+        weights = np.where(self.within, weights, 0.0)
         sums = np.zeros((count, self.width))
         if self.design is not None:
             sums[:, self.columns] = self.design.group_sums(weights, groups, count)[:, self.columns]

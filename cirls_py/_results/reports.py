@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -9,11 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._data.dataset import Dataset
 from .._data.groups import Labels
 from .._inference.settings import checked_alpha
 from .._terms.finding import as_target, find_effect, warn_of_lags_left_out
 from .._terms.lookup import ModelTerms
 from .._terms.trace import resolved_reference
+from .._utils.errors import warn
 from .._utils.typing import Array
 from . import plots, rating
 from .attributable import Attribution, PredictorSums
@@ -29,6 +32,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from .._likelihoods.glm.model import ConstrainedGLM
+
+# An attributable number is not taken for the whole if it leaves out over this share of the rows.
+_MANY_DROPPED = 0.25
+# The code of a response such as ``np.log(sales)``.
+_LOGARITHM = re.compile(r"(\w+\.)?log(1p|2|10)?\(")
 
 
 class ReportResults(FamilyResults):
@@ -81,6 +89,7 @@ class ReportResults(FamilyResults):
         if isinstance(name, list | tuple) and len(name) > 1:
             _refuse_coded_variables(terms, name)
         warn_of_lags_left_out([effect])
+        _warn_of_misleading_totals(self.model._dataset)
         assert terms.design is not None
         attribution = Attribution(
             rows,
@@ -280,6 +289,24 @@ class ReportResults(FamilyResults):
         if (model.n_trials != 1).any():
             return "trials"
         return "weight" if (model.iweights != 1).any() else "rows"
+
+
+def _warn_of_misleading_totals(dataset: Dataset) -> None:
+    """Warn where a sum over the rows fitted is not the total that a reader will take it for."""
+    response = str(dataset.response_names[0])
+    if dataset.formula is not None and _LOGARITHM.match(response):
+        warn(
+            f"The number and the fraction are those of the sum of {response}, not of the amounts "
+            "themselves. For those, fit the untransformed response with a log link."
+        )
+    missing = dataset.missing
+    # A row without a response adds to no total, and may be there only as others' history.
+    without_response = sum(missing.by_variable.get(name, 0) for name in dataset.response_names)
+    if missing.dropped - without_response > _MANY_DROPPED * missing.total:
+        warn(
+            f"{missing.note()} The number leaves them out. To cover them, multiply the fraction "
+            "by the total of the response in all the rows."
+        )
 
 
 def _refuse_coded_variables(terms: ModelTerms, names: Sequence[object]) -> None:

@@ -168,3 +168,21 @@ def test_a_list_is_compared_with_zero_only_where_its_columns_are_the_variables()
     assert_allclose(results.attributable(["a", "b"]).number, expected)
     with pytest.raises(ValueError, match="c enters through"):
         results.attributable(["a", "c"])
+
+
+def test_a_logged_response_warns_that_the_sum_is_of_logarithms(data):
+    res = cirls.glm("np.log1p(y) ~ x", data).fit()
+    with pytest.warns(UserWarning, match=r"sum of np.log1p\(y\).*log link"):
+        number = res.attributable("x", ref=0).number
+    assert_allclose(number, res.params["x"] * data.x.sum())
+
+
+def test_many_incomplete_histories_warn_but_missing_responses_do_not(data):
+    def attributable(days):
+        res = cirls.glm("y ~ crossbasis(x, 7, time=day)", days, family=POISSON).fit()
+        return res.attributable("x", ref=0)
+
+    days = data.assign(day=np.arange(400))
+    with pytest.warns(UserWarning, match="140 of 380 rows.*multiply the fraction"):
+        attributable(days[days.day % 20 != 19])
+    attributable(days.assign(y=days.y.where(days.day % 20 > 9)))
