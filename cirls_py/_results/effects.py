@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,10 @@ from .._utils.errors import quiet
 from .._utils.typing import Array
 from . import plots
 from .constraints import ConstraintResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class EffectScale(NamedTuple):
@@ -114,7 +118,7 @@ class EffectResults(ConstraintResults, HasTerms):
     def plot_term(
         self,
         name: Any,
-        ax: Any = None,
+        ax: Axes | None = None,
         *,
         at: Any = None,
         ref: Any = None,
@@ -124,7 +128,7 @@ class EffectResults(ConstraintResults, HasTerms):
         simultaneous: bool = False,
         lag: Any = None,
         cumulative: bool = False,
-    ) -> Any:
+    ) -> Figure:
         """Draw the table of `effect`, beside the unconstrained fit.
 
         With ``lag="each"`` it draws a lag curve for each value `at`, or past ten a contour.
@@ -163,7 +167,7 @@ class EffectResults(ConstraintResults, HasTerms):
         weights = None if by_level is None else plots.Weights(by_level, self._weight_name)
         return plots.traces(ax, table, fitted, free, label, no_effect, weights)
 
-    def plot_params(self, ax: Any = None) -> Any:
+    def plot_params(self, ax: Axes | None = None) -> Figure:
         """Plot the coefficients with their 95% intervals, beside the unconstrained fit's."""
         rows = np.eye(len(self._names))
         fitted = self._estimates(rows, alpha=0.05)

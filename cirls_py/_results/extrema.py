@@ -21,7 +21,9 @@ _LABELS = ["at", "lower", "upper"]
 class ExtremumResults(EffectResults):
     """Adds `argmin` and `argmax`."""
 
-    def argmin(self, name: Any, *, on: Range = None, alpha: float = 0.05) -> Any:
+    def argmin(
+        self, name: Any, *, on: Range = None, alpha: float = 0.05
+    ) -> pd.Series | pd.DataFrame:
         """Return where a variable's effect is least, such as the temperature of least risk.
 
         The interval runs from the first to the last value at which the data allow the effect to be
@@ -51,7 +53,9 @@ class ExtremumResults(EffectResults):
         """
         return self._extremum(name, on, alpha, "min")
 
-    def argmax(self, name: Any, *, on: Range = None, alpha: float = 0.05) -> Any:
+    def argmax(
+        self, name: Any, *, on: Range = None, alpha: float = 0.05
+    ) -> pd.Series | pd.DataFrame:
         """Return where a variable's effect is greatest; see `argmin`."""
         return self._extremum(name, on, alpha, "max")
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._data import checks
 from .._data.convert import as_table
 from .._data.dataset import Dataset
 from .._formula.formula import Formula
@@ -46,8 +47,8 @@ def new_rows(
     prior = weighted.iweights * weighted.n_trials
     if "exposure" in dataset.numbers:
         exposure = dataset.numbers["exposure"]
-        if not (exposure > 0).all():
-            raise ValueError(f"exposure must be positive, but has the value {exposure.min():g}.")
+        assert dataset.rows is not None
+        checks.require(exposure > 0, exposure, "exposure must be positive", dataset.rows)
         predictor = predictor + np.log(exposure)
     mean = model.family.link.inverse(predictor)
     rows = FittedRows.of(dataset, weighted.endog, predictor, mean, prior)

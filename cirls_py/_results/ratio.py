@@ -21,6 +21,7 @@ from .._inference.intervals.ranges import linked_rows
 from .._inference.settings import checked_alpha
 from .._inference.uncertainty import Uncertainty
 from .._utils.typing import Array
+from .._validation.numbers import as_finite
 from .contrasts import read_hypotheses
 from .core import ResultsCore
 
@@ -84,7 +85,7 @@ class RatioResults(ResultsCore):
 
 def _read_expression(given: Any, what: str, names: list[str]) -> _Expression:
     if isinstance(given, Real):
-        return _Expression(np.zeros(len(names)), float(given))
+        return _Expression(np.zeros(len(names)), as_finite(given, what).item())
     if isinstance(given, Mapping):
         given = pd.Series(given)
     elif isinstance(given, tuple):

@@ -91,3 +91,10 @@ def test_a_known_sign_leaves_one_limit_finite(constraints, second):
     assert 0 < found.lower < 6 and found.upper == inf
     assert results.t_test([1, -found.lower]).pvalue == pytest.approx(0.05)
     assert_allclose(results.ratio("-x1", "x2").iloc[1:], [-inf, -found.lower])
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_constant_must_be_finite(value):
+    res = cirls.constrain([1.0, 3.0], np.eye(2))
+    with pytest.raises(ValueError, match="numerator contains NaN or infinity"):
+        res.ratio(value, [0, 1])
