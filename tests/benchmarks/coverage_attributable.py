@@ -1,7 +1,7 @@
 """Coverage of `attributable`'s 95% intervals: ``python -m tests.benchmarks.coverage_attributable``.
 
 Under a log link the true number is ``sum(y * (1 - exp(-effect)))`` at the true effects, and under
-any other it is the true total less that at the reference. An argument sets the number of samples.
+any other it is the true total less that at the reference.
 """
 
 import sys
@@ -16,6 +16,9 @@ from scipy.special import expit
 
 import cirls_py as cirls
 
+from .study import chosen, run, show
+
+LEAST_COVER = 93.0
 POISSON = sm.families.Poisson()
 
 
@@ -90,11 +93,15 @@ def coverage(case, samples):
     for seed in range(samples):
         table, truth = case(np.random.default_rng(seed))
         covered += table.number_lower.item() <= truth <= table.number_upper.item()
-    return covered / samples
+    return 100 * covered / samples
+
+
+def intervals(options):
+    yield "setting", "cover"
+    for name, case, _ in chosen(CASES, options):
+        yield name, show(coverage(case, options.replicates), LEAST_COVER)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    samples = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
-    for name, case in CASES.items():
-        print(f"{name:45} {coverage(case, samples):6.1%}", flush=True)
+    sys.exit(run([intervals], __doc__, replicates=1000))

@@ -1,7 +1,7 @@
 """Simulate the cover of default intervals in Cox, conditional logistic and ordinal models.
 
-Run as ``python -m tests.benchmarks.coverage_designs [replicates]``. It prints the table of
-docs/coverage.md, and fails if a figure is below 93.5%.
+``python -m tests.benchmarks.coverage_designs [--only PATTERN] [--replicates N]`` prints a table of
+docs/coverage.md, and fails if a figure misses its target.
 """
 
 import sys
@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 import cirls_py as cirls
+
+from .study import chosen, run, show
 
 ROWS = 600
 LEAST_COVER = 93.5
@@ -69,20 +71,14 @@ def cover(setting, make, replicates):
     return 100 * covered / replicates
 
 
-def main(replicates=1000):
-    warnings.simplefilter("ignore")
-    print("| model | " + " | ".join(SETTINGS) + " |\n" + "| --- " * (len(SETTINGS) + 1) + "|")
-    least = 100.0
-    for name, make in {
-        "phreg": cox,
-        "conditional_logit": conditional_logit,
-        "ordinal": ordinal,
-    }.items():
-        covers = [cover(setting, make, replicates) for setting in SETTINGS.values()]
-        print(f"| `{name}` | " + " | ".join(f"{x:.1f}" for x in covers) + " |", flush=True)
-        least = min(least, *covers)
-    sys.exit(0 if least >= LEAST_COVER else f"The least cover is {least:.1f}%.")
+def intervals(options):
+    yield "model", *SETTINGS
+    models = {"phreg": cox, "conditional_logit": conditional_logit, "ordinal": ordinal}
+    for name, make, _ in chosen(models, options):
+        covers = [cover(setting, make, options.replicates) for setting in SETTINGS.values()]
+        yield f"`{name}`", *(show(value, LEAST_COVER) for value in covers)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    warnings.simplefilter("ignore")
+    sys.exit(run([intervals], __doc__, replicates=1000))

@@ -1,10 +1,10 @@
 """Simulate the cover of contrasts, joint effects and sums over some of the lags.
 
-``python -m tests.benchmarks.coverage_effects [--replicates N]`` prints a table of docs/coverage.md,
-and fails if a figure misses its target.
+``python -m tests.benchmarks.coverage_effects [--only PATTERN] [--replicates N]`` prints a table of
+docs/coverage.md, and fails if a figure misses its target.
 """
 
-import argparse
+import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -16,7 +16,8 @@ from scipy import special
 
 import cirls_py as cirls
 
-from .coverage import ALPHA, FAMILIES, MISSES, N, covers, show
+from .coverage import FAMILIES, N
+from .study import ALPHA, covers, run, show
 
 LEAST_COVER = 93.0
 DATA = pd.DataFrame({"a": np.arange(N) % 4, "b": np.arange(N) // 4 % 3})
@@ -107,13 +108,12 @@ def simulate(setting, effects, family, base, draw, rng, replicates):
     return list(targets), cover, width / plain_width
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=1000)
-    replicates = parser.parse_args().replicates
-    warnings.filterwarnings("ignore", "The data contra")
-    print("| setting | target | cover | width |\n| --- | --- | --- | --- |")
+def intervals(options):
+    yield "setting", "target", "cover", "width"
+    replicates = options.replicates
     for i, (name, setting) in enumerate(SETTINGS.items()):
+        if not re.search(options.only, name):
+            continue
         for j, (truth, effects) in enumerate(setting.truths.items()):
             results = [
                 simulate(setting, effects, *family, np.random.default_rng([i, j, k]), replicates)
@@ -126,9 +126,9 @@ def main():
                     show(np.array(cover)[:, row], LEAST_COVER),
                     show(np.array(width)[:, row], digits=2),
                 )
-                print("| " + " | ".join([label, target, *figures]) + " |", flush=True)
-    return f"{len(MISSES)} figures miss their targets." if MISSES else 0
+                yield label, target, *figures
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    warnings.filterwarnings("ignore", "The data contra")
+    sys.exit(run([intervals], __doc__, replicates=1000))
