@@ -99,10 +99,12 @@ class Candidate:
         model = self.results.model
         if getattr(model, "endog", None) is None:
             return None
-        weights = model.iweights * getattr(model, "n_trials", 1)
+        # Counts of successes and weighted proportions have likelihoods with different constants.
+        trials = np.broadcast_to(getattr(model, "n_trials", 1), len(model.endog))
+        weights = model.iweights * trials
         used = weights > 0
         labels = model.data.row_labels
-        values = np.column_stack([model.endog, weights])[used]
+        values = np.column_stack([model.endog, weights, trials])[used]
         return Responses(values, None if labels is None else labels[used])
 
     @property
@@ -126,15 +128,15 @@ def require_same_rows(candidates: Sequence[Candidate]) -> None:
     if len(set(counts)) > 1:
         raise ValueError(
             f"The fits have different rows ({', '.join(f'{n:,.0f}' for n in counts)} of them), as "
-            "happens when a variable has missing values or lags. Fit all to the same rows, with "
-            "subset= or data.dropna(subset=[...])."
+            "happens when a variable has missing values or lags, or an absorbed level has no "
+            "events. Fit all to the same rows, with subset= or data.dropna(subset=[...])."
         )
     found = (candidate.responses for candidate in candidates)
     known = [responses for responses in found if responses is not None]
     if not all(known[0].same_as(other) for other in known[1:]):
         raise ValueError(
-            "The fits have different rows: their responses, weights, groups or given estimates "
-            "differ. Fit all to the same response, untransformed, on the same rows."
+            "The fits have different rows: their responses, weights, trials, groups or given "
+            "estimates differ. Fit all to the same response, untransformed, on the same rows."
         )
 
 

@@ -11,6 +11,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._design.matrix import DenseMatrix, DesignMatrix
 from .._fit import irls
@@ -30,6 +31,8 @@ _SAME_FIT = 1e-5
 _IN_SPAN = 1e-6
 # In such a combination of unit columns, a smaller weight is the rounding of the normal equations.
 _ZERO_WEIGHT = 1e-8
+# Two offsets that differ by less than this are the same.
+_SAME_OFFSET = 1e-9
 
 
 class LikelihoodRatioTest(NamedTuple):
@@ -48,24 +51,30 @@ class _Hypothesis(NamedTuple):
 
 
 class _Coefficients(NamedTuple):
-    """A fit's coefficients, its design if at hand, and the rows of its equality constraints."""
+    """A fit's coefficients, its design and offset if at hand, and its equalities' rows."""
 
     names: list[str]
     params: Array
     design: DesignMatrix | None
+    offset: Array
     equalities: Array
+    df_eliminated: int
 
     @classmethod
     def of(cls, results: Any) -> _Coefficients:
+        model = results.model
+        # A GLM keeps its exposure as a logarithm, and a `FormulaModel` has only `_offset`.
+        parts = [getattr(model, name, None) for name in ("offset", "exposure", "_offset")]
+        offset = sum((np.asarray(part) for part in parts if part is not None), start=np.zeros(()))
         if not isinstance(results, CriteriaResults):
-            model = results.model
             dense = None if model.exog is None else DenseMatrix(model.exog)
             no_rows = np.empty((0, len(results.params)))
-            return cls(list(map(str, model.exog_names)), results.params, dense, no_rows)
-        design = results.model._terms().design if results.model._has_data else None
+            return cls(list(map(str, model.exog_names)), results.params, dense, offset, no_rows, 0)
+        design = model._terms().design if model._has_data else None
         polyhedron = results._uncertainty.polyhedron
         equalities = polyhedron.C[polyhedron.is_equality]
-        return cls(results._names, results._estimate.params, design, equalities)
+        eliminated = round(results.df_model + results._df_null - results._estimate.dimension)
+        return cls(results._names, results._estimate.params, design, offset, equalities, eliminated)
 
 
 class LikelihoodRatioResults(CriteriaResults):
@@ -158,13 +167,16 @@ class LikelihoodRatioResults(CriteriaResults):
         if hypothesis is None or not len(hypothesis.rows):
             raise ValueError(
                 "Under a penalty, compare_lr_test needs the data, and a restricted model that "
-                "leaves out or simplifies some of this one's terms. With an estimated var_power it "
-                "needs the data of both fits. Otherwise rank the fits with cirls_py.compare(...)."
+                "leaves out or simplifies some of this one's terms but absorbs the same factors. "
+                "With an estimated var_power it needs the data of both fits. Otherwise rank the "
+                "fits with cirls_py.compare(...)."
             )
         uncertainty = self._uncertainty.unselected
         test = uncertainty.joint_test(*hypothesis, self._estimates_scale, "likelihood")
         pvalue = uncertainty.reference(self._estimates_scale).tail(test.statistic, test.df)
-        return LikelihoodRatioTest(self._rise_under(hypothesis), float(pvalue), float(test.df))
+        return LikelihoodRatioTest(
+            float(self._rise_under(hypothesis)), float(pvalue), float(test.df)
+        )
 
     def _rise_under(self, hypothesis: _Hypothesis) -> float:
         """Return the rise in this model's scaled deviance when it is fitted under a hypothesis."""
@@ -186,24 +198,29 @@ class LikelihoodRatioResults(CriteriaResults):
         own = _Coefficients.of(self)
         other = _Coefficients.of(restricted.results)
         # Such a model is blind to a constant in its linear predictor.
-        free_constant = restricted.family is None or self._likelihood().df_eliminated > 0
+        free_constant = restricted.family is None or own.df_eliminated > 0
         embedding = _by_name(own, other)
-        if embedding is None and own.design is not None and other.design is not None:
+        has_designs = own.design is not None and other.design is not None
+        if embedding is None and has_designs:
             embedding = _by_regression(own, other, free_constant)
-            if embedding is None:
+        shift = None if embedding is None else _offset_shift(own, other, free_constant)
+        if embedding is None or shift is None:
+            if has_designs:
                 warn(
-                    "The restricted model's columns are not combinations of this model's, so the "
-                    "models may not be nested, and the test holds only if they are. Splines with "
-                    "other knots are not; rank such fits with cirls_py.compare(...)."
+                    "The restricted model's columns and offset are not combinations of this "
+                    "model's, so the models may not be nested, and the test holds only if they "
+                    "are. Splines with other knots are not; rank such fits with "
+                    "cirls_py.compare(...)."
                 )
-        if embedding is None:
+            return None
+        if own.df_eliminated != other.df_eliminated:  # no coefficients can state this
             return None
         normal = self._uncertainty.approximation()
         directions = (embedding @ row_space(other.equalities)[1]).T * normal.units
         spanned = np.vstack([directions, normal.unidentified_basis.T])
         rows = row_space(spanned, _IN_SPAN)[1].T
         rows = np.where(np.abs(rows) < _ZERO_WEIGHT, 0.0, rows) * normal.units
-        return _Hypothesis(rows, rows @ embedding @ other.params)
+        return _Hypothesis(rows, rows @ (embedding @ other.params + shift))
 
 
 def _has_data(results: object) -> bool:
@@ -252,28 +269,51 @@ def _by_name(own: _Coefficients, other: _Coefficients) -> Array | None:
 def _by_regression(own: _Coefficients, other: _Coefficients, free_constant: bool) -> Array | None:
     """Return the matrix that writes the other's columns in these, if there is one."""
     assert own.design is not None and other.design is not None
-    count, width = own.design.shape
+    width = own.design.shape[1]
     other_width = other.design.shape[1]
-    if other.design.shape[0] != count or own.names[width:] != other.names[other_width:]:
+    if own.names[width:] != other.names[other_width:]:
         return None
-    gram = own.design.gram()
-    crossed = np.zeros((width, other_width))
-    for j in range(other_width):
-        column = other.design.column(j)
-        crossed[:, j] = own.design.rmatvec(column - column.mean() if free_constant else column)
+    weights = _combinations(own.design, other.design, free_constant)
+    return None if weights is None else block_diag(weights, np.eye(len(own.names) - width))
+
+
+def _offset_shift(own: _Coefficients, other: _Coefficients, free_constant: bool) -> Array | None:
+    """Return the coefficients that turn this offset into the other's, if any do.
+
+    An exposure, for example, is the hypothesis that its logarithm has a coefficient of 1.
+    """
+    shift = np.zeros(len(own.names))
+    if own.design is None or other.design is None:
+        return shift
+    if np.allclose(own.offset, other.offset, rtol=0, atol=_SAME_OFFSET):
+        return shift
+    difference = DenseMatrix(np.reshape(other.offset - own.offset, (-1, 1)))
+    weights = _combinations(own.design, difference, free_constant)
+    if weights is None:
+        return None
+    shift[: len(weights)] = weights[:, 0]
+    return shift
+
+
+def _combinations(design: DesignMatrix, other: DesignMatrix, free_constant: bool) -> Array | None:
+    """Return the weights for which ``design @ weights`` is the other design, if there are any."""
+    count, width = design.shape
+    if other.shape[0] != count:
+        return None
+    gram = design.gram()
+    crossed = np.zeros((width, other.shape[1]))
+    for j in range(other.shape[1]):
+        column = other.column(j)
+        crossed[:, j] = design.rmatvec(column - column.mean() if free_constant else column)
     if free_constant:
-        sums = own.design.rmatvec(np.ones(count))
+        sums = design.rmatvec(np.ones(count))
         gram = gram - np.outer(sums, sums) / count
     lengths = np.sqrt(np.maximum(gram.diagonal(), 0.0))
     lengths = np.where(lengths > 0, lengths, 1.0)[:, None]
     weights = np.linalg.lstsq(gram / lengths / lengths.T, crossed / lengths, rcond=None)[0]
     weights[np.abs(weights) < _ZERO_WEIGHT * np.abs(weights).max(axis=0, initial=0.0)] = 0.0
-    if not _reproduces(own.design, weights / lengths, other.design, free_constant):
-        return None
-    embedding = np.zeros((len(own.names), len(other.names)))
-    embedding[:width, :other_width] = weights / lengths
-    embedding[width:, other_width:] = np.eye(len(own.names) - width)
-    return embedding
+    weights /= lengths
+    return weights if _reproduces(design, weights, other, free_constant) else None
 
 
 def _reproduces(

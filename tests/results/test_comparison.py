@@ -175,6 +175,34 @@ def test_an_estimated_power_is_the_larger_models_in_both_fits():
         larger.compare_lr_test(smaller)
 
 
+@pytest.mark.parametrize(
+    "stated", [{"penalty": cirls.ridge("x", 3.0)}, {"constraints": "g >= 0"}], ids=["ridge", "sign"]
+)
+def test_an_exposure_is_the_hypothesis_of_a_unit_coefficient(stated):
+    data = DATA.assign(log_t=np.log(DATA.t))
+    larger = cirls.glm("count ~ x + g + log_t", data, family=F.Poisson(), **stated).fit()
+    test = larger.compare_lr_test(fit("poisson", "x + g", **stated))
+    assert test.pvalue == pytest.approx(
+        larger.t_test("log_t = 1", method="likelihood").pvalue, 1e-4
+    )
+
+
+def test_what_the_coefficients_do_not_show_is_not_passed_over():
+    with pytest.warns(UserWarning, match="offset.*may not be nested"):
+        fit("poisson", "x + g").compare_lr_test(
+            cirls.glm("count ~ x", DATA, family=F.Poisson()).fit()
+        )
+    ridge = cirls.ridge("x", 3.0)
+    larger = fit("poisson", "x + normal", absorb="g", penalty=ridge)
+    with pytest.raises(ValueError, match="absorbs the same factors"):
+        larger.compare_lr_test(fit("poisson", "x", penalty=ridge))
+    data = DATA.assign(trials=DATA["count"] + 3)
+    counts = cirls.glm("count + I(trials - count) ~ x", data, family=F.Binomial()).fit()
+    shares = cirls.glm("I(count / trials) ~ x", data, family=F.Binomial(), var_weights="trials")
+    with pytest.raises(ValueError, match="trials"):
+        cirls.compare(counts, shares.fit())
+
+
 def test_models_that_are_not_nested():
     larger, smaller = fit("poisson", "x + C(g)"), fit("poisson", "x")
     with pytest.raises(ValueError, match="larger.compare_lr_test"), pytest.warns(UserWarning):
