@@ -65,7 +65,8 @@ burden = pd.concat(
     },
     names=["city", "cause"],
 ).droplevel(-1)
-table = burden[["number"]].round().astype(int)
+deaths = burden.fraction.mul(data.groupby("city").deaths.sum(), level="city")
+table = deaths.round().astype(int).to_frame("deaths")
 table[["percent", "lower", "upper"]] = (100 * burden.filter(like="fraction")).round(1)
 print(table)
 

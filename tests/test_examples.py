@@ -110,6 +110,7 @@ def shows_heat_mortality(pooled, least, table, data, log_risk, **_):
         effect = sum(0.4 * 0.6**lag * excess.shift(lag) for lag in range(8)).dropna()
         percent = 100 * np.average(-np.expm1(-effect), weights=days.deaths[effect.index])
         found = table.loc[city, "heat"]
+        assert_allclose(100 * found.deaths / days.deaths.sum(), found.percent, atol=0.05)
         assert abs(found.percent - percent) < 3 * (found.upper - found.lower) / (2 * 1.96)
     assert Path("heat_mortality.png").stat().st_size > 0
 
