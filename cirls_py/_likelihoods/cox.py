@@ -295,7 +295,7 @@ class ConstrainedPHReg(WithinModel):
         if self.ties not in ("breslow", "efron"):
             raise ValueError(f"ties must be 'breslow' or 'efron', not {ties!r}.")
         self._events = int(_checked_events(dataset).sum())
-        self._entry_name = str(dataset.number_names.get("entry", "none"))
+        self._entry_name = dataset.number_names.get("entry", "none") or "yes"
         super().__init__(dataset, **stated)
 
     @classmethod
@@ -346,6 +346,10 @@ class ConstrainedPHReg(WithinModel):
             labels={"strata": strata},
         )
         return cls(dataset, ties, **stated)
+
+    @property
+    def _variant(self) -> str:
+        return f"ties={self.ties!r}"
 
     @property
     def _strata_count(self) -> int:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import inspect
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from statsmodels.genmod.families.links import Link
 
+from .._data.convert import as_table
 from .._data.dataset import Dataset
 from .._data.prediction import PredictionRows
 from .._design.matrix import DesignMatrix
@@ -21,6 +23,7 @@ from .._inference.settings import checked_settings
 from .._model import STATED, ConstrainedModel
 from .._results.base import ConstrainedResults
 from .._results.criteria import Responses
+from .._results.likelihood_ratio import LikelihoodRatioTest
 from .._results.prediction import Prediction
 from .._results.summary import Header
 from .._saving.states import stamped, unstamped
@@ -31,6 +34,9 @@ from .._validation.options import checked_options, checked_start, unknown_keywor
 from .protocol import Curvature, Likelihood
 
 _READING = ("subset", "drop_cols", "missing")
+_FOR_CLUSTERS = " For clusters write .fit(cov_type='cluster', cov_kwds={'groups': ...})."
+# statsmodels' fits of these models take further keywords.
+_FIT_HINTS = {"groups": _FOR_CLUSTERS, "method": " The fit is by Newton's method; leave it out."}
 
 
 class LikelihoodModel(ConstrainedModel):
@@ -42,8 +48,9 @@ class LikelihoodModel(ConstrainedModel):
     _results_class: ClassVar[type[ConstrainedResults]]
 
     def __init__(self, **stated: Any) -> None:
-        for name in split_keywords(stated)[1]:
-            raise _unknown_argument(name, type(self))
+        for name in stated:
+            if name not in STATED:
+                raise _unknown_argument(name, type(self))
         self._made: Likelihood | None = None
         self._read_stated(**{name: stated.get(name) for name in STATED})
 
@@ -71,6 +78,9 @@ class LikelihoodModel(ConstrainedModel):
         `cov_kwds`, ``"groups"`` may be the name of a column.
         """
         for name in unknown:
+            if name in _FIT_HINTS:
+                hint = _FIT_HINTS[name]
+                raise TypeError(f"fit() got an unexpected keyword argument {name!r}.{hint}")
             raise unknown_keyword(name, list(inspect.signature(self.fit).parameters))
         likelihood = self._likelihood()
         options = checked_options(maxiter, tol, qp_solver, qp_pars, trace)
@@ -178,6 +188,15 @@ class FormulaResults(ConstrainedResults):
         rows = self.model._prediction_rows(exog, offset, transform)
         return Prediction.at(rows, self._uncertainty, self.use_t, self._link)
 
+    def compare_lr_test(self, restricted: Any) -> LikelihoodRatioTest:
+        """Test a restricted model against this one, as a GLM's results do."""
+        if isinstance(restricted, type(self)) and restricted.model._variant != self.model._variant:
+            raise ValueError(
+                f"One fit has {self.model._variant} and the other {restricted.model._variant}, so "
+                "neither is a special case of the other. Fit both with the same."
+            )
+        return super().compare_lr_test(restricted)
+
     def _responses(self) -> Responses | None:
         dataset = self.model._dataset
         if dataset.rows is None or dataset.response is None:
@@ -250,6 +269,11 @@ class FormulaModel(LikelihoodModel):
         """The names of the coefficients that follow those of the design's columns."""
         return []
 
+    @property
+    def _variant(self) -> str:
+        """The option that chooses among this model's likelihoods, as a user would write it."""
+        return ""
+
     def _sandwich(self, cov_type: Any, cov_kwds: Any) -> Sandwich | None:
         frequency = np.ones(self._design.shape[0])
         return choose_sandwich(cov_type, cov_kwds, self._dataset.align, frequency)
@@ -273,14 +297,20 @@ class FormulaModel(LikelihoodModel):
 
     def _prediction_rows(self, data: Any, offset: Any, transform: bool) -> PredictionRows:
         """Return the rows of new data, whose offset is by default in the fit's column."""
-        name = self._dataset.number_names.get("offset")
-        if data is not None and offset is None and name is not None:
-            if name not in getattr(data, "keys", list)():
+        columns = self._dataset.number_names
+        if data is not None and offset is None and "offset" in columns:
+            offset = columns["offset"]
+            if offset is None:
                 raise ValueError(
-                    f"The model has an offset, but the new data have no column {name!r}. Pass "
+                    "The model's offset was given as values, so new rows need theirs too. Pass "
                     "offset=, which may be 0."
                 )
-            offset = name
+            table, _ = as_table(data, "Unless offset= is given, the new data")
+            if offset not in table.columns:
+                raise ValueError(
+                    f"The model has an offset, but the new data have no column {offset!r}. Pass "
+                    "offset=, which may be 0."
+                )
         return self._dataset.prediction_rows(
             data, transform=transform, offset=offset, pooled=self._pooled
         )
@@ -300,26 +330,51 @@ class FormulaModel(LikelihoodModel):
             raise ValueError("This needs the model's data, which remove_data has removed.")
 
 
+class Reading(NamedTuple):
+    """A table as a model needs it, and the keywords that did not concern its reading."""
+
+    dataset: Dataset
+    stated: dict[str, Any]
+
+
 def read_dataset(
     formula: Any,
     data: Any,
     scopes: list[Mapping[str, Any]],
     keywords: Mapping[str, Any],
     *,
+    numbers: Mapping[str, Any] | None = None,
+    labels: Mapping[str, Any] | None = None,
     intercept: bool = False,
-    **columns: Any,
-) -> tuple[Dataset, dict[str, Any]]:
-    """Read a table by those of a user's keywords that concern it, and return the others too."""
+    categorical_response: bool = False,
+) -> Reading:
+    """Read a table. In the dataset's `number_names`, what is no column of it has None."""
+    numbers = {name: _by_name(values, data) for name, values in (numbers or {}).items()}
+    labels = {name: _by_name(values, data) for name, values in (labels or {}).items()}
     reading = {name: value for name, value in keywords.items() if name in _READING}
     others = {name: value for name, value in keywords.items() if name not in _READING}
-    dataset = Dataset.from_formula(formula, data, scopes, intercept=intercept, **reading, **columns)
-    return dataset, others
+    dataset = Dataset.from_formula(
+        formula,
+        data,
+        scopes,
+        numbers=numbers,
+        labels=labels,
+        intercept=intercept,
+        categorical_response=categorical_response,
+        **reading,
+    )
+    columns = {
+        name: numbers[name] if isinstance(numbers[name], str) else None for name in dataset.numbers
+    }
+    return Reading(replace(dataset, number_names=columns), others)
 
 
-def split_keywords(keywords: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the stated constraints and penalties, and the other keywords."""
-    stated = {name: value for name, value in keywords.items() if name in STATED}
-    return stated, {name: value for name, value in keywords.items() if name not in STATED}
+def _by_name(values: Any, data: Any) -> Any:
+    """Replace a Series by its name if it is that column: ``np.log(data.t)`` is also named t."""
+    if not (isinstance(values, pd.Series) and isinstance(data, pd.DataFrame)):
+        return values
+    is_column = isinstance(values.name, str) and values.equals(data.get(values.name))
+    return values.name if is_column else values
 
 
 def _unknown_argument(name: str, model: type[LikelihoodModel]) -> TypeError:
@@ -328,7 +383,7 @@ def _unknown_argument(name: str, model: type[LikelihoodModel]) -> TypeError:
     if name in inspect.signature(model.fit).parameters:
         hint = f" It is an argument of fit(): write .fit({name}=...)."
     elif name in ("cluster", "groups"):
-        hint = " For clusters write .fit(cov_type='cluster', cov_kwds={'groups': ...})."
+        hint = _FOR_CLUSTERS
     elif name == "absorb":
         hint = " Only cirls.glm absorbs factors; phreg has strata, and conditional_logit groups."
     elif name.endswith("weights"):

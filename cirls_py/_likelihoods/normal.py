@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from dataclasses import replace
 from math import isfinite, log, nan, pi
 from typing import Any
@@ -16,12 +17,15 @@ from .._data.prediction import PredictionRows
 from .._fit.estimate import Scale
 from .._formula.names import caller_scopes
 from .._inference.sandwich import GivenSandwich, Sandwich
+from .._model import STATED
 from .._results.base import ConstrainedResults
 from .._results.criteria import Responses
+from .._results.prediction import Prediction
 from .._results.summary import Header
 from .._terms.lookup import ModelTerms
+from .._utils.errors import did_you_mean
 from .._utils.typing import Array
-from .model import LikelihoodModel, split_keywords
+from .model import LikelihoodModel
 from .protocol import Curvature, Expansion, Likelihood
 
 _NO_PREDICTION = (
@@ -42,13 +46,16 @@ class NormalLikelihood(Likelihood):
         self.given = given
         self.width = len(given.params)
         self.count = int(given.nobs) if isfinite(given.nobs) else self.width
+        if given.ssr is not None:
+            # With frequency weights, the source's nobs counts rows and not observations.
+            self.count = max(self.count, round(self.df_total))
         lower = np.linalg.cholesky(given.metric)
         self.root = solve_triangular(lower, np.eye(self.width), lower=True)
         self._information = self.root.T @ self.root
 
     @property
     def sample_size(self) -> float:
-        return self.given.nobs
+        return self.count if isfinite(self.given.nobs) else nan
 
     @property
     def df_total(self) -> float:
@@ -93,9 +100,20 @@ class ConstrainedEstimateResults(ConstrainedResults):
         assert self.model._given.link is not None
         return pd.Series(self.model._given.link.inverse(linear), rows.labels)
 
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, *, exposure: Any = None, offset: Any = None
+    ) -> Prediction:
+        """Return what `predict` does, with standard errors and intervals."""
+        rows = self.model._prediction_rows(exog, transform, exposure, offset)
+        return Prediction.at(rows, self._uncertainty, self.use_t, self.model._given.link)
+
     @property
     def _df_null(self) -> float:
         return 1 if {"Intercept", "const"} & set(self._names) else 0
+
+    @property
+    def _sample_size(self) -> float:
+        return self.model._likelihood().sample_size
 
     def _responses(self) -> Responses | None:
         """Return the estimate, unless its source's likelihood links it with other estimates."""
@@ -226,7 +244,13 @@ def constrain(estimate: Any, cov: Any = None, *, robust: bool = False, **stated:
     dtype: float64
     """
     given = read_estimate(estimate, cov, bool(robust), caller_scopes(1))
-    for_model, for_fit = split_keywords(stated)
+    known = [*STATED, *inspect.signature(ConstrainedEstimate.fit).parameters]
+    for name in stated:
+        if name not in known:
+            hint = did_you_mean(name, known)
+            raise TypeError(f"constrain got an unexpected keyword argument {name!r}.{hint}")
+    for_model = {name: value for name, value in stated.items() if name in STATED}
+    for_fit = {name: value for name, value in stated.items() if name not in STATED}
     if for_fit.get("use_t") and not isfinite(given.df_resid):
         raise ValueError("use_t needs degrees of freedom, which the estimate did not bring.")
     for_fit.setdefault("use_t", given.use_t and isfinite(given.df_resid))

@@ -322,6 +322,10 @@ class ConstrainedOrdinal(FormulaModel):
         return self._dataset.response_levels.categories
 
     @property
+    def _variant(self) -> str:
+        return f"distr={self.distr!r}"
+
+    @property
     def _further_names(self) -> list[str]:
         return [f"{below}/{above}" for below, above in pairwise(self._levels)]
 

@@ -156,10 +156,13 @@ class WithinModel(FormulaModel):
             return fitted
         table = self._dataset.frame if data is None else as_table(data, "data")[0]
         if given is None:
-            given = fitted.name
-            columns = fitted.columns or (given,)
-            if table is None or not set(columns) <= set(table.columns):
-                lacking = f"have no column {given!r}" if given else f"do not name their {argument}"
-                raise ValueError(f"The new data {lacking}. Pass {argument}=.")
+            if not fitted.columns:
+                raise ValueError(
+                    f"The model's {argument} were given as values, so new rows need theirs too. "
+                    f"Pass {argument}=."
+                )
+            given = ":".join(fitted.columns)
+            if table is None or not set(fitted.columns) <= set(table.columns):
+                raise ValueError(f"The new data have no column {given!r}. Pass {argument}=.")
         selection = RowSelection(len(rows.offset), rows.labels, has_labels(data))
         return read_labels(given, argument, selection, table)

@@ -38,6 +38,27 @@ def test_least_squares_equals_the_glm(options):
     assert_allclose(results.uncons().conf_int(), source.conf_int())
 
 
+def test_least_squares_with_frequencies_equals_the_glm():
+    weights = 1 + np.arange(len(DATA)) % 3
+    source = smf.glm(FORMULA, DATA, freq_weights=weights).fit()
+    results = cirls.constrain(source, constraints=STATED)
+    expected = cirls.glm(FORMULA, DATA, freq_weights=weights, constraints=STATED).fit()
+    for name in ("params", "llf", "aic", "bic", "nobs", "df_resid"):
+        assert_allclose(getattr(results, name), getattr(expected, name), atol=1e-6, err_msg=name)
+
+
+def test_intervals_of_predictions_are_the_sources():
+    source = smf.glm("time ~ g + x", DATA, family=sm.families.Poisson()).fit()
+    prediction = cirls.constrain(source).get_prediction(NEW, offset=0.5)
+    expected = source.get_prediction(NEW, offset=0.5)
+    assert_allclose(prediction.summary_frame(), expected.summary_frame())
+
+
+def test_an_unknown_keyword_is_named():
+    with pytest.raises(TypeError, match=r"^constrain got .* Did you mean 'constraints'"):
+        cirls.constrain([1.0], [[1.0]], constraint="x1 >= 0")
+
+
 def test_least_squares_chooses_the_glms_penalty():
     stated = {"constraints": STATED, "penalty": cirls.ridge("g")}
     results = cirls.constrain(smf.ols("z ~ g + x", DATA).fit(), **stated)

@@ -147,6 +147,7 @@ def test_saved_results_give_the_same_answers(make, remove_data, tmp_path):
 def test_new_rows_take_their_offset_from_the_fits_column(make):
     results = make("x", offset="o").fit()
     assert_allclose(results.predict(DATA), results.predict())
+    assert_allclose(results.predict(DATA.head(2).to_dict("records")), results.predict()[:2])
     with pytest.raises(ValueError, match="no column 'o'"):
         results.predict(DATA.drop(columns="o"))
 
@@ -159,6 +160,10 @@ def test_an_unknown_keyword_is_named_with_its_remedy(make):
         make("x", cov_type="HC0")
     with pytest.raises(TypeError, match="takes no weights"):
         make("x", freq_weights="s")
+    with pytest.raises(TypeError, match="cov_type='cluster'"):
+        make("x").fit(groups="set")
+    with pytest.raises(TypeError, match="Newton's method"):
+        make("x").fit(method="bfgs")
 
 
 @every_model
@@ -186,3 +191,42 @@ def test_the_second_summary_has_the_same_intervals_and_notes(make):
     assert list(summary.tables[1].index) == list(results.params.index)
     assert_allclose(summary.tables[1].iloc[:, -2:], results.conf_int(0.1))
     assert "Constraints: " in summary.as_text()
+
+
+@every_model
+def test_an_offset_computed_from_a_column_is_not_that_column(make):
+    whole = make("x", offset=DATA["o"]).fit()
+    assert_allclose(whole.predict(DATA), whole.predict())
+
+    doubled = 2 * DATA["o"]  # still named "o"
+    results = make("x", offset=doubled).fit()
+    assert_allclose(results.predict(DATA, offset=doubled), results.predict())
+    results.remove_data()
+    with pytest.raises(ValueError, match="offset was given as values"):
+        results.predict(DATA.assign(offset=0.0))
+
+
+def test_labels_computed_from_a_column_are_not_that_column():
+    whole = cirls.conditional_logit("case ~ x", DATA, DATA["set"]).fit()
+    assert_allclose(whole.predict(DATA), whole.predict())
+
+    merged = DATA["set"] // 2
+    matched = cirls.conditional_logit("case ~ x", DATA, merged).fit()
+    assert_allclose(matched.predict(DATA, groups=merged), matched.predict())
+    with pytest.raises(ValueError, match="groups were given as values"):
+        matched.predict(DATA)
+    cox = cirls.phreg("time ~ x", DATA, "status", strata=DATA["set"] % 2).fit()
+    with pytest.raises(ValueError, match="strata were given as values"):
+        cox.survival(DATA[DATA["set"] < 2], 1)
+
+
+@pytest.mark.parametrize(
+    ("model", "option"), [("cox", {"ties": "efron"}), ("ordinal", {"distr": "probit"})]
+)
+def test_a_likelihood_ratio_needs_one_kind_of_likelihood(model, option):
+    make = MODELS[model]
+    larger = make("x + z", **option).fit()
+    smaller = make("x", **option).fit()
+    assert_allclose(larger.compare_lr_test(smaller).statistic, 2 * (larger.llf - smaller.llf))
+    with pytest.raises(ValueError, match="Fit both with the same"):
+        larger.compare_lr_test(make("x").fit())
