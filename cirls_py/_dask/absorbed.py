@@ -7,35 +7,32 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
-import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from .._data.by_row import named_column
 from .._data.groups import Labels
 from .._inference.sandwich import Sandwich
 from .._inference.settings import Settings
 from .._likelihoods.absorbed.bias import Strata, observations, small_strata_warnings, with_warnings
 from .._likelihoods.absorbed.connections import Rank
 from .._likelihoods.absorbed.fitting import fit_absorbed
-from .._likelihoods.absorbed.levels import AbsorbedLabels, LevelEffects
 from .._likelihoods.absorbed.likelihood import AbsorbedLikelihood
 from .._likelihoods.absorbed.model import AbsorbedGLM
-from .._likelihoods.absorbed.notes import absorbed_notes
 from .._likelihoods.glm.rows import RowModel
 from .._likelihoods.glm.source import Observations
 from .._likelihoods.protocol import Curvature, Expansion, Likelihood, UnitScores
 from .._procedure import Outcome
+from .._results.absorbed import AbsorbedCounts
 from .._terms.lookup import ModelTerms
 from .._utils.typing import Array
 from .model import DistributedModel
 from .partitions import COLLECTIONS
 from .passes import Job
 from .results import DistributedResults
-from .source import DaskSource, Problem
-from .survey import Statistics, Survey
+from .source import DaskSource, FirstPass, Problem
+from .survey import Statistics
 
 T = TypeVar("T")
 
@@ -95,12 +92,10 @@ class AbsorbedSource(DaskSource):
 
     levels: LevelCounts
 
-    def _first_pass(
-        self, family: families.Family, survey: Job
-    ) -> tuple[AbsorbedLikelihood, Survey]:
+    def _first_pass(self, family: families.Family, survey: Job) -> FirstPass:
         self.levels, found = self._during(lambda: self.run(Job(_levels, LevelCounts.plus)), survey)
         self.levels.require_one_partition_each()
-        return _FewPasses(_Blocks(self), family), found
+        return FirstPass(self, _FewPasses(_Blocks(self), family), found)
 
     def fit(self, likelihood: Likelihood, problem: Problem, terms: ModelTerms) -> Outcome:
         assert isinstance(likelihood, AbsorbedLikelihood)
@@ -172,7 +167,7 @@ def _effects(model: AbsorbedGLM, row_model: RowModel, params: Array) -> list[pd.
     return list(model._absorbed.by_label(model._level_effects.values).values())
 
 
-class AbsorbedDistributedResults(DistributedResults):
+class AbsorbedDistributedResults(AbsorbedCounts, DistributedResults):
     """`DistributedResults` with the effects of an absorbed factor, one number for each level."""
 
     def __init__(
@@ -207,42 +202,17 @@ class AbsorbedDistributedResults(DistributedResults):
 
         By default they are in the column of `exog` that has the factor's name.
         """
-        if exog is None:
-            return super().predict()
-        is_table = isinstance(exog, dd.DataFrame | pd.DataFrame)
-        if absorb is None and not (is_table and self._levels.name in exog.columns):
-            raise TypeError("predict needs the rows' levels of the absorbed factor: pass absorb=.")
-        if absorb is None or (is_table and isinstance(absorb, str)):
-            absorb = named_column(absorb or self._levels.name, "absorb", exog)
-        if is_table and isinstance(offset, str):
-            offset = named_column(offset, "offset", exog)
-        effects = _Lookup(self._effects).lazily(absorb)
-        offset = effects if offset is None else effects + offset
-        return super().predict(exog, offset=offset, exposure=exposure, which=which)
+        if absorb is None and exog is not None:
+            absorb = self._levels.name
+            if not (isinstance(exog, dd.DataFrame | pd.DataFrame) and absorb in exog.columns):
+                raise TypeError(
+                    "predict needs the rows' levels of the absorbed factor: pass absorb=."
+                )
+        given = {"exog": exog, "offset": offset, "exposure": exposure, "absorb": absorb}
+        return self._predict(given, which, self._effects)
 
-    def _model_notes(self) -> list[str]:
-        rank = Rank(self._levels.count_in_fit, exact=True)
-        notes = absorbed_notes(self.absorbed, rank, self._levels.rows_at_limit)
-        return [*notes, *super()._model_notes()]
+    def _absorbed_rank(self) -> Rank:
+        return Rank(self._levels.count_in_fit, exact=True)
 
-
-@dataclass(frozen=True, eq=False)
-class _Lookup:
-    """Finds the `effects` of rows from their labels."""
-
-    effects: pd.Series
-
-    def lazily(self, labels: Any) -> Any:
-        if isinstance(labels, dd.Series):
-            return labels.map_partitions(self.of, meta=(None, float))
-        if isinstance(labels, da.Array):
-            return labels.map_blocks(self.of, dtype=float)
-        return self.of(labels)
-
-    def of(self, labels: Any) -> Any:
-        values = np.empty(0)
-        if len(labels):
-            known = Labels(np.empty(0, dtype=np.intp), self.effects.index, str(self.effects.name))
-            rows = AbsorbedLabels([known]).locate(None, [np.asarray(labels)], len(labels), None)
-            values = LevelEffects(self.effects.to_numpy(), None).in_rows(rows)
-        return pd.Series(values, labels.index) if isinstance(labels, pd.Series) else values
+    def _count_rows_at_limit(self) -> int:
+        return self._levels.rows_at_limit

@@ -21,7 +21,6 @@ from .._likelihoods.absorbed.fitting import explaining_absorbed
 from .._likelihoods.absorbed.likelihood import AbsorbedLikelihood
 from .._likelihoods.glm.family import unfitted
 from .._likelihoods.glm.likelihood import GLMLikelihood
-from .._likelihoods.protocol import Likelihood
 from .._polyhedron import Polyhedron
 from .._utils.typing import Array
 from .._validation.options import checked_start
@@ -31,8 +30,7 @@ from .model import DistributedModel
 from .partitions import FRAMES, partitions
 from .results import DistributedResults
 from .sandwich import dask_sandwich
-from .source import DaskSource, Problem
-from .survey import Survey
+from .source import DaskSource, FirstPass, Problem
 
 
 class Stated(NamedTuple):
@@ -60,12 +58,6 @@ class _Read(NamedTuple):
     polyhedron: Polyhedron
     penalties: StatedPenalties
     start: Array | None
-
-
-class _FirstPass(NamedTuple):
-    source: DaskSource
-    likelihood: Likelihood
-    survey: Survey
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,12 +121,12 @@ class DaskFit:
             )
         return DistributedResults(model, outcome, sandwich, use_t, settings, statistics)
 
-    def _first_pass(self, parts: Sequence[Delayed], factors: Factors) -> _FirstPass:
+    def _first_pass(self, parts: Sequence[Delayed], factors: Factors) -> FirstPass:
         # Each factor's one column becomes several.
         width = self.width + sum(len(positions) - 1 for _, positions in factors.values())
         kind = AbsorbedSource if "absorb" in self.arguments else DaskSource
         source = kind(parts, width, factors, self.family, self.missing)
-        return _FirstPass(source, *source.surveyed(unfitted(self.family)))
+        return source.surveyed(unfitted(self.family))
 
     def _read(self, names: list[Any], factors: Factors) -> _Read:
         stated = self.stated

@@ -111,10 +111,15 @@ def _checked(values: Any, name: str) -> Any:
         )
     if np.ndim(values) == 0:
         return values.compute() if dask.is_dask_collection(values) else values
-    array = values if isinstance(values, da.Array) else da.from_array(np.asanyarray(values))
+    array = values if isinstance(values, da.Array) else _as_dask(np.asanyarray(values))
     if array.ndim > 2:
         raise ValueError(f"{name} must have one or two dimensions, but has shape {array.shape}.")
     return array.rechunk({1: -1}, method="tasks") if array.ndim == 2 else array
+
+
+def _as_dask(values: np.ndarray) -> da.Array:
+    # Dask cannot size the chunks of objects, such as text labels.
+    return da.from_array(values, chunks=-1 if values.dtype == object else "auto")
 
 
 def _blocks(array: da.Array) -> list[Delayed]:

@@ -12,8 +12,10 @@ from statsmodels.genmod.families import Family
 
 from .._data.by_row import named_column
 from .._data.convert import as_table
-from .._data.prediction import at_new_rows, new_design
+from .._data.groups import Labels
+from .._data.prediction import PredictionRows, at_new_rows, new_design
 from .._design.matrix import DesignMatrix
+from .._likelihoods.absorbed.levels import AbsorbedLabels, LevelEffects
 from .._likelihoods.glm.arguments import require_log_link
 from .._likelihoods.glm.statsmodels_model import predict_rows
 from .._utils.typing import Array
@@ -24,7 +26,10 @@ from .partitions import COLLECTIONS, FRAMES, map_frames, partitions
 
 @dataclass(eq=False)
 class Predictor:
-    """`columns` are the names by which a table is matched, if the fit had any."""
+    """`columns` are the names by which a table is matched, if the fit had any.
+
+    `effects` are those of an absorbed factor's levels, whose labels are the argument "absorb".
+    """
 
     params: Array
     family: Family
@@ -32,6 +37,7 @@ class Predictor:
     factors: Factors
     pooled: frozenset[str]
     which: str
+    effects: pd.Series | None = None
 
     def predict(self, arguments: dict[str, Any]) -> Any:
         """Return a Dask Series or array for a Dask `exog`, and otherwise the values."""
@@ -81,6 +87,8 @@ class Predictor:
         if exposure is not None:
             require_log_link(self.family)
         rows = at_new_rows(design, index, part["exog"], exposure, part.get("offset"))
+        if self.effects is not None and design.shape[0]:
+            rows = rows._replace(offset=rows.offset + _effects_in_rows(self.effects, part, rows))
         values = predict_rows(rows, self.params, self.family, self.which)
         return values if index is None else pd.Series(values, index)
 
@@ -93,3 +101,9 @@ class Predictor:
             table = table.iloc[:, places]
         table = table.set_axis(self.columns, axis=1)
         return coded_design(table, self.factors, self.pooled).matrix, table.index
+
+
+def _effects_in_rows(effects: pd.Series, part: dict[str, Any], rows: PredictionRows) -> Array:
+    known = AbsorbedLabels([Labels(np.empty(0, dtype=np.intp), effects.index, str(effects.name))])
+    levels = known.locate(part["exog"], [part["absorb"]], len(rows.offset), rows.labels)
+    return LevelEffects(effects.to_numpy(), None).in_rows(levels)

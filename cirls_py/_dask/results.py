@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import pandas as pd
+
 from .._inference.sandwich import Sandwich
 from .._inference.settings import Settings
 from .._procedure import Outcome
@@ -69,13 +71,16 @@ class DistributedResults(FamilyResults):
         array or Series
             Of the same kind as `exog`, and with its partitions.
         """
-        if exog is None:
+        return self._predict({"exog": exog, "offset": offset, "exposure": exposure}, which)
+
+    def _predict(self, given: dict[str, Any], which: str, effects: pd.Series | None = None) -> Any:
+        if given["exog"] is None:
             raise TypeError("predict needs exog: these results do not keep the data of the fit.")
         require_known_quantity(which)
-        given = {"exog": exog, "offset": offset, "exposure": exposure}
         model = self.model
+        params = self._estimate.params
         predictor = Predictor(
-            self._estimate.params, self.family, model.columns, model.factors, model.pooled, which
+            params, self.family, model.columns, model.factors, model.pooled, which, effects
         )
         return predictor.predict({name: x for name, x in given.items() if x is not None})
 

@@ -50,6 +50,14 @@ class Problem(NamedTuple):
     scale: Scale
 
 
+class FirstPass(NamedTuple):
+    """A source whose rows have been checked, its likelihood, and what was learnt of the rows."""
+
+    source: DaskSource
+    likelihood: Likelihood
+    survey: Survey
+
+
 class DaskSource:
     """A `Source` whose partitions are read and checked anew at each pass, and never kept."""
 
@@ -89,16 +97,16 @@ class DaskSource:
         """Return the sample of the first pass, whose size is bounded whatever the `stride`."""
         return self._sample
 
-    def surveyed(self, family: families.Family) -> tuple[Likelihood, Survey]:
+    def surveyed(self, family: families.Family) -> FirstPass:
         """Make the first pass, which checks every row and gathers the sample."""
         sample_size = min(_SAMPLE_ROWS, _SAMPLE_NUMBERS // self.width) // len(self._parts)
         job = Job(Survey.of, Survey.plus, (max(sample_size, 1), self.factors))
-        likelihood, survey = self._first_pass(family, job)
-        self._sample = survey.stacked_sample()
-        return likelihood, survey._replace(sample=[])
+        found = self._first_pass(family, job)
+        self._sample = found.survey.stacked_sample()
+        return found._replace(survey=found.survey._replace(sample=[]))
 
-    def _first_pass(self, family: families.Family, survey: Job) -> tuple[Likelihood, Survey]:
-        return self._during(lambda: _FewPasses(self, family), survey)
+    def _first_pass(self, family: families.Family, survey: Job) -> FirstPass:
+        return FirstPass(self, *self._during(lambda: _FewPasses(self, family), survey))
 
     @staticmethod
     def fitted_rows(model: ConstrainedGLM, row_model: RowModel, params: Array) -> Observations:
@@ -157,7 +165,7 @@ class DaskSource:
         if not count:
             raise NoRowsError(
                 "There is nothing to fit: the data are empty, or every row has a missing value, "
-                "zero weight or zero trials."
+                "zero weight or zero trials, or is in an absorbed level with no information."
             )
         self._count = count
         self._extra_answers += extra

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -12,8 +13,10 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from .._data.groups import Labels
 from .._design.matrix import DesignMatrix
+from .._inference.binding import DegreesOfFreedom
 from .._inference.sandwich import Sandwich
 from .._inference.settings import Settings
+from .._likelihoods.absorbed.connections import Rank
 from .._likelihoods.absorbed.equations import NormalEquations
 from .._likelihoods.absorbed.factors import Factors, WithinMatrix
 from .._likelihoods.absorbed.likelihood import AbsorbedLikelihood
@@ -25,6 +28,7 @@ from .._procedure import Outcome
 from .._utils.typing import Array
 from .attributable import PredictorSums
 from .cache import by_row, statistic
+from .family import FamilyResults
 from .fitted_rows import FittedRows, group_totals
 from .glm import ConstrainedGLMResults, ConstrainedGLMResultsWrapper
 from .influence import Influence
@@ -44,7 +48,8 @@ def _residuals(name: str) -> by_row:
 
     def compute(self: AbsorbedResults) -> Array:
         values = getattr(ConstrainedGLMResults, name).compute(self._with_inner_means())
-        return np.where(self.model._limits != 0, 0.0, np.where(np.isnan(self.mu), np.nan, values))
+        values = np.where(np.isnan(self.mu), np.nan, values)
+        return np.where(self.model._limits != 0, 0.0, values)
 
     compute.__doc__ = getattr(ConstrainedGLMResults, name).__doc__
     return by_row(compute)
@@ -75,7 +80,32 @@ def _refused(name: str, reason: str) -> Callable[..., NoReturn]:
     return method
 
 
-class AbsorbedResults(ConstrainedGLMResults):
+class AbsorbedCounts(FamilyResults):
+    """What results in memory and on Dask share: they count the absorbed effects."""
+
+    @property
+    @abstractmethod
+    def absorbed(self) -> dict[str, pd.Series]:
+        """The effect of each level, for each absorbed factor."""
+
+    @abstractmethod
+    def _absorbed_rank(self) -> Rank: ...
+
+    @abstractmethod
+    def _count_rows_at_limit(self) -> int: ...
+
+    def edf(self, nsim: int | None = None, seed: Any = None) -> DegreesOfFreedom:
+        """Count the parameters that the fit spends, the absorbed effects among them."""
+        counts = super().edf(nsim, seed)
+        df = self._absorbed_rank().df
+        return replace(counts, udf=counts.udf + df, odf=counts.odf + df, edf=counts.edf + df)
+
+    def _model_notes(self) -> list[str]:
+        notes = absorbed_notes(self.absorbed, self._absorbed_rank(), self._count_rows_at_limit())
+        return [*notes, *super()._model_notes()]
+
+
+class AbsorbedResults(AbsorbedCounts, ConstrainedGLMResults):
     """`ConstrainedGLMResults` with the effects of absorbed factors in every fitted value."""
 
     model: AbsorbedGLM
@@ -342,6 +372,8 @@ class AbsorbedResults(ConstrainedGLMResults):
         likelihood = self._likelihood()
         return likelihood.rows.equations(likelihood.row_model, self.params, observed)
 
-    def _model_notes(self) -> list[str]:
-        notes = absorbed_notes(self.absorbed, self._rank_of_effects, self.model._rows_at_limit)
-        return [*notes, *super()._model_notes()]
+    def _absorbed_rank(self) -> Rank:
+        return self._rank_of_effects
+
+    def _count_rows_at_limit(self) -> int:
+        return self.model._rows_at_limit

@@ -55,6 +55,7 @@ def test_it_equals_the_fit_in_memory(family, penalty, cov_type):
     assert_allclose(ours.absorbed["unit"], memory.absorbed["unit"], atol=1e-6)
     assert_allclose(ours.predict(TABLE, offset="o").compute(), memory.fittedvalues, 1e-5)
     assert_allclose(ours.predict(DATA[COLUMNS], absorb=DATA.unit), memory.predict(DATA), 1e-5)
+    assert_allclose(ours.edf(50).odf, memory.edf(50).odf, 1e-6)
     assert "2 of unit" in str(ours.summary())
     with pytest.raises(TypeError, match="pass absorb="):
         ours.predict(TABLE[COLUMNS])
@@ -67,6 +68,17 @@ def test_a_level_in_two_partitions_is_refused_until_it_is_shuffled():
     ours = cirls.distributed.fit(table.normal, table[["x"]], absorb=table.b)
     memory = cirls.glm("normal ~ x", DATA, absorb="b").fit()
     assert_allclose([ours.params, ours.bse], [memory.params, memory.bse], 1e-9)
+
+
+def test_labels_as_an_array_of_text():
+    data = DATA.set_axis(DATA.index.map("r{}".format))
+    labels = data.unit.to_numpy(object)
+    ours = cirls.distributed.fit(TABLE.normal, TABLE[["x"]], offset=TABLE.o, absorb=labels)
+    expected = cirls.glm("normal ~ x", data, offset="o", absorb="unit").fit().fittedvalues
+    # The labels are matched by position, and the offset by its index.
+    assert_allclose(ours.predict(data, offset=data.o[::-1], absorb=labels), expected)
+    exog = dask.array.from_array(data[["x"]].to_numpy(), chunks=150)
+    assert_allclose(ours.predict(exog, offset=data.o.to_numpy(), absorb=labels).compute(), expected)
 
 
 def test_what_cannot_be_absorbed_on_dask():

@@ -21,6 +21,7 @@ STATISTICS = """aic bic_deviance bic_llf deviance df_model df_resid fittedvalues
 llnull mu nobs null null_deviance pearson_chi2 resid_anscombe resid_anscombe_scaled
 resid_anscombe_unscaled resid_deviance resid_pearson resid_response resid_working scale"""
 CALLS = {
+    "edf": lambda results: [results.edf().udf, results.edf().odf],
     "get_distribution": lambda results: results.get_distribution(NEW).mean(),
     "get_hat_matrix_diag": lambda results: results.get_hat_matrix_diag(),
     "get_prediction": lambda results: results.get_prediction(NEW).predicted_mean,
