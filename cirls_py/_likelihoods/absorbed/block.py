@@ -19,7 +19,7 @@ from ..glm.derivatives import LEAST_WEIGHT
 from ..glm.domain import edge_counts
 from ..glm.rows import RowModel, RowSums
 from ..glm.source import Observations
-from ..protocol import Curvature, EdgeCounts
+from ..protocol import Curvature
 from .effects import best_effects
 from .equations import NormalEquations
 from .factors import Factors, WithinMatrix
@@ -97,7 +97,7 @@ class Block:
 
     def _watch_edge(self, model: RowModel, params: Array, effects: Array) -> None:
         """Give up on a fit that stays on the edge, where the profile likelihood has corners."""
-        on_edge = EdgeCounts(*edge_counts(self._with_effects(effects), model, params)).finite
+        on_edge = edge_counts(self._with_effects(effects), model, params).finite
         self._searches_on_edge = self._searches_on_edge + 1 if on_edge else 0
         if self._searches_on_edge > _MOST_SEARCHES_ON_EDGE:
             self._searches_on_edge = 0

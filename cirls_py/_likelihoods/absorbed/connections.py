@@ -33,6 +33,13 @@ class Rank(NamedTuple):
     exact: bool
 
 
+class Components(NamedTuple):
+    """The number of the connected component of each level, for two factors."""
+
+    of_one: Array
+    of_other: Array
+
+
 def rank_of(factors: Factors) -> Rank:
     """Count the independent effects.
 
@@ -48,18 +55,17 @@ def rank_of(factors: Factors) -> Rank:
     for later in range(1, len(factors)):
         shared = []
         for earlier in range(later):
-            component = components(factors, earlier, later)[1]
+            component = components(factors, earlier, later).of_other
             shared.append(len(np.unique(component[filled[factors.spans[later]]])))
         count -= max(shared)
     return Rank(count, exact=len(factors) <= 2)
 
 
-def components(factors: Factors, one: int, other: int) -> tuple[Array, Array]:
-    """Number the connected components of two factors, for the levels of each."""
+def components(factors: Factors, one: int, other: int) -> Components:
     split = factors.sizes[one]
     graph = _graph(factors.codes[one], factors.codes[other] + split, split + factors.sizes[other])
     labels = connected_components(graph, directed=False)[1]
-    return labels[:split], labels[split:]
+    return Components(labels[:split], labels[split:])
 
 
 def null_vector(factors: Factors) -> Array:

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cached_property
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -39,6 +40,13 @@ _VARIANCE_RESIDUAL = 1e-14
 _ZERO_PIVOT = 1e-11
 
 Preconditioner = Callable[[Array], Array]
+
+
+class _Pivoted(NamedTuple):
+    """Independent levels of the other factors, and the reduced matrix's factor on them."""
+
+    levels: Array
+    upper: Array
 
 
 class NormalEquations:
@@ -97,7 +105,7 @@ class NormalEquations:
 
     def rank(self) -> int:
         first = int(np.count_nonzero(self.inverse[: self._split]))
-        return first if len(self.factors) == 1 else first + len(self._pivoted[0])
+        return first if len(self.factors) == 1 else first + len(self._pivoted.levels)
 
     def variance(self, gradient: Array) -> float:
         """Return ``gradient @ inv(A) @ gradient``, for a sum of effects that is identified."""
@@ -242,13 +250,12 @@ class NormalEquations:
         return precondition
 
     @cached_property
-    def _pivoted(self) -> tuple[Array, Array]:
-        """Independent levels of the other factors, and the reduced matrix's factor on them."""
+    def _pivoted(self) -> _Pivoted:
         assert self._reduced is not None
         filled = np.flatnonzero(self._other_totals)
         unit = self._reduced[filled][:, filled].toarray()
         if unit.diagonal().max(initial=0.0) <= _ZERO_PIVOT:
-            return filled[:0], np.empty((0, 0))
+            return _Pivoted(filled[:0], np.empty((0, 0)))
         upper, order, rank, _ = dpstrf(unit, tol=_ZERO_PIVOT)
         levels = filled[order[:rank] - 1]
-        return levels, np.triu(upper[:rank, :rank]) * np.sqrt(self._other_totals[levels])
+        return _Pivoted(levels, np.triu(upper[:rank, :rank]) * np.sqrt(self._other_totals[levels]))

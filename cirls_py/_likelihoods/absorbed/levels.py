@@ -130,9 +130,8 @@ class LevelEffects:
         with np.errstate(invalid="ignore"):  # opposite infinities
             total = np.where(complete, rows.spread(self.values), np.nan)
         if self.null is not None:
-            total[np.isfinite(total) & (np.abs(rows.spread(self.null)) > _UNIDENTIFIED_EFFECT)] = (
-                np.nan
-            )
+            is_arbitrary = np.abs(rows.spread(self.null)) > _UNIDENTIFIED_EFFECT
+            total[np.isfinite(total) & is_arbitrary] = np.nan
         unknown = np.count_nonzero(complete & np.isnan(total))
         if unknown and warns:
             warn(

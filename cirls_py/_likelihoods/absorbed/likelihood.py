@@ -180,7 +180,7 @@ class AbsorbedLikelihood(Likelihood):
 
     @cached_property
     def _columns(self) -> _Columns:
-        return _Columns(*self.source.reduce(_column_totals, add))
+        return self.source.reduce(_column_totals, add)
 
     def _expand(self, params: Array | None, kind: Curvature, observed: bool) -> Expansion:
         combine = stack_factors if kind is Curvature.QR else add
@@ -269,8 +269,8 @@ def _on_linearised_rows(
     return reduce(combine, map(on_chunk, dense_chunks(within.shape)))
 
 
-def _column_totals(block: Block) -> tuple[Array, Array]:
-    return block.squares, block.varies.astype(int)
+def _column_totals(block: Block) -> _Columns:
+    return _Columns(block.squares, block.varies.astype(int))
 
 
 def _count_at_limit(

@@ -108,9 +108,8 @@ class AbsorbedGLM(ConstrainedGLM):
     def _read_stated(self, constraints: Any, Cmat: Any, lb: Any, ub: Any, penalty: Any) -> None:
         columns = [name for factor in self._absorbed.labels for name in factor.columns]
         in_formula = () if self._dataset.formula is None else self._dataset.formula.columns
-        with explaining_absorbed(
-            [x for x in self._absorbed.names + columns if x not in in_formula]
-        ):
+        names = [name for name in self._absorbed.names + columns if name not in in_formula]
+        with explaining_absorbed(names):
             super()._read_stated(constraints, Cmat, lb, ub, penalty)
 
     @property

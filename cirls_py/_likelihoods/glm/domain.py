@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._polyhedron import Polyhedron
 from ..._utils.typing import Array
-from ..protocol import DomainRows
+from ..protocol import DomainRows, EdgeCounts
 from .rows import INSIDE, RowModel
 from .source import Observations
 
@@ -61,7 +61,7 @@ def all_rows(rows: Observations, model: RowModel) -> Polyhedron:
 
 
 @np.errstate(all="ignore")
-def edge_counts(rows: Observations, model: RowModel, params: Array) -> tuple[int, ...]:
+def edge_counts(rows: Observations, model: RowModel, params: Array) -> EdgeCounts:
     y = rows.endog
     eta = model.predictor(rows, params)
     gap = model.room(eta)
@@ -71,7 +71,7 @@ def edge_counts(rows: Observations, model: RowModel, params: Array) -> tuple[int
     barrier = np.abs(score) * gap > _BARRIER * model.starting_weight(y) * starting_gap**2
     finite = (gap / starting_gap < _ON_EDGE) & ~barrier
     infinite = (gap / starting_gap < 2 * INSIDE) & barrier
-    return int(finite.sum()), int(infinite.sum())
+    return EdgeCounts(int(finite.sum()), int(infinite.sum()))
 
 
 def starting_weight_on_edge(model: RowModel, y: Array, eta: Array, weight: Array) -> Array:

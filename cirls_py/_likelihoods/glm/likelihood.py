@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import operator
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from statsmodels.genmod import families
@@ -28,7 +28,7 @@ from ..protocol import (
 from . import domain, recession
 from .derivatives import FamilyDerivatives, total
 from .family import COUNT_FAMILIES, EstimatedFamily, derivatives_of
-from .rows import Reweighting, RowModel, expand_rows
+from .rows import Reweighting, RowModel, RowSums, expand_rows
 from .source import Observations, Parts, Source, add
 
 
@@ -50,12 +50,14 @@ class GLMLikelihood(Likelihood):
         self.limited = derivatives.limited
 
         totals = source.reduce(_totals, add, derivatives)
-        self.count, self._nobs, weight, magnitude, self.deviance_constant = totals
-        typical = magnitude / weight if magnitude else 1.0
+        self.count = totals.count_of_rows
+        self._nobs = totals.nobs
+        self.deviance_constant = totals.deviance_constant
+        typical = totals.magnitude / totals.weight if totals.magnitude else 1.0
         middle = 0.5 if derivatives.means[1] == 1 else typical
         variance = float(derivatives.family.variance(np.array([middle]))[0])
         self.row_model = RowModel(derivatives, typical, middle * middle / variance)
-        self._size = weight * self.row_model.unit
+        self._size = totals.weight * self.row_model.unit
 
     @property
     def nobs(self) -> float:
@@ -141,7 +143,7 @@ class GLMLikelihood(Likelihood):
     def edge_counts(self, params: Array) -> EdgeCounts:
         if not self.limited:
             return EdgeCounts(0, 0)
-        return EdgeCounts(*self.source.reduce(domain.edge_counts, add, self.row_model, params))
+        return self.source.reduce(domain.edge_counts, add, self.row_model, params)
 
     def softened(self) -> Self:
         return self._reweighted(domain.starting_weight_on_edge)
@@ -206,22 +208,33 @@ def unit_scores(rows: Observations, model: RowModel, params: Array) -> UnitScore
     return UnitScores(rows.design, scores, frequency)
 
 
-def _totals(rows: Observations, derivatives: FamilyDerivatives) -> tuple[float, ...]:
-    """Return the rows, their frequencies, weights and responses, and the deviance's constant."""
+class _Totals(NamedTuple):
+    """Sums over the rows: of their frequencies, their weights, and their weighted ``|y|``."""
+
+    count_of_rows: int
+    nobs: float
+    weight: float
+    magnitude: float
+    deviance_constant: float
+
+
+def _totals(rows: Observations, derivatives: FamilyDerivatives) -> _Totals:
     count = len(rows.endog)
     nobs = count if rows.frequency is None else float(rows.frequency.sum())
     weight = count if rows.prior is None else float(rows.prior.sum())
     magnitude = total(np.abs(rows.endog), rows.prior)
-    return count, nobs, weight, magnitude, derivatives.constant(rows.endog, rows.prior)
+    return _Totals(count, nobs, weight, magnitude, derivatives.constant(rows.endog, rows.prior))
 
 
-def stack_factors(first: tuple, second: tuple) -> tuple:
-    deviance, score = add(first[:2], second[:2])
-    return deviance, score, triangular_factor(np.concatenate([first[2], second[2]]))
+def stack_factors(first: RowSums, second: RowSums) -> RowSums:
+    """Combine sums whose curvatures are triangular factors."""
+    assert first.curvature is not None and second.curvature is not None
+    factor = triangular_factor(np.concatenate([first.curvature, second.curvature]))
+    return RowSums(first.deviance + second.deviance, first.score + second.score, factor)
 
 
 @np.errstate(all="ignore")
-def _dispersion(rows: Observations, model: RowModel, params: Array) -> tuple[float, ...]:
+def _dispersion(rows: Observations, model: RowModel, params: Array) -> Dispersion:
     return model.derivatives.dispersion(rows.endog, model.predictor(rows, params), rows.prior)
 
 

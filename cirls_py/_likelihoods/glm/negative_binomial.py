@@ -174,12 +174,12 @@ def _maximise(
     """Maximise at these coefficients by Newton's method, from `alpha` if that is not 0."""
     source = likelihood.source
     if not alpha:
-        gains, excess, squares, events = source.reduce(_survey, add, likelihood.row_model, params)
-        if not events:  # an infinite alpha would explain them as well as a mean of zero
+        survey = source.reduce(_survey, add, likelihood.row_model, params)
+        if not survey.events:  # an infinite alpha would explain them as well as a mean of zero
             return 0.0
-        gains = gains + adjustment.value(_STARTS)
+        gains = survey.gains + adjustment.value(_STARTS)
         # The moment estimate has the sign of the score at 0.
-        moment_estimate = (excess + adjustment.df * adjustment.mean) / squares
+        moment_estimate = (survey.excess + adjustment.df * adjustment.mean) / survey.squares
         alpha = _STARTS[gains.argmax()] if gains.max() > 0 else moment_estimate
     low = -inf
     high = inf
@@ -226,13 +226,21 @@ def _score(y: Array, mean: Array, alpha: float) -> Array:
     return -size * (rest + np.log1p(gap) - gap)
 
 
-def _survey(rows: Observations, model: RowModel, params: Array) -> tuple[Array | float, ...]:
-    """Return each start's gain over Poisson, the moment estimate's two sums, and the events."""
+class _Survey(NamedTuple):
+    """Each start's gain over Poisson, the moment estimate's two sums, and the events."""
+
+    gains: Array
+    excess: float
+    squares: float
+    events: float
+
+
+def _survey(rows: Observations, model: RowModel, params: Array) -> _Survey:
     y = rows.endog
     mean = model.mean(rows, params)
     gains = np.array([total(_over_poisson(y, mean, alpha), rows.prior) for alpha in _STARTS])
     excess = total((y - mean) ** 2 - y, rows.prior)
-    return gains, excess, total(mean * mean, rows.prior), total(y, rows.prior)
+    return _Survey(gains, excess, total(mean * mean, rows.prior), total(y, rows.prior))
 
 
 def _scores(rows: Observations, model: RowModel, params: Array, alphas: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..._utils.typing import Array
 from ..folds import deal
 
 T = TypeVar("T")
+Sums = TypeVar("Sums", bound=tuple[Any, ...])
 
 
 class Source(Protocol):
@@ -107,6 +108,7 @@ class Parts(NamedTuple):
         return Parts([part.thinned(stride) for part in self.parts])
 
 
-def add(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Combine tuples of sums, in which None stays None."""
-    return tuple(None if a is None else a + b for a, b in zip(first, second))
+def add(first: Sums, second: Sums) -> Sums:
+    """Combine tuples of sums. None stays None, and a named tuple keeps its type."""
+    make = getattr(first, "_make", tuple)
+    return cast(Sums, make(None if a is None else a + b for a, b in zip(first, second)))
