@@ -56,6 +56,25 @@ def test_integer_arithmetic_does_not_overflow(term):
     assert_allclose(res.predict(large), res.predict(large.astype(float)))
 
 
+def test_integers_do_not_overflow_under_a_condition():
+    data = pd.DataFrame({"y": Y, "a": 10**7 + np.arange(N), "g": ["no", "yes"] * (N // 2)})
+    model = cirls.glm("y ~ 0 + I((a * (g == 'yes'))**3)", data)
+    assert_allclose(model.exog[:, 0], data.a**3.0 * (data.g == "yes"))
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("code.astype(str).str.len()", [1, 2, 3]),
+        ("code.astype(str).isin(['7', '250']) * 1", [1, 0, 1]),
+        ("code.astype(str).map(dict(zip(['7', '10', '250'], [0.5, 2, 4])))", [0.5, 2, 4]),
+    ],
+)
+def test_integers_that_are_read_as_text_stay_integers(term, expected):
+    data = pd.DataFrame({"y": Y, "code": [7, 10, 250] * (N // 3)})
+    assert_array_equal(cirls.glm(f"y ~ 0 + I({term})", data).exog[:3, 0], expected)
+
+
 def test_a_callers_integers_do_not_overflow():
     narrow = np.arange(100, 100 + N, dtype=np.int16)
     assert_allclose(cirls.glm("y ~ 0 + I(narrow**3)", {"y": Y}).exog[:, 0], narrow**3.0)
