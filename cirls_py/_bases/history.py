@@ -23,6 +23,9 @@ _GAP = 1.5
 # A step of one day may be an hour shorter or longer, and is then still between these.
 _SHORTEST_DAY = 0.9
 _LONGEST_DAY = 1.1
+# The days in a week, a month, a quarter and a year, which single ones miss by less than this share.
+_CALENDAR_STEPS = (7, 30.4, 91.3, 365.25)
+_CALENDAR_VARIATION = 0.1
 _ISO_DATE = re.compile(r"\d{4}-\d{2}-\d{2}")
 
 
@@ -167,7 +170,7 @@ class TimeEvidence:
 
         dates = _informative_steps(self._dates, earlier, later)
         row_numbers = _informative_steps(self._row_numbers, earlier, later)
-        times = dates or _informative_steps(self._named_numbers, earlier, later)
+        times = dates or _informative_steps(self._counted_times, earlier, later)
         if not times:
             return "".join(_backward(steps) or _dropped_rows(steps) for steps in row_numbers)
         regular = [steps for steps in times if not (_backward(steps) or _gaps(steps))]
@@ -175,7 +178,7 @@ class TimeEvidence:
             # Of several, such as a day and the start of its month, the finest is the rows' time.
             finest = max(times, key=lambda steps: np.count_nonzero(steps.lengths))
             return _backward(finest) or _gaps(finest)
-        if any(steps.lengths.max() < _LONGEST_DAY for steps in regular):
+        if any(_is_one_unit(steps) for steps in regular):
             return ""
         # Every other day, or every weekday, is regular too, but may be what a filter has left.
         return "".join(_dropped_rows(steps) for steps in row_numbers)
@@ -193,13 +196,16 @@ class TimeEvidence:
         return [clock for clock in clocks if clock is not None]
 
     @cached_property
-    def _named_numbers(self) -> list[_Clock]:
-        """Index levels of whole numbers that have a name, such as "year"."""
-        return [
-            _Clock(f"the values of the index {level.name!r}", Units(), _floats(level))
-            for level in self._levels
-            if level.dtype.kind in "iu" and level.name is not None
-        ]
+    def _counted_times(self) -> list[_Clock]:
+        """Index levels of durations, and of whole numbers that have a name, such as "year"."""
+        clocks = []
+        for level in self._levels:
+            is_named_count = level.dtype.kind in "iu" and level.name is not None
+            if is_named_count or level.dtype.kind == "m":
+                place = "the index" if level.name is None else f"the index {level.name!r}"
+                units = Units.of(level)
+                clocks.append(_Clock(f"the values of {place}", units, units.numbers(level, place)))
+        return clocks
 
     @cached_property
     def _row_numbers(self) -> list[_Clock]:
@@ -281,6 +287,15 @@ def _gaps(steps: _Steps) -> str:
         if np.is_busday([starts, ends]).all():
             long &= np.busday_count(starts, ends) > 1
     return steps.first(long, "have gaps")
+
+
+def _is_one_unit(steps: _Steps) -> bool:
+    """Tell whether each step is at most 1 or one day, or else one week, month, quarter or year."""
+    if steps.lengths.max() < _LONGEST_DAY:
+        return True
+    return steps.clock.units.kind == "date" and any(
+        np.allclose(steps.lengths, days, rtol=_CALENDAR_VARIATION) for days in _CALENDAR_STEPS
+    )
 
 
 def _calendar_days(numbers: Array, units: Units) -> Array:

@@ -129,6 +129,11 @@ def read_table(
     rows = RowSelection(len(table), table.index, has_labels(data))
     if subset is not None:
         chosen = _subset_positions(subset, table)
+        others |= {
+            name: matrix.take(chosen, axis=0)
+            for name, matrix in others.items()
+            if isinstance(matrix, np.ndarray | pd.DataFrame) and matrix.shape[:1] == (len(table),)
+        }
         table = table.take(chosen)
         rows = rows.select(chosen)
     if len(table) == 0:

@@ -102,7 +102,9 @@ def order_warnings(call):
 
 
 @pytest.mark.parametrize("name", [*DISTURBED, "repeated"])
-@pytest.mark.parametrize("evidence", ["row numbers", "date column", "date index", "text"])
+@pytest.mark.parametrize(
+    "evidence", ["row numbers", "date column", "date index", "text", "elapsed"]
+)
 def test_without_time_disorder_warns_once(name, evidence):
     data = DISTURBED.get(name, DATA.loc[DATA.index.repeat(2)])
     data = {
@@ -110,6 +112,7 @@ def test_without_time_disorder_warns_once(name, evidence):
         "date column": data.reset_index(drop=True),
         "date index": data.set_index("date"),
         "text": data.astype({"date": str}).reset_index(drop=True),
+        "elapsed": data.assign(date=data.date - data.date.min()).set_index("date"),
     }[evidence]
     assert len(order_warnings(lambda: cirls.glm("z ~ crossbasis(x, 2) + agegroup", data))) == 1
 
@@ -124,6 +127,21 @@ def test_disorder_within_groups_a_subset_and_new_data_warn():
     result = cirls.glm(formula, cities).fit()
     assert not order_warnings(lambda: result.predict(cities[10:50]))
     assert order_warnings(lambda: result.predict(cities[::-1].reset_index(drop=True)))
+
+
+@pytest.mark.parametrize("step", ["D", "W", "MS", "QE", "YS"])
+def test_one_series_of_a_panel_is_consecutive_but_every_other_row_is_not(step):
+    series = DATA.assign(date=pd.date_range("1900-01-01", periods=120, freq=step))
+    panel = pd.concat([series.assign(city=1), series.assign(city=2)])
+    panel = panel.sort_values("date").reset_index(drop=True)
+    assert not order_warnings(lambda: cirls.glm("z ~ crossbasis(x, 2)", panel[panel.city == 1]))
+    assert order_warnings(lambda: cirls.glm("z ~ crossbasis(x, 2)", series[::2]))
+
+
+def test_a_matrix_among_the_data_follows_a_subset():
+    past = np.column_stack([DATA.x, DATA.y])
+    model = cirls.glm("z ~ crossbasis(past, 1)", {"z": DATA.z, "past": past}, subset=KEPT)
+    assert_allclose(model.exog[:, 1:], past[KEPT])
 
 
 def test_a_matrix_of_histories_is_the_series():
