@@ -16,7 +16,7 @@ from pandas.api.types import infer_dtype
 from .._bases import bspline
 from .._bases.history import table_in_view
 from .._data.checks import NonFiniteError
-from .._data.convert import as_table, plain_column
+from .._data.convert import PANDAS, as_table, plain_column
 from .._design.matrix import DenseMatrix, DesignMatrix, with_missing_rows
 from .._design.products import Operand, assemble
 from .._saving.states import Lost, freeze, stamped, thaw, unstamped
@@ -229,7 +229,7 @@ class Formula:
         for name in self._by_row:
             if _length(self.variables.get(name)) == len(table):
                 columns[name] = self.variables[name]
-        self._memory.learn(self._expressions[1], self._scope, columns)
+        self._memory.learn(self._expressions[1], self._scope, columns, table.index)
 
     def _lost(self) -> list[Lost]:
         """Return the functions and variables of the right side that could not be loaded."""
@@ -282,6 +282,11 @@ class Formula:
             self._warn_of_whole_columns(table)
         self._memory.warn_if_recomputed(others)
         self._memory.warn_if_recomputed(table)
+        for name in self._by_row:
+            kept = self.variables.get(name)
+            is_given = name in table.columns or name in others
+            if not (is_given or isinstance(kept, PANDAS)) and _length(kept) == len(table):
+                self._memory.warn_if_other_rows(name, table.index)
         dates = self._memory.dates(table)
         if dates:
             table = table.assign(**dates)
@@ -299,7 +304,7 @@ class Formula:
     def _warn_of_whole_columns(self, table: pd.DataFrame) -> None:
         """Judge the terms by the new rows: formats 1 and 2 kept nothing of removed data."""
         trial = ColumnMemory()
-        trial.learn(self._expressions[1], self._scope, dict(table.items()))
+        trial.learn(self._expressions[1], self._scope, dict(table.items()), table.index)
         for code in trial.stand_ins | trial.recomputed:
             warn_of_recomputing(code)
 

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from .._data.convert import PANDAS
 from .._utils.errors import quiet, warn
 from .scope import Scope
 from .syntax import parse
@@ -35,14 +36,19 @@ class ColumnMemory:
         The factors that use other rows and have no stand-in, each with a digest of its columns.
     zones : dict
         The time zone of each column of dates, or None if it has none.
+    row_labels : bytes or None
+        A digest of the table's index, if the formula has arrays that go with its rows by position.
     """
 
     learned: bool = False
     stand_ins: dict[str, StandIns] = field(default_factory=dict)
     recomputed: dict[str, dict[str, bytes]] = field(default_factory=dict)
     zones: dict[str, tzinfo | None] = field(default_factory=dict)
+    row_labels: bytes | None = None
 
-    def learn(self, codes: Iterable[str], scope: Scope, columns: Mapping[str, Any]) -> None:
+    def learn(
+        self, codes: Iterable[str], scope: Scope, columns: Mapping[str, Any], index: pd.Index
+    ) -> None:
         """Survey the factors with these codes on the columns that they were fitted to."""
         with _SURVEYING:
             if self.learned:
@@ -53,6 +59,8 @@ class ColumnMemory:
                 dates = _held_as_dates(column)
                 if dates is not None:
                     self.zones[name] = dates.dt.tz
+            if not all(isinstance(column, PANDAS) for column in columns.values()):
+                self.row_labels = _digest(index)
             self.learned = True
 
     def _survey(self, code: str, scope: Scope, columns: Mapping[str, Any]) -> None:
@@ -74,6 +82,15 @@ class ColumnMemory:
             given = [name for name in digests if name in data]
             if any(_digest(data[name]) != digests[name] for name in given):
                 warn_of_recomputing(code)
+
+    def warn_if_other_rows(self, name: str, index: pd.Index) -> None:
+        """Warn that the fit's array `name` is paired with new rows, unless they are the fit's."""
+        if self.row_labels is not None and _digest(index) != self.row_labels:
+            warn(
+                f"The new data lack {name!r}, so its values in the fit are matched to them by "
+                "position, although their index is not that of the fit. Give it with them: as a "
+                f"column, or if it is a matrix as in predict({{**data, {name!r}: values}})."
+            )
 
     def dates(self, data: Mapping[str, Any] | pd.DataFrame) -> dict[str, pd.Series]:
         """Return the columns of dates in new data, in the fitted time zones."""

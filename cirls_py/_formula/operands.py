@@ -164,6 +164,16 @@ def require_length(label: str, values: Any, count: int) -> None:
         )
 
 
+def require_width(label: str, found: int, fitted: int) -> None:
+    """Raise an error unless a part of a formula has at new data the columns that it had."""
+    if found != fitted:
+        raise ValueError(
+            f"{label} had {fitted} columns in the model's data, but has {found} in the new data. "
+            "Compute them beforehand as columns of both tables; for a factor's indicators, write "
+            "C(name)."
+        )
+
+
 def warn_of_dates(label: str, levels: Sequence[Hashable]) -> None:
     """Warn if dates have become a factor without the user's asking for one."""
     if pd.api.types.infer_dtype(levels) in ("datetime", "datetime64", "date", "period"):

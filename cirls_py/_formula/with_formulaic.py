@@ -135,7 +135,13 @@ def apply(
 ) -> Side:
     """Return a fitted side at new data."""
     found = _Evaluation(table, spec.context | others, spec, spec.formula, factors(spec))
-    return found.side(spec, found.present, pooled)
+    side = found.side(spec, found.present, pooled)
+    interactions = iter(side.interactions)
+    for part in spec.structure:
+        own = itertools.islice(interactions, len(part.scoped_terms))
+        width = sum(interaction.width for interaction in own)
+        operands.require_width(str(part.term), width, len(part.columns))
+    return side
 
 
 def factors(spec: ModelSpec) -> dict[str, Sequence[Hashable]]:

@@ -114,8 +114,9 @@ def apply(
     data.update(others)
     for factor, info in spec.factor_infos.items():
         factor.evaluate(info.state, data, info.type == "categorical")
-        if info.num_columns and data.operands[factor].table.shape[1] != info.num_columns:
-            raise ValueError(f"{factor.code} had {info.num_columns} columns in the model's data.")
+        if info.num_columns:
+            width = data.operands[factor].table.shape[1]
+            operands.require_width(factor.code, width, info.num_columns)
     return _side(spec, data, data.complete())
 
 

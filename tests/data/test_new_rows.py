@@ -137,6 +137,24 @@ def test_lags_and_functions_of_a_row_do_not_warn(term):
     assert_allclose(res.predict(DATA[20:])[2:], res.fittedvalues.loc[22:])
 
 
+def test_a_term_whose_columns_change_is_named():
+    res = fit("pd.get_dummies(g, dtype=float) - 1")
+    with (
+        pytest.warns(UserWarning, match="depends on other rows"),
+        pytest.raises(ValueError, match=r"get_dummies.* had 3 columns .* has 1 .* C\(name\)"),
+    ):
+        res.predict(DATA[:1])
+
+
+def test_a_callers_array_is_not_paired_with_other_rows_in_silence():
+    past = np.column_stack([DATA.x, DATA.even])
+    res = cirls.glm("y ~ g + crossbasis(past, 1)", DATA).fit()
+    assert_allclose(res.predict(DATA), res.fittedvalues)
+    assert_allclose(res.predict({**DATA[::-1], "past": past[::-1]}), res.fittedvalues[::-1])
+    with pytest.warns(UserWarning, match="lack 'past', so its values in the fit are matched"):
+        res.predict(DATA[::-1])
+
+
 def test_a_fit_evaluates_its_formula_once():
     lengths = []
 
