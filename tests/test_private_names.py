@@ -17,6 +17,7 @@ MATERIALIZER = "formulaic.materializers:PandasMaterializer"
 
 # What is called or overridden, with the first parameters that the package relies on.
 CALLABLES = {
+    "patsy:EvalFactor.eval": "self memorize_state data",
     "patsy:EvalFactor._eval": "self code memorize_state data",
     "patsy.categorical:_CategoricalBox": "data contrast levels",
     "patsy.categorical:guess_categorical": "data",
@@ -44,9 +45,9 @@ CALLABLES = {
     "statsmodels.genmod.families:NegativeBinomial._resid_dev": "self endog mu",
 }
 # What the package sets or reads on its own subclasses, for the inherited methods to use.
-MODEL_ATTRIBUTES = "_data_attr _init_keys _offset_exposure"
+MODEL_ATTRIBUTES = "_data_attr _has_freq_weights _has_var_weights _init_keys _offset_exposure"
 if not sm.__version__.startswith("0.14"):
-    MODEL_ATTRIBUTES += " _has_exposure _has_offset _optim_hessian"
+    MODEL_ATTRIBUTES += " _has_exposure _has_offset _optim_hessian _tmp_like_exog"
 RESULTS_ATTRIBUTES = "_cache _endog _freq_weights _iweights _n_trials _use_t _var_weights"
 
 
@@ -65,6 +66,12 @@ def test_attributes_of_a_fitted_glm():
     assert set(MODEL_ATTRIBUTES.split()) <= set(vars(results.model))
     assert set(RESULTS_ATTRIBUTES.split()) <= set(vars(results._results))
     assert isinstance(results.model.data._cache, dict)
+
+
+def test_attributes_of_a_glms_influence():
+    influence = sm.GLM([1.0, 3, 2], np.ones(3)).fit().get_influence()
+    assert "_hat_matrix_diag" in vars(influence)
+    assert "_res_looo" in vars(type(influence))
 
 
 @pytest.mark.parametrize("spline", ["bs", "cr", "cc"])
