@@ -359,7 +359,8 @@ class ConstrainedGLMClassifier(ClassifierMixin, _Estimator):
         second = self._mean(X)
         if np.isnan(second).any():
             raise ValueError(
-                "X has missing values (NaN), so some rows have no class. Fill them in."
+                "X has missing values (NaN), or too short a history for its lags, so some rows "
+                "have no class. Fill in the values, or use predict_proba, which is NaN there."
             )
         return self._likelier(second)
 

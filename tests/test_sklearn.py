@@ -191,6 +191,8 @@ def test_score_leaves_out_the_rows_with_no_history():
     model = ConstrainedGLMClassifier("crossbasis(b, 3)").fit(table, LABELS)
     agrees = (model.results_.fittedvalues > 0.5) == (LABELS[3:] == "yes")
     assert_allclose(model.score(table, LABELS), agrees.mean())
+    with pytest.raises(ValueError, match="too short a history.*predict_proba"):
+        model.predict(table)
     with pytest.raises(ValueError, match="too short a history"):
         model.score(table.assign(b=np.nan), LABELS)
 
