@@ -154,7 +154,8 @@ class AbsorbedResults(AbsorbedCounts, ConstrainedGLMResults):
         in_fit = self.model.freq_weights > 0
         inner = self.mu
         if not in_fit.all():
-            is_usable = in_fit | ((self.model._limits == 0) & np.isfinite(inner))
+            predictor = self.model._all_rows().predictor(self.params)
+            is_usable = in_fit | ((self.model._limits == 0) & np.isfinite(predictor))
             inner = np.where(is_usable, inner, inner[in_fit].mean())
         other = object.__new__(type(self))
         other.__dict__.update(vars(self), _cache={"mu": inner, "fittedvalues": inner})

@@ -109,7 +109,12 @@ class Candidate:
 
     @property
     def kind(self) -> str:
-        return type(self.results.model).__name__ if self.family is None else "GLM"
+        """What two fits must share for their likelihoods to be on one scale."""
+        if self.family is not None:
+            return "GLM"
+        model = self.results.model
+        name = type(model).__name__
+        return f"{name} with ties={model.ties!r}" if hasattr(model, "ties") else name
 
     def has_variance_of(self, other: Candidate) -> bool:
         """Whether two fits have one variance function, but for any parameter that both estimate."""

@@ -138,6 +138,11 @@ class LikelihoodRatioResults(CriteriaResults):
                 "other. Rank them with cirls_py.compare(...)."
             )
         pvalue = None
+        if self._uncertainty.has_inequalities and not _has_data(self):
+            warn(
+                "These results keep no data, so the p-value cannot allow for their constraints and "
+                "is too large. Test before remove_data, or use wald_test."
+            )
         if hypothesis is not None and self._uncertainty.has_inequalities:
             pvalue = self._profile_pvalue(hypothesis, statistic, reference)
         if pvalue is None:

@@ -220,3 +220,13 @@ def test_too_many_coefficients_name_absorb():
     data = pd.DataFrame({"y": 1.0, "stratum": np.arange(20_000)})
     with pytest.raises(ValueError, match="absorb="):
         cirls.glm("y ~ C(stratum)", data, family=sm.families.Poisson())
+
+
+def test_a_row_of_no_weight_in_a_level_with_no_events_counts_for_nothing():
+    data = DATA.assign(count=DATA["count"] * (DATA.a > 0), f=np.arange(len(DATA)) % 3)
+    stated = {"family": F.Poisson(), "absorb": "a", "freq_weights": "f"}
+    assert ((data.a == 0) & (data.f == 0)).any()
+    results = cirls.glm("count ~ x", data, **stated).fit()
+    expected = cirls.glm("count ~ x", data[data.f > 0], **stated).fit()
+    for name in ("deviance", "llf", "aic"):
+        assert getattr(results, name) == pytest.approx(getattr(expected, name))

@@ -271,3 +271,21 @@ def test_absorbed_factors_equal_their_indicators():
 
     for found, expected in zip(answers("", absorb="site"), answers(" + C(site)")):
         assert_allclose(found, expected, 1e-5)
+
+
+def test_a_constrained_fit_without_data_says_that_its_test_is_cautious():
+    larger = fit("poisson", "x + C(g)", constraints=RISING)
+    smaller = fit("poisson", "x")
+    exact = larger.compare_lr_test(smaller)
+    larger.remove_data()
+    with pytest.warns(UserWarning, match="keep no data"):
+        bound = larger.compare_lr_test(smaller)
+    assert bound.pvalue == pytest.approx(stats.chi2.sf(exact.statistic, exact.df))
+    assert bound.pvalue >= exact.pvalue
+
+
+def test_two_rules_for_ties_are_not_ranked():
+    data = DATA.assign(time=DATA["count"] + 1)
+    fits = [cirls.phreg("time ~ x", data, ties=ties).fit() for ties in ("breslow", "efron")]
+    with pytest.raises(ValueError, match="ties='breslow' and .* ties='efron'"):
+        cirls.compare(*fits)
