@@ -6,8 +6,9 @@ there are several, each is then moved alone. Last, the grid is refined about the
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from math import sqrt
+from collections.abc import Callable, Sequence
+from functools import partial
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from .._fit import irls
 from .._fit.estimate import Scale
 from .._fit.freedom import dimension
 from .._likelihoods.penalised import Penalised
-from .._likelihoods.protocol import Curvature
+from .._likelihoods.protocol import Curvature, Likelihood
 from .._polyhedron import Polyhedron
 from .._smoothing.penalty import Penalty
 from .._utils.errors import warn
@@ -208,25 +209,17 @@ def _heaviest_weights(
     Under constraints the multipliers do not tell it. So it is found by bisection, on the quadratic
     expansion at a fit under far heavier weights.
     """
-    likelihood = whole.objective.likelihood
-    start = likelihood.expand_at_start(Curvature.GRAM)
-    assert start.information is not None
-    # A coefficient's score is seldom above that at zero, or its column's length times the data's.
-    scores = np.abs(start.score) + np.sqrt(start.information.diagonal()) * sqrt(likelihood.size)
-    heavy = lams.copy()
-    for j in chosen:
-        sizes = np.abs(penalties[j].root)
-        heavy[j] = 100 * (scores[sizes.any(axis=0)].sum() or 1.0) / sizes.max(axis=1).min()
+    heavy = _far_too_heavy(whole.objective.likelihood, penalties, lams, chosen)
     absolute = weighted_sum(penalties, heavy)
     assert absolute is not None
     fit = whole.under(absolute)
     root, _, cond = fit.hessian
     target = dtrsv(root, whole.objective.expand(fit.params, Curvature.NONE).score, trans=True)
 
-    def lets_go(j: int, decades: float) -> bool:
+    def lets_go(j: int, acting: Sequence[Penalty], decades: float) -> bool:
         lighter = heavy.copy()
         lighter[j] /= 10**decades
-        absolute = weighted_sum(penalties, lighter)
+        absolute = weighted_sum(acting, lighter)
         assert absolute is not None
         minimiser = AbsoluteMinimiser(fit.polyhedron, whole.options.backend, absolute)
         point = minimiser.step(root, target, fit.params, cond).point
@@ -236,16 +229,53 @@ def _heaviest_weights(
 
     heaviest = heavy.copy()
     for j in chosen:
-        decades = next((k for k in range(_MOST_DECADES) if lets_go(j, k + 1)), None)
-        if decades is None:
-            # The constraints leave this penalty nothing to change.
-            heaviest[j] = 1.0
-            continue
-        holding = float(decades)
-        step = 0.5
-        while step >= _FINEST_DECADE:
-            if not lets_go(j, holding + step):
-                holding += step
-            step /= 2
-        heaviest[j] /= 10 ** (holding - _FINEST_DECADE)
+        decades = _decades_held(partial(lets_go, j, penalties))
+        # Another penalty's heavy weight can hold these rows at zero, as a lasso does a fuse's.
+        apart = _apart_from(j, penalties, chosen, fit.polyhedron)
+        if any(len(part.root) < len(each.root) for part, each in zip(apart, penalties)):
+            decades = min(decades, _decades_held(partial(lets_go, j, apart)))
+        # If the constraints leave a penalty nothing to change, any weight will do.
+        heaviest[j] = 1.0 if decades == inf else heavy[j] / 10 ** (decades - _FINEST_DECADE)
     return heaviest
+
+
+def _far_too_heavy(
+    likelihood: Likelihood, penalties: Sequence[Penalty], lams: Array, chosen: Array
+) -> Array:
+    """Fill in, for each chosen penalty, a weight far above any multiplier of its rows."""
+    start = likelihood.expand_at_start(Curvature.GRAM)
+    assert start.information is not None
+    # A coefficient's score is seldom above that at zero, or its column's length times the data's.
+    scores = np.abs(start.score) + np.sqrt(start.information.diagonal()) * sqrt(likelihood.size)
+    heavy = lams.copy()
+    for j in chosen:
+        sizes = np.abs(penalties[j].root)
+        total = scores[sizes.any(axis=0)].sum() or 1.0
+        heavy[j] = 100 * total / sizes.max(axis=1).min()
+    return heavy
+
+
+def _apart_from(
+    j: int, penalties: Sequence[Penalty], chosen: Array, polyhedron: Polyhedron
+) -> list[Penalty]:
+    """Drop the other chosen penalties' rows on this one's coefficients, or on any tied to them."""
+    own = penalties[j].root.any(axis=0)
+    constraints = polyhedron.C[polyhedron.restricts]
+    ties = constraints[constraints[:, own].any(axis=1)]
+    shared = own | ties.any(axis=0)
+    apart = list(penalties)
+    for k in chosen[chosen != j]:
+        root = penalties[k].root
+        apart[k] = penalties[k]._replace(root=root[~root[:, shared].any(axis=1)])
+    return apart
+
+
+def _decades_held(lets_go: Callable[[float], bool]) -> float:
+    """Return by how many powers of ten a weight can fall before its penalty lets go."""
+    held = next((float(k) for k in range(_MOST_DECADES) if lets_go(k + 1)), inf)
+    step = 0.5
+    while held < inf and step >= _FINEST_DECADE:
+        if not lets_go(held + step):
+            held += step
+        step /= 2
+    return held

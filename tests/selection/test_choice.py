@@ -1,6 +1,8 @@
 """The choice of the weight, and the results that follow."""
 
+import io
 import pickle
+import sys
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from sklearn.linear_model import Lasso
 
 import cirls_py as cirls
 from cirls_py import fuse, lasso
+from cirls_py._utils import progress
 from cirls_py.sklearn import ConstrainedGLMRegressor
 
 F = sm.families
@@ -66,6 +69,38 @@ def test_several_weights_are_chosen_apart():
     assert res.lam == {"c, d, e": best.iloc[0], "g": best.iloc[1], "b": 2}
     assert not res.params[["c", "d", "e"]].any()
     assert 1 < res.effect("g")["effect"].nunique() < 6
+
+
+@pytest.mark.parametrize("names", [(), ("g",)])
+def test_penalties_on_the_same_coefficients_are_chosen_in_any_unit(names):
+    """Under a heavy lasso the levels are all zero, which hides the weight that fuse needs."""
+    penalty = [lasso(*names, lam="bic"), fuse("g", "bic")]
+    small, large = (
+        cirls.glm("y ~ C(g) + a", DATA.assign(y=unit * DATA.y), penalty=penalty).fit()
+        for unit in (1, 1e6)
+    )
+    assert_allclose(large.params, 1e6 * small.params, rtol=0.02)
+    assert large.effect("g")["effect"].nunique() < 6
+    # Alone, fuse merges all the levels once its weight passes each partial sum of the residuals.
+    residuals = DATA.y - DATA.y.mean() if not names else sm.formula.ols("y ~ a", DATA).fit().resid
+    merging = residuals.groupby(DATA.g).sum().cumsum().abs().max()
+    assert np.isclose(small.path.iloc[:, 1], merging, rtol=0.02).any()
+
+
+def test_penalties_on_tied_coefficients_start_where_they_select_nothing():
+    penalty = [lasso("a", lam="bic"), lasso("b", lam="bic")]
+    res = cirls.glm("y ~ a + b", DATA, constraints="a + b == 0", penalty=penalty).fit()
+    score = (DATA.a - DATA.b) @ (DATA.y - DATA.y.mean())
+    assert np.isclose(res.path[["lam[a]", "lam[b]"]], score, rtol=0.02).all(axis=1).any()
+
+
+def test_the_search_shows_its_progress(monkeypatch):
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
+    stream = io.StringIO()
+    stream.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", stream)
+    cirls.glm("y ~ a + b", DATA, penalty=lasso(lam="bic")).fit()
+    assert "Choosing lam" in stream.getvalue()
 
 
 def test_rows_with_a_frequency_are_shared_among_the_folds():
