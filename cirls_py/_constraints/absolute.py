@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from .._design.matrix import DesignMatrix
 from .._design.properties import column_sums, constant_columns
 from .._smoothing.penalty import Penalty
 from .._terms.finding import by_levels, find_effect
@@ -27,8 +28,7 @@ def lasso_penalty(terms: ModelTerms, item: Lasso) -> Penalty:
     columns = terms.columns(item.names) if item.names else _all_but_the_intercept(terms)
     if not columns:
         raise ConstraintError("lasso() has no coefficient to penalise besides the intercept.")
-    if terms.design is not None:
-        _warn_of_unlike_scales(terms, terms.design, columns)
+    _warn_of_unlike_scales(terms, columns, "lasso")
     label = f"lasso({abridged(item.names)})" if item.names else "lasso"
     rows = spread(np.eye(len(columns)), columns, len(terms.names))
     return Penalty(label, rows, item.lam, absolute=True)
@@ -42,6 +42,8 @@ def fuse_penalty(terms: ModelTerms, item: Fuse) -> Penalty:
             f"fuse merges neighbouring levels, and {effect.name} has none; expected a factor, or a "
             "list of two or more columns. Write a number as C(...), or bin it with pd.cut."
         )
+    if margin.factor is None and not effect.others:
+        _warn_of_unlike_scales(terms, effect.columns, "fuse")
     steps = margin.steps(None).C
     margin.warn_of_stray_levels(None, "To leave it out, give it a column of its own.")
     rows = spread(effect.repeated(steps), effect.columns, len(terms.names))
@@ -68,8 +70,11 @@ def _all_but_the_intercept(terms: ModelTerms) -> list[int]:
     return [j for j in columns if j != intercept]
 
 
-def _warn_of_unlike_scales(terms: ModelTerms, design: DesignMatrix, columns: list[int]) -> None:
+def _warn_of_unlike_scales(terms: ModelTerms, columns: Sequence[int], kind: str) -> None:
     """Compare the columns' ranges, which is 1 for a level's indicator however rare it is."""
+    design = terms.design
+    if design is None:
+        return
     count, width = design.shape
     sample = design.take(slice(None, None, max(count // _SAMPLE_ROWS, 1)))
     ranges = np.ptp(sample.toarray(), axis=0)
@@ -83,9 +88,9 @@ def _warn_of_unlike_scales(terms: ModelTerms, design: DesignMatrix, columns: lis
         ratio = np.ptp(design.column(widest)) / np.ptp(design.column(j))
         if ratio > _GREATEST_RANGE_RATIO:
             warn(
-                f"lasso does not standardise its columns, and their scales differ greatly: "
+                f"{kind} does not standardise its columns, and their scales differ greatly: "
                 f"{terms.names[widest]} ranges {ratio:,.0f} times as widely as {terms.names[j]}, "
                 "and so is penalised that much less. Standardise the columns, or give each group "
-                "of them a lasso of its own."
+                f"of them a {kind} of its own."
             )
             return

@@ -1,11 +1,12 @@
 """Remove the rounding that a user would see: -1e-17 for 0, or tied levels that differ."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 
 import numpy as np
 
 from .._polyhedron import Polyhedron
 from .._utils.typing import Array
+from ._basis import SINGLE_ERROR
 
 
 def snap(x: Array, polyhedron: Polyhedron, active: Array) -> Array:
@@ -16,7 +17,7 @@ def snap(x: Array, polyhedron: Polyhedron, active: Array) -> Array:
     lower = polyhedron.lb[active].tolist()
     upper = polyhedron.ub[active].tolist()
     exact = x.tolist()
-    at_bound = []
+    at_bound = set()
     # For each coefficient, those tied to it and by how much they exceed it.
     ties = defaultdict(list)
     for row, value, lb, ub in zip(rows, rows.dot(x).tolist(), lower, upper):
@@ -29,21 +30,33 @@ def snap(x: Array, polyhedron: Polyhedron, active: Array) -> Array:
         level = nearer_bound / row.item(first)
         if first == last:
             exact[first] = level
-            at_bound.append(first)
+            at_bound.add(first)
         elif row.item(first) == -row.item(last):
             ties[first].append((last, -level))
             ties[last].append((first, level))
 
     # Search breadth first along the ties, from the coefficients at a bound before the others.
-    done = set(at_bound)
-    for source in [*at_bound, *ties]:
-        done.add(source)
-        queue = [source]
-        for column in queue:
+    done: set[int] = set()
+    for sources in [sorted(at_bound), *([column] for column in ties)]:
+        queue = deque((column, exact[column]) for column in sources)
+        while queue:
+            column, value = queue.popleft()
+            if column in done:
+                continue
+            done.add(column)
+            if column not in at_bound:
+                exact[column] = value
             for neighbour, difference in ties.get(column, ()):
-                if neighbour not in done:
-                    exact[neighbour] = exact[column] + difference
-                    done.add(neighbour)
-                    queue.append(neighbour)
+                if difference:
+                    queue.append((neighbour, _cleaned_sum(exact[column], difference)))
+                else:
+                    # Equal coefficients go first, since two chains of sums can round apart.
+                    queue.appendleft((neighbour, exact[column]))
     # Adding zero turns -0.0 into 0.0.
     return np.array(exact) + 0.0
+
+
+def _cleaned_sum(first: float, second: float) -> float:
+    """Add, with an exact zero for the likes of 0.3 - 0.1 - 0.2."""
+    total = first + second
+    return total if abs(total) > SINGLE_ERROR * abs(first) else 0.0

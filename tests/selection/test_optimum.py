@@ -100,6 +100,19 @@ def test_fuse_is_the_same_in_any_coding_and_counts_distinct_values():
         assert res.effect("g")["effect"].nunique() == effects.nunique()
 
 
+def test_zeros_and_ties_are_exact_where_limited_steps_add_up_to_them():
+    """In floating point, 0.3 - 0.1 - 0.1 - 0.1 is not 0."""
+    names = [f"x{j}" for j in range(1, 7)]
+    stated = {
+        "constraints": cirls.limits(names, -0.2, 0.3, step=(-0.1, 0.1)),
+        "penalty": [lasso(lam=0.1), fuse(names, 0.1)],
+    }
+    for y in np.random.default_rng(0).integers(-3, 4, (30, 6)):
+        params = cirls.ConstrainedGLM(y, np.eye(6), **stated).fit().params
+        sizes = np.abs(np.r_[params, np.diff(params)])
+        assert ((sizes == 0) | (sizes > 1e-6)).all()
+
+
 def test_a_quadratic_penalty_and_a_limited_link():
     family = F.Poisson(F.links.Identity())
     penalty = [fuse("g", 4.0), cirls.ridge("x", 30.0)]
@@ -159,6 +172,11 @@ def test_tall_data_meet_the_optimality_conditions():
     score = (y - res.fittedvalues) @ X
     assert_allclose(score[:3], [0, 700, -700], atol=1e-4)
     assert not res.params[3:].any() and np.abs(score[3:]).max() < 700
+
+
+def test_unlike_scales_among_fused_columns_are_warned_of():
+    with pytest.warns(UserWarning, match="fuse does not standardise.* z ranges"):
+        cirls.glm("y ~ x + z", DATA.assign(z=1e3 * DATA.z), penalty=fuse(["x", "z"]))
 
 
 def test_unlike_scales_are_warned_of_but_a_rare_level_is_not():
