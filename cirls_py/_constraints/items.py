@@ -203,14 +203,15 @@ def _bound(given: Any, what: str, open_end: float, exp: bool) -> Bound:
 
 
 def _step(step: Any, exp: bool) -> tuple[float, float]:
-    if not isinstance(step, list | tuple | np.ndarray) or np.shape(step)[:1] != (2,):
+    ends = step.tolist() if isinstance(step, np.ndarray) else step
+    if not isinstance(ends, list | tuple) or len(ends) != 2:
         example = "(0.9, 1.1)" if exp else "(-0.1, 0.1)"
         raise ConstraintError(
             f"step={step!r:.60} is not a range; expected (low, high), such as {example}, with None "
             "for an open end."
         )
-    low = _limit(step[0], "The low end of step", -math.inf, exp)
-    high = _limit(step[1], "The high end of step", math.inf, exp)
+    low = _limit(ends[0], "The low end of step", -math.inf, exp)
+    high = _limit(ends[1], "The high end of step", math.inf, exp)
     if low > high:
         raise ConstraintError(f"step={step!r} is empty; expected (low, high) with low <= high.")
     return low, high

@@ -15,6 +15,7 @@ from .._utils.errors import InfeasibleError
 from .._utils.progress import Bar, progress
 from .._utils.threads import one_thread_pool
 from .._utils.typing import Array
+from ..qp._interior import infeasible_error
 from .bounds import LowerBounds
 
 # Two deviances are the same if they differ by this share.
@@ -68,7 +69,7 @@ class _Search:
         self.least = np.full(self.guess.shape, -inf)
         self.pending = np.ones(self.guess.shape, dtype=bool)
         self.best: Turned | None = None
-        self.failure: InfeasibleError | None = None
+        self.failures: list[InfeasibleError] = []
 
     def run(self) -> Turned:
         for _ in range(_PROMISING_FITS):
@@ -77,9 +78,18 @@ class _Search:
         shape: tuple[int, ...] = self.pending.shape
         self._bisect([range(steps) for steps in shape])
         if self.best is None:
-            assert self.failure is not None
-            raise self.failure
+            raise self._contradiction()
         return self.best
+
+    def _contradiction(self) -> InfeasibleError:
+        """Name rows that rule out every turning point, with the turns' own steps last."""
+        steps = {row for turn in self.polyhedron.turns for row in turn.rows.ravel().tolist()}
+        for failure in self.failures:
+            if steps.isdisjoint(failure.rows):
+                return failure
+        involved = {row for failure in self.failures for row in failure.rows}
+        rows = sorted(involved - steps) + sorted(involved & steps)
+        return infeasible_error(self.polyhedron, rows)
 
     def _most_promising(self) -> list[range]:
         """Return the turning point with the lowest bound, and of several the best guess."""
@@ -111,7 +121,7 @@ class _Search:
         try:
             fit = irls.fit(self.objective, self.polyhedron.free_in(box), self.options, self.start)
         except InfeasibleError as error:
-            self.failure = self.failure or error
+            self.failures.append(error)
             self.pending[_slices(box)] = False
             return
         if all(len(steps) == 1 for steps in box):

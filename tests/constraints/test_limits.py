@@ -170,6 +170,7 @@ def test_bounds_under_sum_coding_warn_of_the_last_level():
         (lambda: limits("g", [0, 1]), "Series or dict by level"),
         (lambda: limits("g", pd.Series({"b": np.nan})), r"lb\['b'\].*expected a number"),
         (lambda: limits("g", step=0.1), "not a range"),
+        (lambda: limits("g", step=([0, 1], 1)), "low end of step.*expected a number"),
         (lambda: limits("g", step=(-0.1, 0.1), exp=True), "it is a ratio"),
         (lambda: limits("g", {"a": 0}), "limits nothing"),
         (lambda: limits("h", step=(0, 1)), "no known order"),

@@ -176,6 +176,19 @@ def test_turning_points_that_other_constraints_exclude_are_passed_over():
         cirls.glm("y ~ C(g)", table(), constraints=[*stated, "C(g)[T.1] >= 1"]).fit()
 
 
+def test_a_contradiction_names_what_rules_out_every_turning_point():
+    bump = cirls.limits("g", lb={3: 0.5}, ub={2: 0.1, 5: 0.1})
+    stated = [shape("g", "valley"), bump, "z >= 0"]
+    with pytest.raises(cirls.InfeasibleError, match=r"(?s)0.5 at 3.*at 5.*g valley") as caught:
+        cirls.glm("y ~ C(g) + z", table(), constraints=stated).fit()
+    # The steps are rows 0 to 5. Without the limit at 5 the effect could rise from 3 on.
+    assert {6, 8} <= set(caught.value.rows) and 9 not in caught.value.rows
+
+    stated = [shape("g", "valley"), "z >= 1", "z <= 0"]
+    with pytest.raises(cirls.InfeasibleError, match="Rows 6, 7 contradict"):
+        cirls.glm("y ~ C(g) + z", table(), constraints=stated).fit()
+
+
 def test_inference_does_not_take_the_turning_point_as_known():
     results = cirls.glm("y ~ C(g)", table(depth=0), constraints=shape("g", "valley")).fit()
     free = results.uncons()
