@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -133,7 +133,14 @@ def _with_rows(margin: Levels, on: Range) -> Points:
     return Points(points.index[rows], points.values[rows], (), points.x[rows])
 
 
-def _on_curve(curve: Curve, on: Range) -> tuple[Array, Array]:
+class _Grid(NamedTuple):
+    """Values of a variable, and the positions among them of a few that outline its effect."""
+
+    x: Array
+    coarse: Array
+
+
+def _on_curve(curve: Curve, on: Range) -> _Grid:
     """Return points that are even within each piece and hold its ends, and the coarse ones."""
     ends = curve.within(on)
     edges = curve.pieces.edges(*sorted(curve.axis.forward(ends)))
@@ -141,17 +148,17 @@ def _on_curve(curve: Curve, on: Range) -> tuple[Array, Array]:
     pieces = [np.linspace(start, stop, count, endpoint=False) for start, stop in pairwise(edges)]
     x = np.sort(curve.axis.backward(np.concatenate([*pieces, edges[-1:]])))
     x[[0, -1]] = ends
-    return x, np.arange(0, len(x), _FINE_TO_EACH)
+    return _Grid(x, np.arange(0, len(x), _FINE_TO_EACH))
 
 
-def _observed(margin: Observed, on: Range) -> tuple[Array, Array]:
+def _observed(margin: Observed, on: Range) -> _Grid:
     """Return the values in the data, and some that are coarse by rank and by value."""
     low, high = margin.within(on)
     x = margin.x[(low <= margin.x) & (margin.x <= high)]
     if not len(x):
         raise ValueError(f"on={on!r} holds no observed value of {margin.name}.")
     x = x[_spread(x, _COARSE_POINTS * _FINE_TO_EACH)]
-    return x, _spread(x, _COARSE_POINTS // 2)
+    return _Grid(x, _spread(x, _COARSE_POINTS // 2))
 
 
 def _spread(x: Array, count: int) -> Array:

@@ -4,6 +4,7 @@ The dual backends share these updates, which are those of Goldfarb and Idnani (1
 """
 
 from math import sqrt
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr, qr_delete
@@ -40,6 +41,13 @@ def admissible(problem: Problem, lagrange: Array | None) -> Array:
     return np.where(np.isfinite(bound), lagrange, 0.0)
 
 
+class FacePoint(NamedTuple):
+    """A face's point nearest the origin, and the multipliers of the rows that make the face."""
+
+    x: Array
+    lagrange: Array
+
+
 class WorkingSet:
     """Independent unit rows ``B = A[rows]``, held as ``B.T = Q @ R``.
 
@@ -61,10 +69,10 @@ class WorkingSet:
     def Q(self) -> Array:
         return self._basis[:, : len(self.rows)]
 
-    def solve(self, bounds: Array) -> tuple[Array, Array]:
-        """Return the shortest `x` with ``B @ x = bounds``, and `w` with ``x = B.T @ w``."""
+    def solve(self, bounds: Array) -> FacePoint:
+        """Return the shortest `x` with ``B @ x = bounds``, which is ``B.T @ lagrange``."""
         coordinates = self._divide(bounds, transpose=True)
-        return self.Q @ coordinates, self._divide(coordinates)
+        return FacePoint(self.Q @ coordinates, self._divide(coordinates))
 
     def representation(self, row: int) -> Array | None:
         """Return `w` with ``A[row] = B.T @ w``, or None if the row is independent of the set."""
@@ -130,8 +138,7 @@ class ActiveSet:
     def bounds(self, rows: Array | int) -> Array:
         return np.where(self.side[rows] > 0, self.problem.lb[rows], self.problem.ub[rows])
 
-    def nearest(self) -> tuple[Array, Array]:
-        """Return the face's point nearest the origin, and the working rows' multipliers there."""
+    def nearest(self) -> FacePoint:
         return self.work.solve(self.bounds(self.work.rows))
 
     def approach(self) -> Array | None:
@@ -187,6 +194,6 @@ class ActiveSet:
             self.lagrange[row] += side * step
 
     def _satisfies(self, row: int) -> bool:
-        x, _ = self.nearest()
+        x = self.nearest().x
         shortfall = self.side[row] * (self.bounds(row) - self.problem.A[row] @ x)
         return bool(shortfall <= self.problem.tolerance(x)[row])

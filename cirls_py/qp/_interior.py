@@ -1,5 +1,7 @@
 """What a polyhedron's rows imply together: a contradiction, or equalities."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._polyhedron import Polyhedron
@@ -18,16 +20,24 @@ _FIRST_MARGIN = 1e-2
 _ROWS_SHOWN = 12
 
 
+class Interior(NamedTuple):
+    """`sides` is +1 for a row that always sits on its lower bound, -1 on its upper, and else 0.
+
+    The `point` is strictly inside the rows that have 0.
+    """
+
+    sides: Array
+    point: Array
+
+
 def require_feasible(polyhedron: Polyhedron) -> None:
     """Raise `InfeasibleError`, naming a minimal set of rows, if the set is empty."""
-    scaled, _ = equilibrate(polyhedron)
-    _feasible_point(scaled, polyhedron)
+    _feasible_point(equilibrate(polyhedron).polyhedron, polyhedron)
 
 
-def implied_equalities(polyhedron: Polyhedron) -> tuple[Array, Array]:
+def implied_equalities(polyhedron: Polyhedron) -> Interior:
     """Find the rows that sit on a bound over the whole set, and a point inside the others.
 
-    Returns, for each row, +1 if it always sits on its lower bound, -1 on its upper, else 0.
     Every bound is moved inwards; a contradiction then names rows that either have no room at
     all, and are equalities, or need a smaller margin.
     """
@@ -66,7 +76,7 @@ def implied_equalities(polyhedron: Polyhedron) -> tuple[Array, Array]:
             margin[used] = np.minimum(margin[used] / 2, total_slack / (4 * weight[undecided].sum()))
     sides = polyhedron.is_equality.astype(int)
     sides[rows] = side
-    return sides, point * column_scale
+    return Interior(sides, point * column_scale)
 
 
 def infeasible_error(polyhedron: Polyhedron, rows: list[int]) -> InfeasibleError:

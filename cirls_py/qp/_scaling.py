@@ -1,6 +1,7 @@
 """Remove the units from a polyhedron's rows and columns."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,15 @@ _REWEIGHTINGS = 4
 _LEAST_ROW_SIZE = 1e-300
 
 
-def equilibrate(polyhedron: Polyhedron) -> tuple[Polyhedron, Array]:
-    """Return the set of ``x / column_scale``, with rows of length 1 or 0, and that scale."""
+class Scaled(NamedTuple):
+    """The `polyhedron` in which ``x / column_scale`` lies."""
+
+    polyhedron: Polyhedron
+    column_scale: Array
+
+
+def equilibrate(polyhedron: Polyhedron) -> Scaled:
+    """Balance the columns, and give each row the length 1 or 0."""
     size = np.abs(polyhedron.C)
     column_scale = np.ones(size.shape[1])
     largest_in_row = size.max(axis=1, keepdims=True, initial=0)
@@ -29,15 +37,15 @@ def equilibrate(polyhedron: Polyhedron) -> tuple[Polyhedron, Array]:
     scaled = replace(
         polyhedron, C=C / length[:, None], lb=polyhedron.lb / length, ub=polyhedron.ub / length
     )
-    return scaled, column_scale
+    return Scaled(scaled, column_scale)
 
 
-def without_units(polyhedron: Polyhedron) -> tuple[Polyhedron, Array]:
+def without_units(polyhedron: Polyhedron) -> Scaled:
     """Equilibrate, also where units drift along a chain so slowly that no one row shows it."""
     _, exponents = np.frexp(np.abs(polyhedron.C).max(axis=0, initial=0))
     first_scale = np.exp2(-exponents.astype(float))
     scaled, second_scale = equilibrate(replace(polyhedron, C=polyhedron.C * first_scale))
-    return scaled, second_scale * first_scale
+    return Scaled(scaled, second_scale * first_scale)
 
 
 def _balance(size: Array) -> Array:

@@ -81,7 +81,7 @@ def walk(problem: Problem, point: Array | None, lagrange: Array) -> Iterator[Leg
     work = face.work
     rng = np.random.default_rng(0)
     if point is None:
-        point, _ = face.nearest()
+        point = face.nearest().x
     bounds = np.maximum([lb, -ub], -_FAR)
     slack = _SIGNS * (A @ point) - bounds
     not_cleared = slack <= problem.tolerance(point)
