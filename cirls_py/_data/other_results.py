@@ -56,6 +56,12 @@ def _from_results(results: Any, scopes: list[Mapping[str, Any]]) -> GivenEstimat
             "These results have constraints, so their estimate is not normal. Pass their uncons(), "
             "and state all the constraints again."
         )
+    uncertainty = getattr(results, "_uncertainty", None)
+    if uncertainty is not None and uncertainty.unselected is not uncertainty:
+        raise ValueError(
+            "These results have a lasso or fuse penalty, so their estimate is not normal. "
+            "Pass the fit without it, and give constrain the penalty."
+        )
     model = results.model
     params, covariance = _params_and_covariance(results)
     given = from_arrays(params, covariance)
@@ -63,7 +69,8 @@ def _from_results(results: Any, scopes: list[Mapping[str, Any]]) -> GivenEstimat
     given = replace(
         given,
         use_t=bool(getattr(results, "use_t", False)),
-        llf=_number(results, "llf"),
+        # Restricted likelihoods do not compare between sets of fixed effects.
+        llf=nan if getattr(results, "reml", False) else _number(results, "llf"),
         nobs=_number(results, "nobs"),
         df_resid=_number(results, "df_resid"),
         response=response if isinstance(response, str) else response[0],

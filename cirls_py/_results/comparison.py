@@ -141,7 +141,8 @@ def require_same_rows(candidates: Sequence[Candidate]) -> None:
     if not all(known[0].same_as(other) for other in known[1:]):
         raise ValueError(
             "The fits have different rows: their responses, weights, trials, groups or given "
-            "estimates differ. Fit all to the same response, untransformed, on the same rows."
+            "estimates differ. Fit all to the same response, untransformed, on the same rows. "
+            "For constrain, give one estimate, or sources with a full likelihood (reml=False)."
         )
 
 

@@ -141,7 +141,7 @@ class LikelihoodRatioResults(CriteriaResults):
         if self._uncertainty.has_inequalities and not _has_data(self):
             warn(
                 "These results keep no data, so the p-value cannot allow for their constraints and "
-                "is too large. Test before remove_data, or use wald_test."
+                "may be too large. Test before remove_data, or use wald_test."
             )
         if hypothesis is not None and self._uncertainty.has_inequalities:
             pvalue = self._profile_pvalue(hypothesis, statistic, reference)

@@ -157,3 +157,26 @@ def test_a_bad_estimate_is_named(estimate, cov, message):
 def test_a_constrained_fit_is_refused():
     with pytest.raises(ValueError, match=r"uncons\(\)"):
         cirls.constrain(cirls.glm("time ~ x", DATA, constraints="x >= 0").fit())
+
+
+def test_restricted_likelihoods_are_not_compared():
+    def fits(reml):
+        with warnings.catch_warnings(action="ignore"):
+            return [
+                smf.mixedlm(formula, DATA, groups=DATA["time"] // 4).fit(reml=reml)
+                for formula in ("time ~ g + x", "time ~ x")
+            ]
+
+    sources = fits(reml=False)
+    larger, smaller = map(cirls.constrain, sources)
+    rise = 2 * (sources[0].llf - sources[1].llf)
+    assert larger.compare_lr_test(smaller).statistic == pytest.approx(rise)
+    larger, smaller = map(cirls.constrain, fits(reml=True))
+    with pytest.raises(ValueError, match="reml=False"):
+        larger.compare_lr_test(smaller)
+
+
+def test_a_selected_estimate_is_refused():
+    selected = cirls.glm("time ~ g + x", DATA, penalty=cirls.lasso(lam=1.0)).fit()
+    with pytest.raises(ValueError, match="lasso or fuse"):
+        cirls.constrain(selected)

@@ -274,14 +274,15 @@ def test_absorbed_factors_equal_their_indicators():
 
 
 def test_a_constrained_fit_without_data_says_that_its_test_is_cautious():
-    larger = fit("poisson", "x + C(g)", constraints=RISING)
-    smaller = fit("poisson", "x")
+    data = DATA.assign(g=DATA.g.sample(frac=1, random_state=0).to_numpy())
+    larger = fit("poisson", "x + C(g)", data, constraints=cirls.shape("g", "dec"))
+    smaller = fit("poisson", "x", data)
     exact = larger.compare_lr_test(smaller)
     larger.remove_data()
     with pytest.warns(UserWarning, match="keep no data"):
         bound = larger.compare_lr_test(smaller)
     assert bound.pvalue == pytest.approx(stats.chi2.sf(exact.statistic, exact.df))
-    assert bound.pvalue >= exact.pvalue
+    assert bound.pvalue > exact.pvalue + 0.05
 
 
 def test_two_rules_for_ties_are_not_ranked():
