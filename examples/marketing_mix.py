@@ -14,6 +14,7 @@ rng = np.random.default_rng(0)
 count = 160
 weeks = pd.DataFrame(
     {
+        "week": np.arange(count),
         "season": np.cos(2 * np.pi * np.arange(count) / 52),
         "price": rng.normal(10, 0.5, count),
         "tv": rng.uniform(10, 100, count) * (rng.random(count) < 0.5),
@@ -30,7 +31,7 @@ usual = 1400 - 60 * weeks.price + 80 * weeks.season
 weeks["sales"] = usual + sum(truth.values()) + rng.normal(0, 25, count)
 
 channels = ["tv", "search", "radio"]
-terms = [f"crossbasis({name}, 4, dict(fun='bs', degree=2, df=2))" for name in channels]
+terms = [f"crossbasis({name}, 4, dict(fun='bs', degree=2, df=2), time=week)" for name in channels]
 constraints = ["price <= 0"]
 for name in channels:
     constraints.append(cirls.shape(name, "inc", "ccv", along="exposure"))
