@@ -159,7 +159,7 @@ class _Procedure:
             likelihood = fit.objective.likelihood
             assert likelihood.nuisance is not None
             covariance = None
-            if fit.objective.penalty is not None:
+            if fit.objective.penalty is not None or fit.objective.absolute is not None:
                 factor = face_factor(fit.identification, fit.params, binding)
                 covariance = factor @ factor.T
             latest = _Round(

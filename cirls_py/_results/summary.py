@@ -117,7 +117,7 @@ class SummaryResults(CoefficientResults, CriteriaResults):
         if self._nuisance is None:
             return []
         name, value = self._nuisance
-        restricted = "restricted " if any(found.lam for found in self._smoothing) else ""
+        restricted = "restricted " if any(self.lam.values()) else ""
         return [f"Dispersion: {name} = {value:.4g}, by {restricted}maximum likelihood."]
 
     def _notes(self) -> list[str]:

@@ -162,6 +162,24 @@ def test_alpha_under_a_ridge_is_mgcvs(case):
     assert "by restricted maximum likelihood" in str(results.summary())
 
 
+def test_alpha_under_a_lasso_allows_for_the_coefficients_that_are_kept():
+    data = table(n=60).assign(noise=np.random.default_rng(0).normal(size=60))
+    columns = [*COLUMNS, "noise"]
+    family = cirls.NegativeBinomial()
+    results = cirls.ConstrainedGLM(data.y, data[columns], family, penalty=cirls.lasso(lam=6)).fit()
+    kept = data[columns].to_numpy()[:, results.params != 0]
+    assert 1 < kept.shape[1] < len(columns)
+    mean = results.fittedvalues.to_numpy()
+
+    def criterion(alpha):
+        log_det = np.linalg.slogdet(kept.T * (mean / (1 + alpha * mean)) @ kept)[1]
+        return log_det / 2 - stats.nbinom.logpmf(data.y, 1 / alpha, 1 / (1 + alpha * mean)).sum()
+
+    best = optimize.minimize_scalar(criterion, bounds=(0.01, 5), options={"xatol": 1e-9})
+    assert results.family.alpha == pytest.approx(best.x, rel=1e-4)
+    assert "by restricted maximum likelihood" in str(results.summary())
+
+
 def test_alpha_under_a_given_penalty_maximises_the_laplace_criterion():
     data = table(n=60)
     design = data[COLUMNS].to_numpy()
