@@ -267,23 +267,44 @@ def _require_possible(row: _Row, item: Limits, advice: str) -> None:
 
 
 def _warn_of_another_reference(rows: Sequence[_Row], item: Limits, table: _Table) -> None:
-    """Warn if the bounds enclose an earlier table that was measured from somewhere else.
-
-    That table's reference is where the two bounds are symmetric about no effect.
-    """
-    are_tables = all(
-        isinstance(bound, ByLabel) and table.effect.name in bound.names
-        for bound in (item.lb, item.ub)
-    )
-    if item.ref is not None or not table.reference or not are_tables or item.on or item.skip:
+    """Warn if the bounds come from an earlier table that was measured from somewhere else."""
+    if item.ref is not None or not table.reference:
         return
-    centred = [row for row in rows if _is_centred(row, item.exp)]
-    if 0 < len(centred) < len(rows) and all(row.weights.any() for row in centred):
+    earlier = [
+        bound
+        for bound in (item.lb, item.ub)
+        if isinstance(bound, ByLabel) and table.effect.name in bound.names
+    ]
+    place = ""
+    if len(earlier) == 2 and not (item.on or item.skip):
+        place = _centred_place(rows, item.exp)
+    if earlier and not place:
+        place = _other_low_end(earlier[0], table)
+    if place:
         warn(
-            f"The limits on {table.name} seem to come from a table whose reference is "
-            f"{centred[0].place}, but this model's effect is measured from {table.origin}. Give "
-            "ref= to say which is meant."
+            f"The limits on {table.name} seem to come from a table whose reference is {place}, "
+            f"but this model's effect is measured from {table.origin}. Give ref= to say which is "
+            "meant."
         )
+
+
+def _centred_place(rows: Sequence[_Row], exp: bool) -> str:
+    """Return where the bounds are symmetric about no effect, unless that is the reference."""
+    centred = [row for row in rows if _is_centred(row, exp)]
+    if 0 < len(centred) < len(rows) and all(row.weights.any() for row in centred):
+        return centred[0].place
+    return ""
+
+
+def _other_low_end(bound: ByLabel, table: _Table) -> str:
+    """Return where a curve's table starts, which is its default reference, unless it is ours."""
+    margin = table.effect.margin
+    if not isinstance(margin, Continuous):
+        return ""
+    position = bound.names.index(table.effect.name)
+    values = [label[position] if isinstance(label, tuple) else label for label in bound.labels]
+    start = margin.points([min(values)]).texts[0]
+    return "" if start == table.reference[0].texts[0] else f"at {start}"
 
 
 def _is_centred(row: _Row, exp: bool) -> bool:

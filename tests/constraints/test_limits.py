@@ -73,6 +73,17 @@ def test_a_table_with_another_reference_warns(name, ref):
     assert not len(fitted("g + ns(x, 3)", limits(name, *bounds, ref=ref)).active_cons)
 
 
+@pytest.mark.parametrize("terms", ["ns(x, 3)", "ns(x, 3) * h"])
+def test_a_cap_from_a_curve_with_another_low_end_warns(terms):
+    last = fitted(terms, data=DATA[DATA.x > 2]).effect("x", exp=True)["effect"]
+    low_end = DATA.x[DATA.x > 2].min()
+    with pytest.warns(UserWarning, match=r"reference is at 2\.0.*Give ref="):
+        cirls.glm(f"y ~ {terms}", DATA, constraints=limits("x", ub=1.05 * last, exp=True))
+    capped = fitted(terms, limits("x", ub=1.05 * last, exp=True, ref=low_end))
+    now = capped.effect("x", last.index.unique("x"), low_end, exp=True)["effect"]
+    assert (now <= 1.05 * last + 1e-9).all()
+
+
 def test_cells_are_matched_by_the_names_of_the_index():
     cap = pd.Series([0.2], pd.MultiIndex.from_tuples([("v", "b")], names=["h", "g"]))
     table = effect(fitted("g * h", limits("g", ub=cap)), "g")
