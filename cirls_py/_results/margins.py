@@ -134,7 +134,7 @@ class Margins(DiscreteMargins):
         _check_options(at, method, discrete=dummy or count)
         self.margeff_options = {"method": method, "at": at}
         model = self.results.model
-        design = model._design
+        design = model._all_rows().design
         self._varies = np.ones(design.shape[1], dtype=bool)
         self._varies[list(constant_columns(design, column_sums(design)))] = False
         dummies, counts = _discrete_columns(design, self._varies) if dummy or count else ([], [])

@@ -189,6 +189,7 @@ class AbsorbedLikelihood(Likelihood):
         deviance += self._glm.deviance_constant
         origin = np.zeros(self.width) if params is None else params
         if kind is Curvature.QR:
+            assert curvature is not None
             factor = _with_exact_dependences(curvature, np.sqrt(self._columns.squares))
             return Expansion(origin, deviance, score, factor=factor)
         return Expansion(origin, deviance, score, information=curvature)

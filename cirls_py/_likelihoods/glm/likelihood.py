@@ -87,7 +87,8 @@ class GLMLikelihood(Likelihood):
         return GLMLikelihood(self.source.thinned(stride), self.family)
 
     def information_derivatives(self, params: Array, moves: Array) -> list[Array]:
-        return list(self.source.reduce(_information_changes, add, self.row_model, params, moves))
+        changes = self.source.reduce(_information_changes, add, self.row_model, params, moves)
+        return list(changes)
 
     def folds(self, count: int, rng: np.random.Generator) -> list[Fold]:
         if not isinstance(self.source, Observations):
@@ -172,6 +173,7 @@ class GLMLikelihood(Likelihood):
         if not isinstance(self.family, COUNT_FAMILIES):
             return None
         totals, columns, gram = self.source.reduce(_event_counts, add, by_column)
+        assert totals is not None
         return EventCounts(totals, isinstance(self.family, families.Binomial), columns, gram)
 
     def unit_scores(self, params: Array) -> UnitScores:
