@@ -126,11 +126,12 @@ class _Parser:
                 self.loose.setdefault(squeezed(name), []).append(j)
         self.lengths = sorted({len(name) for name in self.exact if name}, reverse=True)
 
-    def fail(self, problem: str, at: int | None = None) -> NoReturn:
+    def fail(self, problem: str, at: int | None = None, unknown_name: str = "") -> NoReturn:
         at = self.at if at is None else at
         start = max(0, at - 60)
         line = re.sub(r"\s", " ", self.text[start : at + 60])
-        raise ConstraintError(f"{problem}\n    {line}\n    {' ' * (at - start)}^")
+        pointer = " " * (at - start) + "^"
+        raise ConstraintError(f"{problem}\n    {line}\n    {pointer}", _unknown_name=unknown_name)
 
     def peek(self) -> str:
         """Skip white space, and return the next character or ''."""
@@ -322,4 +323,4 @@ class _Parser:
             hint = " A relation must be linear, so it cannot call a function."
         else:
             hint = did_you_mean(word, self.names) or f" The names are {listing(self.names)}."
-        self.fail(f"No coefficient is named {word!r}.{hint}")
+        self.fail(f"No coefficient is named {word!r}.{hint}", unknown_name=word)

@@ -124,7 +124,8 @@ class ModelTerms:
         variables = [variable for factor in self.factors for variable in factor.variables]
         hint = did_you_mean(str(name), [*variables, *terms, *self.names])
         return ConstraintError(
-            f"The model has no term or coefficient {name!r}.{hint} Its terms are {listing(terms)}."
+            f"The model has no term or coefficient {name!r}.{hint} Its terms are {listing(terms)}.",
+            _unknown_name=str(name),
         )
 
 

@@ -16,6 +16,11 @@ _QUIET = ContextVar("quiet", default=False)
 class ConstraintError(ValueError):
     """A constraint cannot be read or applied."""
 
+    def __init__(self, *args: object, _unknown_name: str = "") -> None:
+        super().__init__(*args)
+        # A model may know why it lacks this name, as when the factor is absorbed.
+        self._unknown_name = _unknown_name
+
 
 class InfeasibleError(ConstraintError):
     """No coefficients satisfy all the constraints.

@@ -58,12 +58,13 @@ def fit_absorbed(
 
 @contextmanager
 def explaining_absorbed(names: Sequence[str]) -> Iterator[None]:
-    """Say why a constraint fails, if its error quotes one of these factors or the intercept."""
+    """Say why a constraint fails, if it names one of these factors or the intercept."""
     try:
         yield
     except ConstraintError as error:
         for name in (*names, "Intercept"):
-            if re.search(rf"'(C\()?{re.escape(name)}['\[),]", str(error)):
+            # The factor is written as a, a[T.1], C(a) or C(a, Sum).
+            if re.match(rf"(C\()?{re.escape(name)}($|[\[),])", error._unknown_name):
                 raise ConstraintError(f"{name!r} is absorbed: {_WHY_NO_CONSTRAINT}") from None
         raise
 
