@@ -143,10 +143,12 @@ class LimitSearch:
         self, reference: Reference, count: int, most_df: float, alpha: float, precision: float
     ) -> None:
         self.reference = reference
-        self.most_df = most_df
         self.alpha = alpha
         self.precision = precision
         self._critical = float(reference.quantile(alpha)) ** 2
+        # Past either of these statistics, a value and all those beyond it are rejected.
+        self._most_statistic = float(reference.critical(alpha, most_df))
+        self._most_unconstrained = float(reference.quantile(alpha / _MOST_ALLOWANCE)) ** 2
         # For each profile, the last visit at which the start of its piece was accepted.
         self._last_visit = np.zeros(count, dtype=int)
         self._visits: dict[int, tuple[Array, Piece]] = {}
@@ -156,8 +158,11 @@ class LimitSearch:
         hopeless = np.zeros(len(profiles), dtype=bool)
         if not accepted.all():
             start = piece.evidence(np.zeros(len(profiles)))
-            accepted |= adaptive_pvalue(self.reference, start) > self.alpha
-            hopeless = _greatest_pvalue_beyond(self.reference, start, self.most_df) <= self.alpha
+            hopeless = start.statistic >= self._most_statistic
+            hopeless |= start.unconstrained >= self._most_unconstrained
+            undecided = ~(accepted | hopeless)
+            evidence = Evidence._make(field[undecided] for field in start)
+            accepted[undecided] = adaptive_pvalue(self.reference, evidence) > self.alpha
         if accepted.any():
             number = max(self._visits, default=0) + 1
             self._last_visit[profiles[accepted]] = number
@@ -180,20 +185,28 @@ class LimitSearch:
 
     def _last_accepted_gain(self, piece: Piece) -> Array:
         gain = piece.gain_at(self._critical)
-        further = gain < piece.length
-        if not further.any():
+        further = np.flatnonzero(gain < piece.length)
+        if not len(further):
             return gain
-        there = piece.evidence(np.where(further, gain, 0.0))
+        there = piece.take(further).evidence(gain[further])
         excess = self._excess(there)
-        further &= (there.df > 1) & (excess < -self.precision)
-        if further.any():
-            further &= self._excess(piece.evidence(np.zeros(len(gain)))) < 0
-        if further.any():
-            rest = piece.take(further)
-            rejected = rest.gain_at(float(self.reference.critical(self.alpha, self.most_df)))
-            gain[further] = _regula_falsi(
-                lambda x: self._excess(rest.evidence(x)), gain[further], rejected, self.precision
-            )
+        passes = (there.df > 1) & (excess < -self.precision)
+        further = further[passes]
+        if not len(further):
+            return gain
+        rest = piece.take(further)
+        starts_accepted = self._excess(rest.evidence(np.zeros(len(further)))) < 0
+
+        def excess_at(gains: Array, which: Array) -> Array:
+            return self._excess(rest.take(which).evidence(gains))
+
+        gain[further] = _regula_falsi(
+            excess_at,
+            low=gain[further],
+            at_low=excess[passes],
+            high=np.where(starts_accepted, rest.gain_at(self._most_statistic), gain[further]),
+            precision=self.precision,
+        )
         return gain
 
     def _excess(self, evidence: Evidence) -> Array:
@@ -254,27 +267,38 @@ class ValueTest:
 
 
 def _regula_falsi(
-    function: Callable[[Array], Array], low: Array, high: Array, precision: float
+    function: Callable[[Array, Array], Array],
+    low: Array,
+    at_low: Array,
+    high: Array,
+    precision: float,
 ) -> Array:
     """Find where each entry of a function turns positive, by the Illinois method.
 
-    It is negative at `low`. If it is not positive at `high`, that is the answer.
+    The function takes arguments and the positions of their entries. It is negative at `low`. If it
+    is not positive at `high`, that is the answer.
     """
-    older = low
-    at_older = function(low)
-    newer = high
-    at_newer = function(high)
-    pending = at_newer > precision
+    older = low.copy()
+    at_older = at_low.copy()
+    newer = high.copy()
+    at_newer = at_low.copy()
+    pending = np.flatnonzero(high != low)
+    if len(pending):
+        at_newer[pending] = function(high[pending], pending)
+    pending = np.flatnonzero(at_newer > precision)
     for _ in range(_MOST_ROOT_ITERATIONS):
-        if not pending.any():
+        if not len(pending):
             break
-        share = np.divide(at_newer, at_newer - at_older, out=np.zeros(len(low)), where=pending)
-        trial = newer + share * (older - newer)
-        at_trial = function(trial)
-        crossed = at_trial * at_newer < 0
-        older = np.where(crossed, newer, older)
-        at_older = np.where(crossed, at_newer, at_older / 2)
-        newer = trial
-        at_newer = at_trial
-        pending &= (np.abs(at_newer) > precision) & (np.abs(newer - older) > precision * newer)
+        latest = newer[pending]
+        at_latest = at_newer[pending]
+        share = at_latest / (at_latest - at_older[pending])
+        trial = latest + share * (older[pending] - latest)
+        at_trial = function(trial, pending)
+        crossed = at_trial * at_latest < 0
+        older[pending] = np.where(crossed, latest, older[pending])
+        at_older[pending] = np.where(crossed, at_latest, at_older[pending] / 2)
+        newer[pending] = trial
+        at_newer[pending] = at_trial
+        is_wide = np.abs(trial - older[pending]) > precision * trial
+        pending = pending[is_wide & (np.abs(at_trial) > precision)]
     return newer

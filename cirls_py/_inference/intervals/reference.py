@@ -46,6 +46,9 @@ class Reference(NamedTuple):
 
     def tail(self, statistic: ArrayLike, k: ArrayLike) -> Array:
         """Return the p-value of a statistic on `k` degrees of freedom, which need not be whole."""
+        if self.df is None and np.ndim(k) == 0 and k == 1:
+            # Ten times as fast as the incomplete gamma function.
+            return special.erfc(np.sqrt(np.maximum(statistic, 0.0) / 2))
         if self.df is None:
             return special.chdtrc(k, statistic)
         return special.fdtrc(k, self.df, np.divide(statistic, k))
