@@ -70,7 +70,7 @@ def pyfixest_fit(table, factors):
 
 
 def measure(who, workload, rows):
-    """Fit in a new process; return its processor seconds, added megabytes and coefficients."""
+    """Fit in a new process; return its seconds, added megabytes and coefficients."""
     command = [sys.executable, "-m", __spec__.name, "--measure", who, workload, str(rows)]
     return json.loads(subprocess.run(command, capture_output=True, check=True, text=True).stdout)
 
@@ -85,9 +85,9 @@ def report(who, workload, rows):
     table = make_table(workload, int(rows))
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = megabytes("VmRSS:")
-    start = time.process_time()
+    start = time.perf_counter()
     results = fit(table, factors)
-    found = {"seconds": time.process_time() - start, "megabytes": megabytes("VmHWM:") - before}
+    found = {"seconds": time.perf_counter() - start, "megabytes": megabytes("VmHWM:") - before}
     if who == "pyfixest":
         found["params"] = results.coef()[COLUMNS].tolist()
     else:

@@ -54,10 +54,10 @@ if __name__ == "__main__":
     for label, model, arguments in workloads():
         times = []
         for _ in range(5):
-            start = time.process_time()
+            start = time.perf_counter()
             res = cirls.glm(family=sm.families.Poisson(), **model).fit()
-            fitted = time.process_time()
+            fitted = time.perf_counter()
             res.attributable(**arguments)
-            times.append((fitted - start, time.process_time() - fitted))
+            times.append((fitted - start, time.perf_counter() - fitted))
         fit, ours = np.median(times, axis=0)
         print(f"{label:45} fit {fit:6.3f} s, attributable {ours:6.3f} s: {ours / fit:.2f}")

@@ -33,7 +33,7 @@ def table(rows):
     days = np.ceil(rng.exponential(700 * np.exp(-eta)))
     utility = (eta + rng.gumbel(size=rows)).to_numpy().reshape(-1, 4)
     return data.assign(
-        days=days.clip(upper=1000),
+        days=np.minimum(days, 1000),
         died=(days <= 1000).astype(int),
         group=np.arange(rows) // 4,
         case=(utility == utility.max(axis=1, keepdims=True)).ravel().astype(int),

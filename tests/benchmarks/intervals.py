@@ -1,6 +1,6 @@
 """Time simultaneous bands and summaries: ``python -m tests.benchmarks.intervals``.
 
-Times are processor seconds, the least of three runs. One fit is the time from the DataFrame.
+Times are the least of three runs. One fit is the time from the DataFrame.
 """
 
 import sys
@@ -18,9 +18,9 @@ MOST_GROWTH, MOST_FITS = 2.0, 5.0
 
 
 def timed(function, *arguments, **options):
-    start = time.process_time()
+    start = time.perf_counter()
     value = function(*arguments, **options)
-    return time.process_time() - start, value
+    return time.perf_counter() - start, value
 
 
 def bands(rng):

@@ -42,11 +42,11 @@ def fit(data, right):
 
 
 def cost(prepare):
-    """Return the megabytes that a prepared call adds at its peak, and its seconds of processor."""
+    """Return the megabytes that a prepared call adds at its peak, and its seconds."""
     call = prepare()
-    start = time.process_time()
+    start = time.perf_counter()
     call()
-    seconds = time.process_time() - start
+    seconds = time.perf_counter() - start
     call = prepare()
     tracemalloc.start()
     call()

@@ -25,12 +25,12 @@ FAMILIES = {
 
 
 def seconds(model):
-    """Return the least processor time of three fits."""
+    """Return the least time of three fits."""
     times = []
     for _ in range(3):
-        start = time.process_time()
+        start = time.perf_counter()
         model.fit()
-        times.append(time.process_time() - start)
+        times.append(time.perf_counter() - start)
     return min(times)
 
 
