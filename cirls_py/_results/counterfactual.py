@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from math import inf
 from typing import NamedTuple
 
@@ -85,17 +86,19 @@ class Change:
         """Return the sum of the weighted rows in each group, as a design does."""
         weights = np.where(self.within, weights, 0.0)
         sums = np.zeros((count, self.width))
-        if self.design is not None:
-            sums[:, self.columns] = self.design.group_sums(weights, groups, count)[:, self.columns]
+        if self._own_columns is not None:
+            sums[:, self.columns] = self._own_columns.group_sums(weights, groups, count)
         for part in self.parts:
             sums[:, part.columns] += part.core.group_sums(weights, groups, count) @ part.coding
         return sums
 
+    @cached_property
+    def _own_columns(self) -> DesignMatrix | None:
+        return None if self.design is None else self.design.select(self.columns.tolist())
+
     def _summands(self, params: Array) -> Iterator[Array]:
-        if self.design is not None:
-            own = np.zeros(self.width)
-            own[self.columns] = params[self.columns]
-            yield self.design.matvec(own)
+        if self._own_columns is not None:
+            yield self._own_columns.matvec(params[self.columns])
         for part in self.parts:
             yield part.core.matvec(part.coding @ params[part.columns])
 
