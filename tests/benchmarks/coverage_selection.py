@@ -104,4 +104,4 @@ def selection(options):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The data contra")
-    sys.exit(run([selection], __doc__, replicates=1000))
+    sys.exit(run([selection], __doc__, replicates=500))

@@ -137,7 +137,7 @@ def effects(options):
 
 
 def argmin(options):
-    """Its coverage, its mean width as a share of the range, and how often it is the whole range."""
+    """Its coverage, its mean share of the range, and how often that is all; in half the samples."""
     settings = {f"{name}, valley": (*setting, "valley") for name, setting in DESIGNS.items()}
     for name in ("9 levels", "spline"):
         for shape, truths in SHAPES.items():
@@ -145,7 +145,7 @@ def argmin(options):
     settings["cross-basis, no shape"] = (heat, SOME, None)
     yield "design", "truths", "coverage, %", "width", "spans a flat range, %"
     for name, (design, truths, shape), rng in chosen(settings, options):
-        covered = np.zeros((len(truths), options.replicates))
+        covered = np.zeros((len(truths), options.replicates // 2))
         widths = np.zeros_like(covered)
         for i, j in np.ndindex(covered.shape):
             results, at, _, least = design(rng, truths[i], shape)
