@@ -100,6 +100,10 @@ def least_test(uncertainty: Uncertainty, alpha: float, use_t: bool, width: int) 
     """Return the test that suits a fit's covariance, for an effect of `width` coefficients."""
     uncertainty.warn_if_separated("This interval")
     truncated = uncertainty.unselected.truncated_for_intervals
+    if uncertainty.polyhedron.turns:
+        # The plausible turning points were chosen by the same differences that are tested here.
+        opened = uncertainty.polyhedron.opened()
+        truncated = TruncatedNormal(truncated.normal, opened, truncated.estimate)
     reference = uncertainty.reference(use_t)
     if uncertainty.unselected.is_too_rough(width + truncated.near_rank):
         return _ByLargestRatio(truncated, reference, alpha)

@@ -112,3 +112,16 @@ def test_a_level_called_min_stays_that_level():
     data = DATA.assign(size=np.array(["max", "mid", "min"])[DATA.g % 3], y=DATA.g % 3 + DATA.e)
     effect = fit("y ~ size", data).effect("size", ref="min").effect
     assert effect["min"] == 0 and effect["max"] < 0
+
+
+def test_the_search_for_a_turning_point_does_not_narrow_the_interval():
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        data = pd.DataFrame({"x": np.arange(90) % 9})
+        data["y"] = rng.normal(size=90) + 1.5 * (data.x == 0) - 1.0 * (data.x == 3)
+        data["y"] += 2.0 * (data.x == 6) - 0.5 * (data.x == 8)
+        free = cirls.glm("y ~ C(x)", data).fit().argmin("x")
+        model = cirls.glm("y ~ C(x)", data, constraints=cirls.shape("x", "valley"))
+        found = model.fit().argmin("x")
+        assert found["lower"] == min(free["lower"], found["at"])
+        assert found["upper"] == max(free["upper"], found["at"])
