@@ -25,6 +25,7 @@ from .saved import kinds
 
 SAVED = Path(__file__).parent / "saved"
 NEW = {"x": [0.2, 0.8], "dose": [1, 3], "z": [0.0, 1.0]}
+WITH_PANDAS_3_TEXT = {"format3-dask", "format3-designs", "format3-designs-small"}
 
 
 def fitted():
@@ -134,6 +135,8 @@ def test_files_of_every_released_format(version, kind):
 @pytest.mark.parametrize("path", sorted(SAVED.glob("format*-*.json")), ids=lambda path: path.stem)
 def test_files_of_every_kind(path):
     kind = path.stem.partition("-")[2]
+    if path.stem in WITH_PANDAS_3_TEXT and pd.__version__.startswith("2."):
+        pytest.skip("pandas 2 cannot open the text columns that pandas 3 has pickled")
     loaded = pickle.loads(path.with_suffix(".pickle").read_bytes())
     assert_allclose(kinds.figures(kind, loaded), stored(path.stem), 1e-6, 1e-9)
 

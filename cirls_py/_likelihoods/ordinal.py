@@ -46,16 +46,28 @@ def _log_expit(x: Array) -> Array:
     return np.minimum(x, 0.0) - np.log1p(np.exp(-np.abs(x)))
 
 
+def _logistic_log_density(x: Array) -> Array:
+    return -np.abs(x) - 2 * np.log1p(np.exp(-np.abs(x)))
+
+
+def _logistic_log_slope(x: Array) -> Array:
+    return -np.tanh(x / 2)
+
+
+def _normal_log_density(x: Array) -> Array:
+    return -(x * x + log(2 * pi)) / 2
+
+
 _DISTRIBUTIONS = {
     "logit": _Distribution(
         log_cdf=_log_expit,
-        log_density=lambda x: -np.abs(x) - 2 * np.log1p(np.exp(-np.abs(x))),
-        log_slope=lambda x: -np.tanh(x / 2),
+        log_density=_logistic_log_density,
+        log_slope=_logistic_log_slope,
         quantile=special.logit,
     ),
     "probit": _Distribution(
         log_cdf=special.log_ndtr,
-        log_density=lambda x: -(x * x + log(2 * pi)) / 2,
+        log_density=_normal_log_density,
         log_slope=np.negative,
         quantile=special.ndtri,
     ),

@@ -129,7 +129,7 @@ def test_disorder_within_groups_a_subset_and_new_data_warn():
     assert order_warnings(lambda: result.predict(cities[::-1].reset_index(drop=True)))
 
 
-@pytest.mark.parametrize("step", ["D", "W", "MS", "QE", "YS"])
+@pytest.mark.parametrize("step", ["D", "W", "MS", pd.offsets.QuarterEnd(), "YS"])
 def test_one_series_of_a_panel_is_consecutive_but_every_other_row_is_not(step):
     series = DATA.assign(date=pd.date_range("1900-01-01", periods=120, freq=step))
     panel = pd.concat([series.assign(city=1), series.assign(city=2)])

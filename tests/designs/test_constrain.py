@@ -30,8 +30,9 @@ def test_least_squares_equals_the_glm(options):
     results = cirls.constrain(source, constraints=STATED)
     expected = cirls.glm(FORMULA, DATA, constraints=STATED).fit(use_t=True, **options)
     assert len(expected.active_cons)
-    for name in ("params", "bse", "pvalues", "llf", "aic", "bic", "df_resid"):
+    for name in ("params", "bse", "pvalues", "llf", "aic", "df_resid"):
         assert_allclose(getattr(results, name), getattr(expected, name), atol=1e-6, err_msg=name)
+    assert_allclose(results.bic, expected.bic_llf, atol=1e-6)
     assert_allclose(results.conf_int(), expected.conf_int(), atol=1e-6)
     pd.testing.assert_frame_equal(results.effect("z"), expected.effect("z"), atol=1e-6)
     assert_allclose(results.predict(NEW), expected.predict(NEW))
@@ -43,8 +44,9 @@ def test_least_squares_with_frequencies_equals_the_glm():
     source = smf.glm(FORMULA, DATA, freq_weights=weights).fit()
     results = cirls.constrain(source, constraints=STATED)
     expected = cirls.glm(FORMULA, DATA, freq_weights=weights, constraints=STATED).fit()
-    for name in ("params", "llf", "aic", "bic", "nobs", "df_resid"):
+    for name in ("params", "llf", "aic", "nobs", "df_resid"):
         assert_allclose(getattr(results, name), getattr(expected, name), atol=1e-6, err_msg=name)
+    assert_allclose(results.bic, expected.bic_llf, atol=1e-6)
 
 
 def test_intervals_of_predictions_are_the_sources():

@@ -134,6 +134,8 @@ def test_saved_results_give_the_same_answers(make, remove_data, tmp_path):
     predicted = results.predict(new)
     intervals = results.get_prediction(new).summary_frame()
     table = results.summary().tables[1].as_text()
+    prediction = pickle.loads(pickle.dumps(results.get_prediction(new)))
+    assert_allclose(prediction.summary_frame(), intervals)
 
     results.save(tmp_path / "fit.pickle", remove_data)
     loaded = sm.load(tmp_path / "fit.pickle")
