@@ -24,6 +24,7 @@ import cirls_py as cirls
 from cirls_py.sklearn import ConstrainedGLMClassifier, ConstrainedGLMRegressor
 
 from .models import F, L
+from .words import ENGINE
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame(RNG.uniform(0, 1, (300, 3)), columns=["a", "b", "c"]).sort_values("a")
@@ -199,6 +200,8 @@ def test_score_leaves_out_the_rows_with_no_history():
 
 @pytest.mark.parametrize("formula", ["a + I(~(b > 0.5))", "a + Q('b ~ (')"])
 def test_a_tilde_in_brackets_is_no_second_side(formula):
+    if ENGINE == "formulaic":
+        formula = formula.replace("Q('b ~ (')", "`b ~ (`")
     table = X.assign(**{"b ~ (": X.b <= 0.5})
     expected = LinearRegression().fit(table[["a", "b ~ ("]], COUNTS).predict(table[["a", "b ~ ("]])
     assert_allclose(ConstrainedGLMRegressor(formula).fit(table, COUNTS).predict(table), expected)

@@ -3,6 +3,7 @@
 import datetime
 import pickle
 from decimal import Decimal
+from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
@@ -63,7 +64,14 @@ def fit(term, data=DATA, **stated):
         "C(pd.cut(date, 3))",
         "I(x > np.quantile(x, 0.7))",
         "I(gappy.fillna(gappy.mean()))",
-        "I((date - date.min()).dt.days)",
+        "I((date - date.min()) / pd.Timedelta(days=1))",
+        pytest.param(
+            "I((date - date.min()).dt.days)",
+            marks=pytest.mark.skipif(
+                ENGINE == "formulaic" and version("formulaic").startswith("1.1."),
+                reason="formulaic 1.1 cannot read an attribute of a difference",
+            ),
+        ),
         "I(g.map(g.value_counts()))",
         "I(center(x) / np.max(center(x)))",
         "I(center(x) * np.abs(center(x)))",
