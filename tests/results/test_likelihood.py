@@ -257,3 +257,18 @@ def test_the_end_of_a_range_is_not_lost_to_rounding():
     test = results.t_test(total, method="likelihood")
     assert test.conf_int()[0, 0] == 0
     assert_allclose(test.pvalue, results.t_test(total, method="profile").pvalue, atol=0.01)
+
+
+def test_p_values_agree_with_the_interval_where_a_row_comes_to_bind():
+    counts = np.ravel(
+        [
+            [15, 9, 11, 10, 19, 20, 15, 13, 20, 12, 12, 15],
+            [16, 16, 16, 12, 19, 13, 20, 8, 14, 15, 16, 8],
+        ]
+    )
+    unit = np.eye(24)
+    results = ConstrainedGLM(counts, unit, F.Poisson(), Cmat=np.diff(unit, axis=0)).fit(nsim=50)
+    means = np.array([14.8, 14.9, 15.0, 15.3])
+    test = results.t_test((unit[[0] * 4], np.log(means)), method="likelihood")
+    assert ((test.pvalue > 0.05) == (np.log(means) <= test.conf_int()[:, 1])).all()
+    assert (np.diff(test.pvalue) <= 1e-5).all()

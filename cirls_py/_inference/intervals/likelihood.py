@@ -37,6 +37,9 @@ REFITS_EACH = 40
 _LEVELLED_OFF = 1e6
 # In standard errors: the error allowed in a limit, and the shortest piece.
 _PRECISION = 1e-8
+# P-values in this range are checked against the intervals, to this error in their deviates.
+_CHECKED_PVALUES = (1e-6, 0.5)
+_DEVIATE_PRECISION = 1e-5
 
 
 class LikelihoodMethod(IntervalMethod):
@@ -118,7 +121,32 @@ class LikelihoodMethod(IntervalMethod):
             return inf
         test = ValueTest(self.reference, distance, self._most_df, tolerance)
         profile.follow(test.visit)
-        return float(test.result()[0])
+        return self._agreeing_with_limits(row, min(value, profile.end), float(test.result()[0]))
+
+    def _agreeing_with_limits(self, row: Array, value: float, deviate: float) -> float:
+        """Raise a deviate until the interval at its level reaches the value.
+
+        A row can come to bind inside a piece. The adaptive p-value then dips and rises again, and
+        an interval may end in the dip.
+        """
+        least, greatest = _CHECKED_PVALUES
+        if not least < self.reference.pvalue(deviate) < greatest:
+            return deviate
+
+        def is_reached(trial: float) -> bool:
+            return self._limit(row, float(self.reference.pvalue(trial))) >= value
+
+        low = deviate + _DEVIATE_PRECISION
+        high = sqrt(self._profile(row).curve.at(value).statistic)  # on one degree of freedom
+        if not low < high < inf or is_reached(low):
+            return deviate
+        while high - low > _DEVIATE_PRECISION:
+            middle = (low + high) / 2
+            if is_reached(middle):
+                high = middle
+            else:
+                low = middle
+        return high
 
     def _profile(self, row: Array) -> _Profile:
         key = (row + 0.0).tobytes()
