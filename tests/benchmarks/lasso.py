@@ -33,6 +33,9 @@ class Problem(NamedTuple):
 def tariff():
     table = tariff_data.policies()
     table["vehicle_age"] /= 10  # the lasso suits columns of like scales
+    # glum orders levels as text, and a lasso depends on which comes first.
+    for name in ("bonus_malus", "power"):
+        table[name] = table[name].astype("category").cat.rename_categories("{:03}".format)
     family = sm.families.Poisson()
     rates = table.assign(claims=table.claims / table.years)
 
